@@ -1,0 +1,1 @@
+"""Direction rules, and the constants that they give the line search."""

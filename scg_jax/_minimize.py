@@ -1,0 +1,105 @@
+"""The front door."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+from jax.typing import ArrayLike
+
+from scg_jax import _programs
+from scg_jax._compile import call_compiled
+from scg_jax._methods.base import Method
+from scg_jax._options import Options, check_options
+from scg_jax._result import Result
+from scg_jax._solver.state import State
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "scg",
+    gtol: ArrayLike | None = None,
+    maxiter: ArrayLike = 10_000,
+    maxfev: ArrayLike | None = None,
+    has_aux: bool = False,
+    jac: Literal["reverse", "forward"] | Callable[..., Any] = "reverse",
+    stop: Callable[[State], Any] | None = None,
+    callback: Callable[[State], Any] | None = None,
+    progress: bool = False,
+    history: bool | Literal["x"] = False,
+) -> Result:
+    """Find a local minimum of a smooth function.
+
+    The solve is compiled on the first call and reused after that, so there is no need for `jit`,
+    though it works under `jit`, `vmap` and `scan`. Numerical trouble never raises: it is
+    reported in the result's `status`.
+
+    Args:
+        fun: `fun(x, *args)`, written with JAX, returning a real scalar.
+        x0: The start: any pytree of real or complex numbers. A `State` resumes that solve.
+        args: Further arguments of `fun`. Anything but a tuple is taken as one argument.
+        method: "scg", "scgmmwls", or an object such as `SCG(m=4)`.
+        gtol: Succeed when max|gradient| <= gtol. None goes as far as the dtype allows.
+        maxiter: The most iterations, counted from the original start.
+        maxfev: The most evaluations, counted from the original start. Never exceeded.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        jac: "reverse" or "forward" mode autodiff, or a function `jac(x, *args)`.
+        stop: `stop(state)`, written with JAX, is asked after each iteration; True ends the solve.
+        callback: `callback(state)`, any Python function, is called after each iteration.
+        progress: Whether to show a progress bar.
+        history: True records scalars for each iteration, and "x" the iterates as well.
+
+    Example:
+        >>> import jax.numpy as jnp, scg_jax
+        >>> result = scg_jax.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(3))
+        >>> print(result.success, result.x.round(4))
+        True [2. 2. 2.]
+    """
+    options = check_options(
+        fun, method, gtol, maxiter, maxfev, has_aux, jac, stop, callback, progress, history
+    )
+    return _call(_programs.solve, options, _programs.as_start(x0), args)
+
+
+class Solver:
+    """`minimize`, one iteration at a time. It takes the same options.
+
+    Example:
+        >>> import jax.numpy as jnp, scg_jax
+        >>> solver = scg_jax.Solver(lambda x: jnp.sum(jnp.cosh(x - 2)), gtol=1e-4)
+        >>> state = solver.init(jnp.zeros(3))
+        >>> while state.status == scg_jax.Status.RUNNING:
+        ...     state = solver.step(state)
+        >>> print(state.x.round(3))
+        [2. 2. 2.]
+    """
+
+    def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
+        self._options = options_from_keywords(fun, options)
+
+    def init(self, x0: Any, args: Any = ()) -> State:
+        """Evaluate the start. Given a `State`, reopen it under this solver's options."""
+        return _call(_programs.init, self._options, _programs.as_start(x0), args)
+
+    def step(self, state: State, args: Any = ()) -> State:
+        """Take one iteration. A finished state is returned as it is."""
+        if not isinstance(state, State):
+            raise TypeError(f"state must be a State from init or step, got {type(state).__name__}.")
+        return _call(_programs.step, self._options, state, args)
+
+
+def options_from_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> Options:
+    """Check options given as keywords, with the defaults of `minimize`."""
+    defaults = minimize.__kwdefaults__ or {}
+    for name in keywords.keys() - defaults.keys():
+        raise TypeError(f"Unknown option {name!r}. The options are {', '.join(defaults)}.")
+    return check_options(fun, **(defaults | keywords))
+
+
+def _call(program: Callable[..., Any], options: Options, start: Any, args: Any) -> Any:
+    output = call_compiled(program, options, start, _programs.as_args(args))
+    if options.callback is not None or options.progress:
+        jax.effects_barrier()  # so that the caller can read what the callback wrote
+    return output

@@ -1,0 +1,63 @@
+"""What the host sees of a solve while it runs: the callback and the progress bar."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from tqdm.auto import tqdm
+
+from scg_jax import _vector
+from scg_jax._solver.state import State
+from scg_jax._status import Status
+
+
+def callback_observer(callback: Callable[[State], Any]) -> Callable[[State, Array, Array], None]:
+    # Under vmap the call is made for finished lanes too, so the host has to filter.
+    def on_host(state: State, moved: Array) -> None:
+        if moved:
+            callback(state)
+
+    return lambda state, moved, ended: jax.debug.callback(on_host, state, moved)
+
+
+class ProgressBar:
+    """One bar for each run of a compiled solve, however many lanes that has."""
+
+    def __init__(self) -> None:
+        self._bar: tqdm[Any] | None = None
+
+    def __call__(self, state: State, moved: Array, ended: Array) -> None:
+        largest = _vector.max_abs(state._gradient, state._precision.dtype) * state._course.unit
+        live = ended | (state.status == Status.RUNNING)
+        numbers = jax.lax.stop_gradient((state.nit, state.fun, largest))
+        jax.debug.callback(self._show, *_over_lanes(live, live & ~ended, *numbers))
+
+    def _show(self, live: Array, running: Array, nit: Array, fun: Array, largest: Array) -> None:
+        if self._bar is None:
+            self._bar = tqdm(desc="minimize", unit=" iterations")
+        self._bar.set_postfix_str(f"f={float(fun):.8g}, max|g|={float(largest):.2e}", refresh=False)
+        self._bar.update(int(nit) - self._bar.n)
+        if not running:
+            self._bar.close()
+            self._bar = None
+
+
+@jax.custom_batching.custom_vmap
+def _over_lanes(*report: Array) -> tuple[Array, ...]:
+    """The identity, except that under vmap it sums up the lanes that are still at work."""
+    return report
+
+
+@_over_lanes.def_vmap
+def _summarise(size: int, batched: Any, *report: Array) -> Any:
+    live, running, nit, fun, largest = (jnp.broadcast_to(entry, (size,)) for entry in report)
+    summary = _over_lanes(
+        live.any(),
+        running.any(),
+        jnp.max(nit),
+        jnp.min(fun, where=live & jnp.isfinite(fun), initial=jnp.inf),
+        jnp.max(largest, where=live, initial=0),
+    )
+    return summary, (False,) * len(summary)

@@ -1,0 +1,135 @@
+"""The user's function as a value and a gradient of a vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from scg_jax._problem.skeleton import Skeleton, split
+from scg_jax._problem.tracing import Traced, trace
+from scg_jax._problem.variables import Layout
+from scg_jax._vector import Vector
+
+
+class Evaluation(NamedTuple):
+    fun: Array
+    gradient: Vector  # points uphill, so for complex x it is the conjugate of jax.grad's
+    aux: list[Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    function: Traced  # x -> (value, the arrays of aux)
+    given_gradient: Traced | None
+    forward_mode: bool = dataclasses.field(metadata={"static": True})
+
+    def value(self, x: Vector) -> Array:
+        return self.function(x)[0]
+
+    def evaluate(self, x: Vector) -> Evaluation:
+        if self.given_gradient is not None:
+            (fun, aux), gradient = self.function(x), self.given_gradient(x)
+        elif self.forward_mode:
+            (fun, aux), gradient = _forward_value_and_grad(self.function, x)
+        else:
+            (fun, aux), gradient = _reverse_value_and_grad(self.function, x)
+        return Evaluation(fun, optax.tree.conj(gradient), aux)
+
+
+def build_objective(
+    fun: Callable[..., Any],
+    jac: str | Callable[..., Any],
+    has_aux: bool,
+    args: tuple[Any, ...],
+    x: Vector,
+    fixed: list[Array],
+    layout: Layout,
+) -> tuple[Objective, Evaluation, Skeleton]:
+    """Trace and check the objective. Also returns an evaluation's shapes and aux's skeleton."""
+    aux_skeletons = []
+
+    def function(x: Vector) -> tuple[Array, list[Array]]:
+        value, aux = _unpack(fun(layout.assemble(x, fixed), *args), has_aux)
+        aux_arrays, aux_skeleton = split(aux)
+        aux_skeletons.append(aux_skeleton)
+        return _as_real_scalar(value), aux_arrays
+
+    traced, (value_shape, aux_shapes) = trace("fun", function, x)
+    gradient = None
+    if callable(jac):
+        gradient, _ = trace(
+            "jac", lambda x: _as_gradient(jac(layout.assemble(x, fixed), *args), x, layout), x
+        )
+    objective = Objective(traced, gradient, forward_mode=jac == "forward")
+    return objective, Evaluation(value_shape, x, aux_shapes), aux_skeletons[0]
+
+
+def _reverse_value_and_grad(function: Traced, x: Vector) -> Any:
+    try:
+        return jax.value_and_grad(function.__call__, has_aux=True)(x)
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" not in str(error):
+            raise
+        raise ValueError(
+            'fun holds a loop that reverse mode cannot differentiate. Pass jac="forward", '
+            "or write the loop with jax.lax.scan."
+        ) from error
+
+
+def _forward_value_and_grad(function: Traced, x: Vector) -> Any:
+    # jacfwd takes real inputs only, so complex leaves travel as pairs.
+    def join(parts: list[tuple[Array, ...]], sign: int) -> Vector:
+        return [p[0] if len(p) == 1 else jax.lax.complex(p[0], sign * p[1]) for p in parts]
+
+    def of_parts(parts: list[tuple[Array, ...]]) -> Any:
+        output = function(join(parts, 1))
+        return output[0], output
+
+    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in x]
+    slopes, output = jax.jacfwd(of_parts, has_aux=True)(parts)
+    return output, join(optax.tree.cast_like(slopes, parts), -1)
+
+
+def _unpack(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError(f"With has_aux=True, fun must return a pair (value, aux); got {output!r}.")
+    if is_pair and not has_aux:
+        raise TypeError("fun must return a scalar, but returned a pair. Pass has_aux=True.")
+    return tuple(output) if has_aux else (output, None)
+
+
+def _as_real_scalar(value: Any) -> Array:
+    if not (isinstance(value, int | float | complex) or hasattr(value, "dtype")):
+        raise TypeError(f"fun must return a real scalar, but returned {value!r}.")
+    value = jnp.asarray(value)
+    if value.shape not in ((), (1,)):
+        raise TypeError(
+            f"fun must return a real scalar, but returned an array of shape {value.shape}. "
+            "Reduce it, for example with jnp.sum."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        kind = "a complex" if jnp.iscomplexobj(value) else "an integer or boolean"
+        raise TypeError(
+            f"fun must return a real floating-point scalar, but returned {kind} value "
+            f"of dtype {value.dtype}."
+        )
+    return value.reshape(()).astype(value.dtype)
+
+
+def _as_gradient(output: Any, x: Vector, layout: Layout) -> Vector:
+    try:
+        leaves = [jnp.asarray(leaf) for leaf in layout.variables_in(output)]
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"jac must return a pytree with the structure of x0: {error}") from error
+    for path, leaf, variable in zip(layout.paths(), leaves, x, strict=True):
+        if leaf.shape != variable.shape:
+            raise ValueError(
+                f"jac returned shape {leaf.shape} for x0{path}, which has shape {variable.shape}."
+            )
+    return optax.tree.cast_like(leaves, x)

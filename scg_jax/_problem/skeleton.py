@@ -1,0 +1,70 @@
+"""Splits a pytree into its arrays and the rest, which JAX can carry as static data."""
+
+import dataclasses
+import enum
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class _Marker(enum.Enum):
+    HOLE = enum.auto()
+
+
+HOLE = _Marker.HOLE  # stands where an array was
+
+
+def is_array(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, jax.Array)
+
+
+def identity(leaf: Any) -> Hashable:
+    """A key that tells 1, 1.0 and True apart, and falls back on `id` for unhashable leaves."""
+    try:
+        hash(leaf)
+    except TypeError:
+        return id(leaf)
+    return type(leaf), leaf
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Skeleton:
+    """A pytree with holes where its arrays were."""
+
+    treedef: Any
+    leaves: tuple[Any, ...]
+
+    def fill(self, arrays: Sequence[Any]) -> Any:
+        remaining = iter(arrays)
+        return self.treedef.unflatten(
+            [next(remaining) if leaf is HOLE else leaf for leaf in self.leaves]
+        )
+
+    def at_holes(self, tree: Any) -> list[Any]:
+        """What a pytree of the same structure has where this one has holes."""
+        parts = self.treedef.flatten_up_to(tree)
+        return [part for part, leaf in zip(parts, self.leaves, strict=True) if leaf is HOLE]
+
+    def hole_paths(self) -> list[str]:
+        marked = jax.tree.leaves_with_path(self.treedef.unflatten(self.leaves))
+        return [jax.tree_util.keystr(path) for path, leaf in marked if leaf is HOLE]
+
+    def _key(self) -> Hashable:
+        return self.treedef, tuple(map(identity, self.leaves))
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Skeleton) and self._key() == other._key())
+
+
+def split(tree: Any, is_dynamic: Callable[[Any], bool] = is_array) -> tuple[list[Any], Skeleton]:
+    leaves, treedef = jax.tree.flatten(tree)
+    static = tuple(HOLE if is_dynamic(leaf) else leaf for leaf in leaves)
+    arrays = [leaf for leaf, kept in zip(leaves, static, strict=True) if kept is HOLE]
+    return arrays, Skeleton(treedef, static)

@@ -1,0 +1,96 @@
+"""Finds the variables in x0, and puts x back together for the user."""
+
+import dataclasses
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from scg_jax._problem.skeleton import Skeleton, is_array, split
+from scg_jax._vector import Vector
+
+_NUMBER = (int, float, complex, np.number)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How x is made of variables, of fixed arrays such as masks and keys, and of other leaves."""
+
+    skeleton: Skeleton
+    is_variable: tuple[bool, ...]
+
+    def assemble(self, variables: list[Any], fixed: list[Any]) -> Any:
+        sources = {True: iter(variables), False: iter(fixed)}
+        return self.skeleton.fill([next(sources[flag]) for flag in self.is_variable])
+
+    def variables_in(self, tree: Any) -> list[Any]:
+        """The variables' leaves in a pytree shaped like x, whatever stands at the other leaves."""
+        arrays = self.skeleton.at_holes(tree)
+        return [array for array, flag in zip(arrays, self.is_variable, strict=True) if flag]
+
+    def paths(self) -> list[str]:
+        """How error messages name each variable."""
+        paths = zip(self.skeleton.hole_paths(), self.is_variable, strict=True)
+        return [path for path, flag in paths if flag]
+
+
+_ONE_ARRAY = Layout(split(np.zeros(()))[1], (True,))
+
+
+def find_variables(x0: Any) -> tuple[list[Any], list[Any], Layout]:
+    """Split x0 into variables, fixed arrays and a layout."""
+    if isinstance(x0, jax.Array) and _is_numeric(x0) and x0.size:
+        return [x0], [], _ONE_ARRAY
+    tree = jax.tree.map(_numbers_to_array, x0, is_leaf=_is_taken_whole)
+    arrays, skeleton = split(tree)
+    flags: list[bool] = []
+    for part in jax.tree.leaves(tree, is_leaf=_is_equinox_model):
+        wanted = _is_inexact if _is_equinox_model(part) else _is_numeric
+        flags += [wanted(leaf) for leaf in jax.tree.leaves(part) if is_array(leaf)]
+    variables = [array for array, flag in zip(arrays, flags, strict=True) if flag]
+    if not any(variable.size for variable in variables):
+        raise ValueError(f"x0 holds no numbers to optimise: got {x0!r}.")
+    fixed = [array for array, flag in zip(arrays, flags, strict=True) if not flag]
+    return variables, fixed, Layout(skeleton, tuple(flags))
+
+
+def to_floats(variables: list[Any]) -> Vector:
+    """Promote integers, and drop weak types, which would let dtypes drift inside the loop."""
+    arrays = map(jnp.asarray, variables)
+    return [array.astype(array.dtype if _is_inexact(array) else float) for array in arrays]
+
+
+def _is_inexact(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
+
+
+def _is_numeric(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.number))
+
+
+def _is_equinox_model(node: Any) -> bool:
+    # By Equinox's convention only floating arrays are parameters: a dropout rate is not.
+    equinox = sys.modules.get("equinox")
+    return equinox is not None and isinstance(node, equinox.Module)
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether this is a plain number, or lists or tuples of them that form a block."""
+    if type(node) not in (list, tuple):
+        return isinstance(node, _NUMBER) and not isinstance(node, bool)
+    if not node or not all(map(_is_numbers, node)):
+        return False
+    return len({np.shape(item) for item in node}) == 1
+
+
+def _is_taken_whole(node: Any) -> bool:
+    return _is_numbers(node) or _is_equinox_model(node)
+
+
+def _numbers_to_array(node: Any) -> Any:
+    if not _is_numbers(node):
+        return node
+    array = np.asarray(node)
+    return array if array.dtype.kind in "fc" else array.astype(float)

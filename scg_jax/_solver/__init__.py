@@ -1,0 +1,1 @@
+"""The state machine, as pure stage functions and the loop that drives them."""

@@ -1,0 +1,84 @@
+"""The per-iteration record."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+NOT_REACHED = -1  # fills unused rows of counts, where NaN cannot
+
+
+class History(NamedTuple):
+    """Arrays of maxiter + 1 rows. Row k describes iterate k, and rows past `nit` are NaN or -1.
+
+    Attributes:
+        fun: The objective.
+        grad_norm: max|g|.
+        alpha: The size of the step that led to this iterate; NaN in row 0.
+        mu: That step's 2 (f - f+) + (g + g+)'s; NaN in row 0.
+        beta: With theta, gives the direction that leaves this iterate: -theta g + beta d.
+        theta: See beta.
+        nfev: Evaluations so far.
+        njev: Those among them with a gradient.
+        x: The iterates if `history="x"`, else None.
+    """
+
+    fun: Array
+    grad_norm: Array
+    alpha: Array
+    mu: Array
+    beta: Array
+    theta: Array
+    nfev: Array
+    njev: Array
+    x: Any
+
+
+def allocate(row: History, maxiter: int, earlier: History | None) -> History:
+    """Room for rows shaped like `row`, which starts with what an earlier run recorded."""
+    rows = max(maxiter + 1, 0 if earlier is None else len(earlier.fun))
+    _refuse_if_too_large(row, rows, maxiter)
+
+    def blank(entry: Array) -> Array:
+        filler = jnp.nan if jnp.issubdtype(entry.dtype, jnp.inexact) else NOT_REACHED
+        return jnp.full_like(entry, filler, shape=(rows, *entry.shape))
+
+    def carry_over(column: Any, old: Any) -> Any:
+        if column is None or old is None:
+            return column
+        return jax.tree.map(lambda new, old: new.at[: len(old)].set(old), column, old)
+
+    history = jax.tree.map(blank, row)
+    return history if earlier is None else History(*map(carry_over, history, earlier))
+
+
+def record(history: History, index: Array, row: History, wanted: Array) -> History:
+    def write(column: Array, entry: Array) -> Array:
+        kept = jax.lax.dynamic_index_in_dim(column, index, keepdims=False)
+        return jax.lax.dynamic_update_index_in_dim(column, jnp.where(wanted, entry, kept), index, 0)
+
+    return jax.tree.map(write, history, row)
+
+
+def _refuse_if_too_large(row: History, rows: int, maxiter: int) -> None:
+    needed = rows * sum(entry.size * entry.dtype.itemsize for entry in jax.tree.leaves(row))
+    available = _memory_in_bytes()
+    if needed > available / 2:  # the loop may hold a second copy
+        raise ValueError(
+            f"A history for maxiter={maxiter} needs {needed / 1e9:,.1f} GB, over half of the "
+            f"device's {available / 1e9:,.1f} GB. Lower maxiter, or keep what you need with "
+            "a callback."
+        )
+
+
+def _memory_in_bytes() -> float:
+    device_limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if device_limit:
+        return device_limit
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        return math.inf

@@ -1,0 +1,51 @@
+"""Why a solve ended, and what to try next."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Result.status` is an integer array that compares equal to these."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    PRECISION_LIMIT = 2
+    MAX_ITER = 3
+    MAX_EVALS = 4
+    LINE_SEARCH_FAILED = 5
+    NONFINITE = 6
+    UNBOUNDED = 7
+    STOPPED = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "The solve has not finished. Step again, or pass the state to minimize.",
+    Status.CONVERGED: "The gradient is within the tolerance. For more digits, lower gtol.",
+    Status.PRECISION_LIMIT: (
+        "The gradient is down to its rounding error. For more digits, use float64 or rescale "
+        "the variables; if gtol was given, it is out of reach, so raise it or leave it out."
+    ),
+    Status.MAX_ITER: (
+        "The iteration limit was reached. Resume from result.state with a larger maxiter, "
+        "or rescale the variables."
+    ),
+    Status.MAX_EVALS: (
+        "The evaluation limit was reached. Resume from result.state with a larger maxfev."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "No step makes progress, though the gradient is not small. Check that the gradient is "
+        "right and that the objective is smooth and finite near x; then try float64."
+    ),
+    Status.NONFINITE: (
+        "x, the objective or its gradient is NaN or infinite. Start from another point, and "
+        "look for sqrt, log, norm or a division at zero."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without limit. Check its sign, or add a term that holds x in."
+    ),
+    Status.STOPPED: "The stop function ended the solve. Resume from result.state to go on.",
+}

@@ -1,0 +1,49 @@
+"""Arithmetic on vectors: lists of arrays, each of which keeps its own dtype."""
+
+import functools
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+Vector = list[Array]
+Tree = TypeVar("Tree")
+
+
+def like(scalar: Array, leaf: Array) -> Array:
+    """The scalar in the leaf's real dtype, so that a product with it does not widen the leaf."""
+    return scalar.astype(jnp.finfo(leaf.dtype).dtype)
+
+
+def scale(factor: Array, vector: Vector) -> Vector:
+    return [like(factor, leaf).astype(leaf.dtype) * leaf for leaf in vector]
+
+
+def add_scaled(vector: Vector, factor: Array, other: Vector) -> Vector:
+    return optax.tree.add(vector, scale(factor, other))
+
+
+def dot(left: Vector, right: Vector, dtype: Any) -> Array:
+    """The real inner product. Half precision is widened first, as its sums overflow."""
+    products = [optax.tree.vdot(_widen(a), _widen(b)) for a, b in zip(left, right, strict=True)]
+    return functools.reduce(jnp.add, [product.real.astype(dtype) for product in products])
+
+
+def max_abs(vector: Vector, dtype: Any) -> Array:
+    maxima = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in vector]
+    return functools.reduce(jnp.maximum, maxima)
+
+
+def all_finite(vector: Vector) -> Array:
+    return functools.reduce(jnp.logical_and, [jnp.all(jnp.isfinite(leaf)) for leaf in vector])
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Choose between two pytrees. Leaves that are the same object cost nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def _widen(leaf: Array) -> Array:
+    return leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf
