@@ -9,7 +9,7 @@ from scg_jax._options import Options
 from scg_jax._problem.objective import Objective, build_objective
 from scg_jax._problem.variables import Layout, find_variables, to_floats
 from scg_jax._result import Result
-from scg_jax._solver import loop, report, stopping
+from scg_jax._solver import loop, report, stages, stopping
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.state import State, blank_state
 
@@ -35,7 +35,7 @@ def as_args(args: Any) -> tuple[Any, ...]:
 def solve(options: Options, start: Start | State, args: tuple[Any, ...]) -> Result:
     state, objective, settings = _set_up(options, start, args)
     if isinstance(start, State):
-        state = loop.reopen(state, settings)
+        state = stages.reopen(state, settings)
     state = loop.run(state, objective, settings)
     return Result(stopping.is_success(state, settings), state)
 
@@ -43,12 +43,12 @@ def solve(options: Options, start: Start | State, args: tuple[Any, ...]) -> Resu
 def init(options: Options, start: Start | State, args: tuple[Any, ...]) -> State:
     state, objective, settings = _set_up(options, start, args)
     if isinstance(start, State):
-        state = loop.reopen(state, settings)
-    return loop.start(state, objective, settings)
+        state = stages.reopen(state, settings)
+    return loop.run(state, objective, settings, until=lambda now: ~now._starting)
 
 
 def step(options: Options, state: State, args: tuple[Any, ...]) -> State:
-    return loop.run(*_set_up(options, state, args), one_step=True)
+    return loop.run(*_set_up(options, state, args), until=lambda now: now.nit > state.nit)
 
 
 def _set_up(

@@ -32,12 +32,12 @@ def dot(left: Vector, right: Vector, dtype: Any) -> Array:
 
 
 def max_abs(vector: Vector, dtype: Any) -> Array:
-    maxima = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in vector]
+    maxima = [jnp.max(jnp.abs(leaf)).astype(dtype) for leaf in vector if leaf.size]
     return functools.reduce(jnp.maximum, maxima)
 
 
-def all_finite(vector: Vector) -> Array:
-    return functools.reduce(jnp.logical_and, [jnp.all(jnp.isfinite(leaf)) for leaf in vector])
+def size(vector: Vector) -> int:
+    return sum(leaf.size for leaf in vector)
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:

@@ -1,71 +1,91 @@
 """The modified Wolfe line search, as a function of scalars that judges one trial at a time.
 
 A search always ends with the evaluation of the point to move to. If it fails, that is a second
-look at the best trial, or at x itself, so the loop never has to keep a spare gradient.
+look at the best trial, or at x itself, so the loop never has to keep a spare gradient. A start is
+a search that consists of such a look alone.
 """
 
 import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from scg_jax._methods.base import Method
 from scg_jax._solver import noise
-from scg_jax._solver.interpolation import Sample, between_samples
-from scg_jax._solver.state import State, code, first_true
+from scg_jax._solver.interpolation import between_slopes
+from scg_jax._solver.state import State, first_true
 from scg_jax._vector import select
 
 MAX_TRIALS = 50
-MAX_REPEATS = 3  # trials that teach nothing, because x or f is too coarse to tell them apart
-GROWTH = 5.0  # the cap on the first extrapolation; it compounds, to cross any scale quickly
+NARROWEST = 1e-4  # relative width of a bracket at which a safeguarded search gives up
+GROWTH = 5.0  # the cap on the first extrapolation; later ones reach further
 MARGIN = 0.1  # keeps trials off the ends of the bracket
+TRIALS_BEFORE_BISECTION = 6
 
 
-class Outcome(enum.IntEnum):
-    UNDECIDED = 0
+class Phase(enum.IntEnum):
+    """A search goes on while this is negative. Minus a final phase is the last look before it."""
+
+    SEARCHING = -9
+    IDLE = 0
     ACCEPTED = 1
-    FAILED = 2
-    UNBOUNDED = 3
-    OUT_OF_EVALUATIONS = 4
+    STARTED = 2
+    FAILED = 3
+    UNBOUNDED = 4
+    OUT_OF_EVALUATIONS = 5
+
+
+class Sample(NamedTuple):
+    alpha: Array
+    change: Array  # in f
+    slope: Array
 
 
 class Search(NamedTuple):
-    active: Array
-    outcome: Array  # once decided, a search that is still active is taking its second look
+    phase: Array
     alpha: Array  # the next trial; at the end, the step to take
-    slope: Array  # g+'d and mu at the last trial
-    mu: Array
+    slope: Array  # g+'d at the last trial
     trials: Array
-    repeats: Array
-    low: Sample  # passes the decrease condition, but still slopes down too steeply
-    high: Sample  # fails the decrease condition; at infinity until there is one
-    best_alpha: Array
-    best_change: Array
-    last_change: Array
-    quantum: Array  # the smallest difference, other than zero, between successive values
-    reach: Array  # the factor by which a step with no model to guide it grows or shrinks
+    bracket: Array  # the samples `low` and `high`, in one array so that one kernel updates them
+
+    @property
+    def active(self) -> Array:
+        return self.phase < 0
+
+    @property
+    def low(self) -> Sample:
+        """Passes the decrease condition, but still slopes down too steeply."""
+        return Sample(*self.bracket[0])
+
+    @property
+    def high(self) -> Sample:
+        """Fails the decrease condition. It lies at infinity until a trial does."""
+        return Sample(*self.bracket[1])
 
 
 def begin(state: State, alpha: Array, wanted: Array) -> Search:
-    zero, infinity = jnp.zeros_like(alpha), jnp.full_like(alpha, jnp.inf)
-    count = jnp.zeros((), jnp.int32)
+    phase = first_true([(~wanted, Phase.IDLE), (state._starting, -Phase.STARTED)], Phase.SEARCHING)
+    origin = np.array([[0, 0, 0], [np.inf] * 3], alpha.dtype)
+    is_low_slope = np.array([[False, False, True], [False] * 3])
     return Search(
-        active=wanted,
-        outcome=code(Outcome.UNDECIDED),
-        alpha=jnp.where(wanted, jnp.minimum(alpha, _longest_step(state)), 0),
-        slope=zero,
-        mu=zero,
-        trials=count,
-        repeats=count,
-        low=Sample(zero, zero, state._course.slope),
-        high=Sample(infinity, infinity, infinity),
-        best_alpha=zero,
-        best_change=zero,
-        last_change=zero,
-        quantum=infinity,
-        reach=jnp.full_like(alpha, GROWTH),
+        phase=phase,
+        alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(state)), 0),
+        slope=jnp.zeros_like(alpha),
+        trials=jnp.zeros((), jnp.int32),
+        bracket=jnp.where(is_low_slope, state._course.slope, origin),
     )
+
+
+def change_and_mu(
+    state: State, method: Method, alpha: Array, change: Array, slope: Array
+) -> tuple[Array, Array]:
+    """The change in f over a step, as far as the method believes it, and the paper's mu."""
+    from_slopes = 0.5 * alpha * (state._course.slope + slope)
+    if method._safeguarded:
+        change = noise.believed(change, from_slopes, state)
+    return change, 2 * (from_slopes - change)
 
 
 def judge(
@@ -73,97 +93,85 @@ def judge(
 ) -> Search:
     """Take in the trial at `search.alpha`. `spent` says that only one evaluation is left."""
     alpha, old_slope = search.alpha, state._course.slope
-    change = noise.change_from(state, value)
-    finite = jnp.isfinite(change) & jnp.isfinite(slope)
-    trial, mu = _sample(state, method, alpha, change, slope)
+    searching = search.phase == Phase.SEARCHING
+    trial = Sample(alpha, noise.change_to(value, state), slope)
+    change, mu = change_and_mu(state, method, *trial)
+    decreases = _is_finite(trial) & (change <= method.rho * alpha * old_slope)
+    correction = method._negative_mu_weight * jnp.minimum(mu, 0)
+    accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
 
-    decreases = finite & (trial.change <= method.rho * alpha * old_slope)
-    correction = method._negative_mu_weight * jnp.minimum(mu, 0) / alpha
-    accepted = decreases & (slope + correction >= method.sigma * old_slope)
-    low = select(decreases, trial, search.low)
-    high = select(decreases, search.high, trial)
-
-    bracketed = jnp.isfinite(high.alpha)
-    difference = jnp.abs(change - search.last_change)
-    resolution = 2 * state._precision.eps * jnp.abs(noise.change_from(state, 0 * state.fun))
-    unchanged = (slope == search.low.slope) | (slope == search.high.slope)
-    repeats = search.repeats + (
-        bracketed & (difference <= resolution) & (unchanged | (high.slope < 0))
-    )
-    collapsed = high.alpha - low.alpha <= 4 * state._precision.eps * low.alpha
-    exhausted = collapsed | (repeats >= MAX_REPEATS) | (search.trials + 1 >= MAX_TRIALS)
-    overflowed = (high.change == -jnp.inf) | ((high.slope == -jnp.inf) & (high.change < 0))
-    outcome = first_true(
+    replaced = searching & (decreases == np.array([[True], [False]]))
+    new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
+    low, high = new.low, new.high
+    narrowest = max(4 * state._precision.eps, NARROWEST if method._safeguarded else 0)
+    exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (search.trials >= MAX_TRIALS - 1)
+    overflowed = (high.change < 0) & (jnp.minimum(high.change, high.slope) == -jnp.inf)
+    phase = first_true(
         [
-            (search.outcome != Outcome.UNDECIDED, search.outcome),
-            (accepted, Outcome.ACCEPTED),
-            ((low.alpha >= _longest_step(state)) | (exhausted & overflowed), Outcome.UNBOUNDED),
-            (exhausted, Outcome.FAILED),
-            (spent, Outcome.OUT_OF_EVALUATIONS),
+            (~searching, -search.phase),
+            (accepted, Phase.ACCEPTED),
+            ((low.alpha >= _longest_step(state)) | (exhausted & overflowed), -Phase.UNBOUNDED),
+            (exhausted, -Phase.FAILED),
+            (spent, -Phase.OUT_OF_EVALUATIONS),
         ],
-        Outcome.UNDECIDED,
+        Phase.SEARCHING,
     )
 
+    proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
     # The paper's method takes no step that fails the conditions, so for it x stays the best.
-    is_best = finite & (change < search.best_change) & method._safeguarded
-    best_alpha = jnp.where(is_best, alpha, search.best_alpha)
-    undecided = outcome == Outcome.UNDECIDED
-    active = (search.outcome == Outcome.UNDECIDED) & ~accepted & (undecided | ~is_best)
-    proposal, reach = _next_trial(search, low, high, decreases)
-    proposal = jnp.where(undecided, jnp.minimum(proposal, _longest_step(state)), best_alpha)
-    return Search(
-        active=active,
-        outcome=outcome,
-        alpha=jnp.where(active, proposal, alpha),
-        slope=slope,
-        mu=mu,
-        trials=search.trials + 1,
-        repeats=repeats,
-        low=low,
-        high=high,
-        best_alpha=best_alpha,
-        best_change=jnp.where(is_best, change, search.best_change),
-        last_change=change,
-        quantum=jnp.where(difference > 0, jnp.minimum(difference, search.quantum), search.quantum),
-        reach=reach,
-    )
+    best = _best_step(low, high) if method._safeguarded else 0
+    alpha = jnp.where(phase > 0, alpha, jnp.where(phase == Phase.SEARCHING, proposal, best))
+    return Search(phase, alpha, slope, search.trials + 1, new.bracket)
 
 
-def _sample(
-    state: State, method: Method, alpha: Array, change: Array, slope: Array
-) -> tuple[Sample, Array]:
-    """The trial and its mu, with the change in f taken from the slopes where f cannot show it."""
-    trapezoid = 0.5 * alpha * (state._course.slope + slope)
+def unexplained_jump(search: Search) -> Array:
+    """How far f jumps across the last bracket while its slope carries on as before, or 0."""
+    low, high = search.low, search.high
+    jump = high.change - low.change
+    carries_on = jnp.abs(high.slope - low.slope) <= -0.5 * low.slope
+    return jnp.where(carries_on & (jump > -300 * (high.alpha - low.alpha) * low.slope), jump, 0)
+
+
+def _is_finite(sample: Sample) -> Array:
+    # A gradient with a NaN or an infinity anywhere has no finite slope.
+    return jnp.isfinite(sample.change) & jnp.isfinite(sample.slope)
+
+
+def _best_step(low: Sample, high: Sample) -> Array:
+    high_is_best = _is_finite(high) & (high.change < jnp.minimum(low.change, 0))
+    return jnp.where(high_is_best, high.alpha, jnp.where(low.change < 0, low.alpha, 0))
+
+
+def _next_trial(old: Search, new: Search, state: State, method: Method) -> Array:
+    low, high = new.low, new.high
+    bracketed = high.alpha < jnp.inf
+    near, far = select(bracketed, (low, high), (old.low, low))
+    width, change = far.alpha - near.alpha, far.change - near.change
     if method._safeguarded:
-        hidden = jnp.abs(change - trapezoid) <= noise.level(state) / state._course.unit
-        change = jnp.where(hidden | (change == 0), trapezoid, change)
-    return Sample(alpha, change, slope), 2 * (trapezoid - change)
+        change = noise.believed(change, 0.5 * width * (near.slope + far.slope), state)
+    modelled = near.alpha + width * between_slopes(near.slope, change / width, far.slope)
 
+    # With no bound on one side, the answer may be any number of decades away.
+    reach = GROWTH * (old.trials + 1).astype(width.dtype) ** 4
+    least, most, blind = select(
+        bracketed,
+        select(
+            low.alpha == 0,
+            (width / reach**3, (1 - MARGIN) * width, width / reach),
+            (low.alpha + MARGIN * width, high.alpha - MARGIN * width, low.alpha + 0.5 * width),
+        ),
+        ((1 + MARGIN) * low.alpha, reach * low.alpha, reach * low.alpha),
+    )
+    proposal = jnp.where(modelled > low.alpha, jnp.clip(modelled, least, most), blind)
 
-def _next_trial(search: Search, low: Sample, high: Sample, decreases: Array) -> tuple[Array, Array]:
-    bracketed = jnp.isfinite(high.alpha)
-    near, far = select(bracketed, (low, high), (search.low, low))
-    fraction = between_samples(near, far)
-    width = far.alpha - near.alpha
-
-    beyond = jnp.where(fraction > 1, near.alpha + fraction * width, jnp.inf)
-    beyond = jnp.clip(beyond, (1 + MARGIN) * low.alpha, search.reach * low.alpha)
-
-    # Until some step is known to be too short, the answer may be any number of decades down.
-    from_origin = low.alpha == 0
-    least = jnp.where(from_origin, 1 / search.reach**3, MARGIN)
-    blind = jnp.where(from_origin, 1 / search.reach, 0.5)
-    fraction = jnp.where(jnp.isnan(fraction), blind, jnp.clip(fraction, least, 1 - MARGIN))
-    within = low.alpha + fraction * width
-    # A bracket that spans decades is halved on a logarithmic scale.
-    middle = jnp.sqrt(low.alpha) * jnp.sqrt(high.alpha)
-    within = jnp.where(~from_origin & (high.alpha > 100 * low.alpha), middle, within)
-    # Interpolation that has not settled the matter by now is being misled, as at a kink.
-    bisect = ~from_origin & (search.trials >= 6) & (search.trials % 2 == 0)
-    within = jnp.where(bisect, middle, within)
-    return jnp.where(bracketed, within, beyond), jnp.minimum(search.reach * 4, 1e12)
+    # Interpolation is slow across decades, and if it has not settled matters soon it is being
+    # misled, as at a kink. Halve the bracket on a logarithmic scale instead.
+    bisect = (high.alpha > 100 * low.alpha) | (old.trials >= TRIALS_BEFORE_BISECTION)
+    middle = low.alpha * jnp.sqrt(high.alpha / low.alpha)
+    return jnp.where(bisect & (middle < high.alpha), middle, proposal)
 
 
 def _longest_step(state: State) -> Array:
     """An objective that still falls steeply after a step this long is taken to be unbounded."""
-    return state._precision.huge**0.75 / jnp.maximum(jnp.sqrt(state._course.dd), 1)
+    precision = state._precision
+    return jnp.minimum(precision.huge**0.7 / jnp.sqrt(state._course.dd), precision.huge / 4)

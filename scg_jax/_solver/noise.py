@@ -6,6 +6,7 @@ from jax import Array
 from scg_jax._solver.state import State
 
 ROUNDINGS = 200  # the rounding errors allowed for in one value of f
+JUMP_ALLOWANCE = 32  # one jump is a small sample of the noise
 
 
 def level(state: State) -> Array:
@@ -15,17 +16,27 @@ def level(state: State) -> Array:
     return jnp.maximum(assumed, state._watch.measured_noise)
 
 
-def change_from(state: State, value: Array) -> Array:
+def change_to(value: Array, state: State) -> Array:
     """value - f, in the units of the state's gradient."""
     dtype = state._precision.dtype
     return (value.astype(dtype) - state.fun.astype(dtype)) / state._course.unit
 
 
-def from_quantum(state: State, quantum: Array) -> Array:
-    """The noise level implied by the smallest difference that f was seen to make.
+def believed(change: Array, from_slopes: Array, state: State) -> Array:
+    """A change in f, or the trapezoid rule's estimate of it where f is too coarse to disagree."""
+    hidden = jnp.abs(change - from_slopes) * state._course.unit <= level(state)
+    return jnp.where(hidden | (change == 0), from_slopes, change)
 
-    Cancellation can make it far larger than eps |f|. The cap keeps a jump in f, such as a
-    penalty wall, from passing for noise.
+
+def from_jump(jump: Array, state: State) -> Array:
+    """The noise level implied by a jump in f between two points that the slopes cannot tell apart.
+
+    Cancellation can make that far larger than eps |f|. A jump too large for rounding, such as a
+    penalty wall, implies nothing.
     """
-    cap = state._precision.eps**0.5 * jnp.maximum(jnp.abs(state._watch.start_fun), 1)
-    return jnp.minimum(ROUNDINGS * quantum * state._course.unit, cap)
+    precision = state._precision
+    cap = jnp.maximum(
+        precision.roundings(1000) * jnp.abs(state._watch.start_fun),
+        precision.eps**0.5 * jnp.maximum(jnp.abs(state.fun), 1),
+    )
+    return jnp.where(jump <= cap, jnp.minimum(JUMP_ALLOWANCE * jump, cap), 0)

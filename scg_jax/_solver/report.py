@@ -16,17 +16,17 @@ from scg_jax._solver.state import State
 from scg_jax._status import Status
 
 
-def close_iteration(old: State, new: State, move: Move | None, settings: Settings) -> State:
-    was_running = old.status == Status.RUNNING
+def close_iteration(old: State, new: State, move: Move, live: Array, settings: Settings) -> State:
+    """`live` is False in a lane of a batch that only idled through this iteration."""
     moved = new.nit > old.nit
     stopped = False if settings.stop is None else moved & _ask(settings.stop, new)
     new = dataclasses.replace(new, status=stopping.apply_limits(new, settings, stopped))
     for observer in settings.observers:
-        observer(_without_history(new), moved, was_running & (new.status != Status.RUNNING))
+        observer(_without_history(new), moved, live & (new.status != Status.RUNNING))
     if new._history is None:
         return new
     row = _row(new, move, moved, with_x=new._history.x is not None)
-    recorded = history.record(new._history, new.nit, row, moved | (old.nfev == 0))
+    recorded = history.record(new._history, new.nit, row, moved | (old._starting & (new.nit == 0)))
     return dataclasses.replace(new, _history=recorded)
 
 

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._solver import noise
-from scg_jax._solver.line_search import Outcome, Search
+from scg_jax import _vector
+from scg_jax._solver import line_search, noise
+from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.state import State, Watch
 
 STEP_ROUNDINGS = 256  # a step of this many rounding errors in x is too small to matter
@@ -12,49 +13,52 @@ PATIENCE = 6  # idle iterations before an audit, plus a share of all iterations 
 PATIENCE_SHARE = 1 / 16
 PATIENCE_WITH_GTOL = 4  # times as much: the user wants that gtol, if luck can reach it
 LONG_STEP_WEIGHT = 0.02  # CG can rightly go many long steps between records
-GRADIENT_RECORD = 0.5  # of g'g
+GRADIENT_RECORD = 0.7  # of |g|
+MAX_AUDITS = 3  # without a record in between
 
 
-def observe(old: State, new: State, search: Search, has_gtol: bool) -> tuple[Watch, Array]:
-    """Update the records after a search, and say whether it is time for an audit."""
+def observe(old: State, new: State, search: Search, has_gtol: bool) -> Watch:
+    """Update the records after a search."""
     watch, course = old._watch, old._course
     fun, level = new.fun.astype(new._precision.dtype), noise.level(old)
-    failed = search.outcome == Outcome.FAILED
-    length = search.alpha * jnp.sqrt(course.dd)
-    gain = -search.alpha * course.slope * course.unit
+    failed, accepted = search.phase == Phase.FAILED, search.phase == Phase.ACCEPTED
+    root_n = _vector.size(old._x) ** 0.5
+    length = jnp.where(search.alpha > 0, search.alpha * jnp.sqrt(course.dd), 0)
 
+    norm = jnp.sqrt(new._course.gg) * new._course.unit
     lower_fun = fun < watch.record_fun - level
-    lower_gradient = new._course.gg < GRADIENT_RECORD * watch.record_gg
-    record = lower_fun | lower_gradient
-
-    patience = (PATIENCE + PATIENCE_SHARE * new.nit.astype(fun.dtype)) * (
-        PATIENCE_WITH_GTOL if has_gtol else 1
-    )
-    small = is_negligible(old, length, gain, watch.x_norm)
-    weight = jnp.where(small, 1, LONG_STEP_WEIGHT).astype(fun.dtype)
+    record = lower_fun | (norm < GRADIENT_RECORD * watch.record_norm)
+    patience = PATIENCE + PATIENCE_SHARE * old.nit.astype(fun.dtype)
+    patience *= PATIENCE_WITH_GTOL if has_gtol else 1
+    gain = -search.alpha * course.slope * course.unit
+    small = is_negligible(old, length / root_n, gain, watch.size)
+    idleness = jnp.where(small, accepted, LONG_STEP_WEIGHT * accepted.astype(fun.dtype)) / patience
     # A failure along -g leaves nothing else to try; any other is followed by a restart.
-    weight = jnp.where(failed, patience / jnp.where(course.since_restart == 0, 1, 2), weight)
-    idle = jnp.where(record, 0, watch.idle + weight)
+    idleness += jnp.where(course.since_restart == 0, failed, 0.5 * failed.astype(fun.dtype))
 
+    jump = line_search.unexplained_jump(search) * course.unit
     measured = jnp.where(fun < watch.record_fun - 100 * level, 0, watch.measured_noise)
-    measured = jnp.where(
-        failed & jnp.isfinite(search.quantum),
-        jnp.maximum(measured, noise.from_quantum(old, search.quantum)),
-        measured,
-    )
-    # A restart has no large gradient to show the objective's scale, but the curvature shows it.
-    curvature = (search.slope - course.slope) / course.dd / search.alpha * course.unit
-    scale = jnp.where(search.outcome == Outcome.ACCEPTED, curvature * watch.start_size, 0)
-    watch = watch._replace(
-        gradient_scale=jnp.fmax(watch.gradient_scale, scale),
-        measured_noise=measured,
-        x_norm=watch.x_norm + length,
+    # A warm start has no large gradient to show the objective's scale, but the curvature shows it.
+    curvature = (search.slope - course.slope) / (course.dd * search.alpha) * course.unit
+    scale = jnp.where(accepted, curvature * watch.start_size, norm / root_n)
+    return Watch(
+        start_fun=jnp.where(watch.start_fun == jnp.inf, fun, watch.start_fun),
+        start_size=watch.start_size,
+        gradient_scale=jnp.maximum(watch.gradient_scale, jnp.where(scale < jnp.inf, scale, 0)),
+        measured_noise=jnp.maximum(measured, jnp.where(failed, noise.from_jump(jump, old), 0)),
+        size=watch.size + length,
         record_fun=jnp.where(lower_fun, fun, watch.record_fun),
-        record_gg=jnp.where(record, new._course.gg, watch.record_gg),
-        idle=idle,
-        strikes=jnp.where(record, 0, watch.strikes),
+        record_norm=jnp.where(record, norm, watch.record_norm),
+        idle=jnp.where(record, 0, watch.idle + idleness),
     )
-    return watch, idle >= patience
+
+
+def is_audit_due(old: Watch, new: Watch) -> Array:
+    return jnp.floor(new.idle) > old.idle
+
+
+def is_hopeless(watch: Watch) -> Array:
+    return watch.idle >= MAX_AUDITS
 
 
 def is_negligible(state: State, length: Array, gain: Array, x_size: Array) -> Array:
@@ -65,6 +69,6 @@ def is_negligible(state: State, length: Array, gain: Array, x_size: Array) -> Ar
     """
     precision = state._precision
     relative = precision.roundings(STEP_ROUNDINGS)
-    fun_size = noise.level(state) / precision.roundings(noise.ROUNDINGS)
+    least_gain = relative**2 / precision.roundings(noise.ROUNDINGS) * noise.level(state)
     cap = precision.eps**0.5 * jnp.maximum(jnp.maximum(state._watch.start_size, x_size), 1)
-    return (length <= relative * x_size) | ((gain <= relative**2 * fun_size) & (length <= cap))
+    return (length <= relative * x_size) | ((gain <= least_gain) & (length <= cap))

@@ -1,7 +1,6 @@
 """What the solver carries from one iteration to the next."""
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -19,19 +18,11 @@ from scg_jax._status import Status
 from scg_jax._vector import Vector
 
 
-class Pending(enum.IntEnum):
-    """Work that must be done before the next line search."""
-
-    NOTHING = 0
-    START = 1  # evaluate x afresh
-    AUDIT = 2  # progress has stalled: find out why
-
-
 class Course(NamedTuple):
     """The scalars that go with the gradient g and the direction d.
 
-    Both vectors are stored in units of `unit`, a power of two near max|g| at the last start.
-    That changes no digit, and keeps their inner products from overflowing or underflowing.
+    Both vectors are stored in units of `unit`, a power of two that is 1 unless their inner
+    products would overflow or underflow. Scaling by it changes no digit.
     """
 
     unit: Array
@@ -50,11 +41,16 @@ class Watch(NamedTuple):
     start_size: Array  # max|x| at the start
     gradient_scale: Array  # how large this objective's gradients typically are
     measured_noise: Array  # in f, where a failed search has shown more than eps suggests
-    x_norm: Array  # an upper bound on |x|, kept without a pass over x
+    size: Array  # an upper bound on max|x|, kept without a pass over x
     record_fun: Array
-    record_gg: Array
-    idle: Array  # roughly, iterations since the last record
-    strikes: Array  # audits since the last record
+    record_norm: Array
+    idle: Array  # grows while no record is set; each whole number calls for an audit
+
+
+def fresh_watch(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> Watch:
+    size = _vector.max_abs([jnp.where(jnp.isnan(leaf), jnp.inf, leaf) for leaf in x], dtype)
+    zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
+    return Watch(infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero)
 
 
 def _static() -> Any:
@@ -87,7 +83,8 @@ class State:
     _direction: Vector
     _aux: list[Array]
     _fixed: list[Array]
-    _pending: Array
+    _starting: Array  # x must be evaluated afresh before the next search
+    _next_unit: Array  # differs from the course's unit only while starting
     _course: Course
     _watch: Watch
     _history: History | None
@@ -122,8 +119,7 @@ def blank_state(
 ) -> State:
     """A state at x that has yet to be evaluated."""
     precision = Precision.of(x, shapes.fun.dtype)
-    zero, one = jnp.zeros((), precision.dtype), jnp.ones((), precision.dtype)
-    count = jnp.zeros((), jnp.int32)
+    one, count = jnp.ones((), precision.dtype), jnp.zeros((), jnp.int32)
     return State(
         fun=jnp.zeros((), shapes.fun.dtype),
         nit=count,
@@ -135,9 +131,10 @@ def blank_state(
         _direction=optax.tree.zeros_like(x),
         _aux=[jnp.zeros(shape.shape, shape.dtype) for shape in shapes.aux],
         _fixed=fixed,
-        _pending=code(Pending.START),
+        _starting=jnp.asarray(True),
+        _next_unit=one,
         _course=Course(one, -one, one, one, one, count, count),
-        _watch=Watch(zero, zero, zero, zero, zero, zero, zero, zero, count),
+        _watch=fresh_watch(x, precision.dtype),
         _history=None,
         _layout=layout,
         _aux_skeleton=aux_skeleton,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._solver.scaling import is_out_of_range
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.state import State, first_true
 from scg_jax._status import Status
@@ -32,32 +33,31 @@ def is_success(state: State, settings: Settings) -> Array:
     return (state.status == Status.CONVERGED) | at_limit
 
 
-def is_converged(state: State, settings: Settings) -> Array:
-    precision, course = state._precision, state._course
-    size = sum(leaf.size for leaf in state._x)
-    limit = tolerance(state, settings)
+def largest_gradient(state: State, settings: Settings) -> Array:
+    """max|g| in the state's units. In a large problem, |g| stands in where that decides nothing."""
+    size, course = _vector.size(state._x), state._course
 
-    def is_within() -> Array:
-        # A stored gradient that has underflowed proves no more than that it is below `tiny`.
-        largest = jnp.maximum(_vector.max_abs(state._gradient, precision.dtype), precision.tiny)
-        return (largest * course.unit <= limit) & jnp.isfinite(course.gg)
+    def measure() -> Array:
+        return _vector.max_abs(state._gradient, state._precision.dtype)
 
     if size < LARGE:
-        return is_within()
-    possible = jnp.sqrt(course.gg) * course.unit <= 2 * size**0.5 * limit
-    return jax.lax.cond(possible, is_within, lambda: jnp.asarray(False))
+        return measure()
+    norm = jnp.sqrt(course.gg)
+    close = norm * course.unit <= 2 * size**0.5 * tolerance(state, settings)
+    return jax.lax.cond(close | is_out_of_range(state), measure, lambda: norm)
 
 
-def is_out_of_range(state: State) -> Array:
-    """Whether the gradient has strayed so far from its unit that products will lose digits."""
-    floor = max(float(jnp.finfo(state._precision.dtype).tiny) ** 0.75, state._precision.tiny**2)
-    return ~((state._course.gg >= floor) & (state._course.gg <= 1 / floor))
+def is_converged(state: State, settings: Settings, largest: Array) -> Array:
+    unit, precision = state._course.unit, state._precision
+    # A gradient that was scaled down may have underflowed, and then proves less than it shows.
+    proven = jnp.where(unit > 1, jnp.maximum(largest, precision.tiny), largest)
+    return (proven * unit <= tolerance(state, settings)) & jnp.isfinite(state._course.gg)
 
 
-def is_spent(settings: Settings, nfev: Array, reserve: int) -> Array | bool:
+def is_spent(settings: Settings, nfev: Array, reserve: int | Array) -> Array | bool:
     """Whether no more than `reserve` evaluations are left."""
     maxfev = settings.limits.maxfev
-    return False if maxfev is None else maxfev - nfev <= reserve
+    return False if maxfev is None else maxfev - nfev <= jnp.int32(reserve)
 
 
 def apply_limits(state: State, settings: Settings, stopped: Array | bool) -> Array:
@@ -66,8 +66,9 @@ def apply_limits(state: State, settings: Settings, stopped: Array | bool) -> Arr
         [
             (state.status != Status.RUNNING, state.status),
             (stopped, Status.STOPPED),
-            (state.nit >= settings.limits.maxiter, Status.MAX_ITER),
-            (is_spent(settings, state.nfev, reserve=1), Status.MAX_EVALS),
+            ((state.nit >= settings.limits.maxiter) & ~state._starting, Status.MAX_ITER),
+            # A search keeps one evaluation in hand, for a second look at its best trial.
+            (is_spent(settings, state.nfev, reserve=~state._starting), Status.MAX_EVALS),
         ],
         Status.RUNNING,
     )
