@@ -9,7 +9,7 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._methods.base import Method, Step
 from scg_jax._problem.objective import Evaluation
-from scg_jax._solver import line_search, noise
+from scg_jax._solver import line_search, noise, probe
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.state import Course, State
 
@@ -50,6 +50,8 @@ def advance(state: State, method: Method, search: Search, trial: Evaluation) -> 
 
     growth = jnp.clip(step.old_slope / slope, 1 / GUESS_RANGE, GUESS_RANGE)
     guess = jnp.where(search.phase == Phase.ACCEPTED, step.alpha * growth, _first_step(state, step))
+    error = jnp.where(search.trials == 1, jnp.abs(step.new_slope / step.old_slope), 1)
+    signal = probe.next_signal(course.signal, error)
     direction = _vector.add_scaled(_vector.scale(beta, state._direction), -theta, trial.gradient)
     state = dataclasses.replace(
         state,
@@ -59,7 +61,7 @@ def advance(state: State, method: Method, search: Search, trial: Evaluation) -> 
         _gradient=trial.gradient,
         _direction=direction,
         _aux=trial.aux,
-        _course=Course(state._next_unit, slope, step.new_gg, dd, guess, since_restart, quadratic_run),
+        _course=Course(state._next_unit, slope, step.new_gg, dd, guess, signal, since_restart, quadratic_run),
     )
     return state, Move(step.alpha / course.unit, step.mu * course.unit, beta, theta)
 
@@ -91,10 +93,13 @@ def _products_with_direction(step: Step, theta: Array, beta: Array) -> tuple[Arr
 
 
 def _is_restart_due(state: State, since_restart: Array, quadratic_run: Array) -> Array:
-    """Dai and Kou's rule: restart on entering a quadratic region, where CG must start from -g."""
+    """Dai and Kou's rule: restart on entering a quadratic region, where CG must start from -g.
+
+    Its periodic restart is left out while every step has looked quadratic.
+    """
     period = jnp.minimum(RESTART_PERIOD * float(_vector.size(state._x)), 2.0**30).astype(jnp.int32)
     entered = (quadratic_run == QUADRATIC_RUN) & (quadratic_run != since_restart)
-    return entered | (since_restart >= period)
+    return entered | ((since_restart >= period) & (quadratic_run < since_restart))
 
 
 def _first_step(state: State, step: Step) -> Array:

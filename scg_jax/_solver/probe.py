@@ -1,4 +1,9 @@
-"""Chooses a search's first trial step from values alone, which cost less than gradients."""
+"""Chooses a search's first trial step from values alone, which cost less than gradients.
+
+CG keeps its fast convergence on ill-conditioned problems only if its steps are very nearly exact.
+Near a minimum f barely changes over a step, so a parabola fitted there is mostly rounding error.
+The probe is therefore stretched until the curvature stands well clear of the noise.
+"""
 
 from typing import NamedTuple
 
@@ -11,9 +16,12 @@ from scg_jax._solver.state import State
 
 MAX_PROBES = 4
 TRUSTED_RATIO = 4.0  # a model is believed within this factor of the step that it was fitted at
-MAX_MOVE = 30.0  # the most that one probe may lengthen the step by
-SIGNAL = 10.0  # how far above the noise in f a probe's curvature should stand
-MAX_STRETCH = 1e4  # the most that a probe is lengthened to get there
+MAX_MOVE = 30.0  # the most that an untrusted model may lengthen the step by
+LEAST_SIGNAL = 10.0  # how far above the noise level the curvature must stand
+SIGNAL_CHANGE = 8.0  # the most that this demand changes by in one iteration
+SIGNAL_BALANCE = 1.0
+LONGEST = 0.1  # a stretched probe's greatest length, relative to x
+X_ROUNDINGS = 4.0  # rounding errors in x, whose effect on f counts as noise too
 
 
 class Probe(NamedTuple):
@@ -25,19 +33,17 @@ class Probe(NamedTuple):
 
 
 def begin(state: State, wanted: Array) -> Probe:
-    course = state._course
-    # Near a minimum f barely changes over a step, but a much longer one still shows the curvature.
-    expected_rise = -0.5 * course.guess * course.slope * course.unit
-    stretch = jnp.sqrt(SIGNAL * noise.level(state) / expected_rise)
-    active = wanted & (stretch <= MAX_STRETCH)
+    course, size = state._course, state._watch.size
+    from_rounding_x = X_ROUNDINGS * state._precision.eps * size * jnp.sqrt(course.gg)
+    level = noise.level(state) / course.unit + from_rounding_x
+    # The parabola that has its minimum at the guess rises by `level` over this step.
+    visible = jnp.sqrt(2 * level / -course.slope) * jnp.sqrt(course.guess)
+    longest = jnp.maximum(LONGEST * size / jnp.sqrt(course.dd), course.guess)
+    active = wanted & (LEAST_SIGNAL**0.5 * visible <= longest)
+    stretched = jnp.clip(jnp.sqrt(course.signal) * visible, course.guess, longest)
     nothing = jnp.full_like(course.guess, jnp.nan)
-    return Probe(
-        active=active,
-        count=jnp.zeros((), jnp.int32),
-        alpha=course.guess * jnp.where(active & (stretch > 1), stretch, 1),
-        last_alpha=nothing,
-        last_rise=nothing,
-    )
+    alpha = jnp.where(active, stretched, course.guess)
+    return Probe(active, jnp.zeros((), jnp.int32), alpha, nothing, nothing)
 
 
 def judge(probe: Probe, state: State, value: Array) -> Probe:
@@ -54,12 +60,22 @@ def judge(probe: Probe, state: State, value: Array) -> Probe:
     stretched = (probe.count == 0) & (probe.alpha > course.guess)
     trusted = (fraction <= TRUSTED_RATIO) & (fraction * TRUSTED_RATIO >= 1)
     trusted |= convex & (stretched | (course.quadratic_run > 0))
-    least = jnp.where(trusted, 1 / MAX_MOVE / MAX_STRETCH, MAX_MOVE**-2).astype(fraction.dtype)
-    most = jnp.where(trusted, MAX_STRETCH, MAX_MOVE).astype(fraction.dtype)
+    estimate = probe.alpha * jnp.where(trusted, fraction, jnp.clip(fraction, MAX_MOVE**-2, MAX_MOVE))
+    expected = jnp.minimum(probe.alpha, course.guess)
     return Probe(
         active=~trusted & (probe.count + 1 < MAX_PROBES),
         count=probe.count + 1,
-        alpha=probe.alpha * jnp.clip(fraction, least, most),
+        alpha=jnp.clip(estimate, expected / MAX_MOVE**4, probe.alpha * MAX_MOVE**3),
         last_alpha=probe.alpha,
         last_rise=rise,
     )
+
+
+def next_signal(signal: Array, error: Array) -> Array:
+    """How far above the noise the next probe should stand, given the last step's relative error.
+
+    Noise causes an error of well under 1 / signal, so while the error is that small a longer probe
+    should do better still. A larger one means that f is not quadratic over the probe's length.
+    """
+    balanced = jnp.clip(SIGNAL_BALANCE / error, signal / SIGNAL_CHANGE, signal * SIGNAL_CHANGE)
+    return jnp.fmax(jnp.minimum(balanced, 1e16), LEAST_SIGNAL)

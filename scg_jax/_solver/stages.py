@@ -81,16 +81,17 @@ def finish_search(
 
 
 def examine_stall(state: State, objective: Objective, settings: Settings, stalled: Array) -> State:
-    """End a stalled solve with the right status, or send it back for a fresh start."""
+    """End a stalled solve with the right status, or let it go on."""
     if not settings.method._safeguarded:
         return state
-    no_finding = Finding(code(Verdict.NONE), code(0), state._watch.size)
+    no_finding = Finding(code(Verdict.NOT_NEEDED), code(0), state._watch.size)
     finding = jax.lax.cond(
         stalled, lambda: audit(state, objective, settings, stalled), lambda: no_finding
     )
     not_rounding = finding.verdict == Verdict.NOT_ROUNDING
     status = first_true(
         [
+            (finding.verdict == Verdict.RUNAWAY, Status.UNBOUNDED),
             (finding.verdict == Verdict.ROUNDING, Status.PRECISION_LIMIT),
             (not_rounding & stall.is_hopeless(state._watch), Status.LINE_SEARCH_FAILED),
         ],
@@ -101,7 +102,6 @@ def examine_stall(state: State, objective: Objective, settings: Settings, stalle
         status=status,
         nfev=state.nfev + finding.evaluations,
         njev=state.njev + finding.evaluations,
-        _starting=state._starting | not_rounding,
         _watch=state._watch._replace(size=finding.x_size),
     )
 

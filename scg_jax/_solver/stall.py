@@ -14,7 +14,7 @@ PATIENCE_SHARE = 1 / 16
 PATIENCE_WITH_GTOL = 4  # times as much: the user wants that gtol, if luck can reach it
 LONG_STEP_WEIGHT = 0.02  # CG can rightly go many long steps between records
 GRADIENT_RECORD = 0.7  # of |g|
-MAX_AUDITS = 3  # without a record in between
+MAX_AUDITS = 4  # without a record in between
 
 
 def observe(old: State, new: State, search: Search, has_gtol: bool) -> Watch:
@@ -40,7 +40,7 @@ def observe(old: State, new: State, search: Search, has_gtol: bool) -> Watch:
     measured = jnp.where(fun < watch.record_fun - 100 * level, 0, watch.measured_noise)
     # A warm start has no large gradient to show the objective's scale, but the curvature shows it.
     curvature = (search.slope - course.slope) / (course.dd * search.alpha) * course.unit
-    scale = jnp.where(accepted, curvature * watch.start_size, norm / root_n)
+    scale = jnp.where(search.alpha > 0, curvature * watch.start_size, norm / root_n)
     return Watch(
         start_fun=jnp.where(watch.start_fun == jnp.inf, fun, watch.start_fun),
         start_size=watch.start_size,
@@ -61,14 +61,19 @@ def is_hopeless(watch: Watch) -> Array:
     return watch.idle >= MAX_AUDITS
 
 
-def is_negligible(state: State, length: Array, gain: Array, x_size: Array) -> Array:
+def is_negligible(
+    state: State, length: Array, gain: Array, x_size: Array, lenient: Array | bool = False
+) -> Array:
     """Whether a step of this length, which lowers f by about `gain`, is within rounding.
 
     Where x is near 0, the rounding that matters is that of the data which x is added to, and f
     shows its size. A constant added to f would mimic that, hence the cap on the length.
+    `lenient` asks only that f could not show the gain.
     """
     precision = state._precision
     relative = precision.roundings(STEP_ROUNDINGS)
-    least_gain = relative**2 / precision.roundings(noise.ROUNDINGS) * noise.level(state)
-    cap = precision.eps**0.5 * jnp.maximum(jnp.maximum(state._watch.start_size, x_size), 1)
+    strict = (relative**2 / precision.roundings(noise.ROUNDINGS), precision.eps**0.5)
+    share, cap = _vector.select(lenient, (1.0, precision.eps**0.25), strict)
+    least_gain = share * noise.level(state)
+    cap *= jnp.maximum(jnp.maximum(state._watch.start_size, x_size), 1)
     return (length <= relative * x_size) | ((gain <= least_gain) & (length <= cap))

@@ -30,6 +30,7 @@ class Course(NamedTuple):
     gg: Array
     dd: Array
     guess: Array  # the step size that the next search expects
+    signal: Array  # how far above the noise in f the next probe should stand
     since_restart: Array
     quadratic_run: Array  # how many steps in a row have looked quadratic
 
@@ -133,7 +134,7 @@ def blank_state(
         _fixed=fixed,
         _starting=jnp.asarray(True),
         _next_unit=one,
-        _course=Course(one, -one, one, one, one, count, count),
+        _course=Course(one, -one, one, one, one, one, count, count),
         _watch=fresh_watch(x, precision.dtype),
         _history=None,
         _layout=layout,
