@@ -50,10 +50,15 @@ def _visit(item: Any, named: list[tuple[str, Any]], assigned: set[str], seen: se
     elif isinstance(item, type | types.ModuleType):
         inner = []
     else:
-        named += getattr(item, "__dict__", {}).items()
+        if not _is_frozen(item):
+            named += getattr(item, "__dict__", {}).items()
         inner = [type(item).__call__] if callable(item) else []
     for value in inner:
         _visit(value, named, assigned, seen)
+
+
+def _is_frozen(item: Any) -> bool:
+    return getattr(getattr(item, "__dataclass_params__", None), "frozen", False)
 
 
 def _is_users_helper(value: Any, caller: types.FunctionType) -> bool:

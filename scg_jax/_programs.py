@@ -74,14 +74,16 @@ def _set_up(
     observers = [] if options.callback is None else [callback_observer(options.callback)]
     if options.progress:
         observers.append(ProgressBar())
-    return state, objective, Settings(options.method, options.limits, options.stop, tuple(observers))
+    return (
+        state,
+        objective,
+        Settings(options.method, options.limits, options.stop, tuple(observers)),
+    )
 
 
 def _check_same_outputs(old: State, new: State) -> None:
     def outputs(state: State) -> Any:
-        return jax.tree.map(
-            lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", (state.fun, state._aux)
-        )
+        return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", (state.fun, state._aux))
 
     if outputs(old) != outputs(new):
         raise ValueError(

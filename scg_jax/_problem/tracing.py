@@ -1,7 +1,8 @@
 """Turns a user's function into a jaxpr, once, with everything that it closes over as data."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -30,11 +31,18 @@ class Traced:
 
 def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced, Any]:
     """Trace `function`, which errors call `name`. Also returns the shapes of its outputs."""
-    try:
+    with explained_errors(name):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
+
+
+@contextlib.contextmanager
+def explained_errors(name: str) -> Iterator[None]:
+    """Say why the user's function `name` could not be traced, and what to do."""
+    try:
+        yield
     except _NEEDS_NUMBERS as error:
         raise TypeError(_explain(name, error)) from error
-    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
 
 
 def _explain(name: str, error: Exception) -> str:

@@ -16,7 +16,8 @@ from scg_jax._solver.state import Course, State
 QUADRATIC_TOLERANCE = 1e-3
 QUADRATIC_RUN = 3
 RESTART_PERIOD = 6  # times n
-GUESS_RANGE = 10.0  # the most that the expected step size changes by in one iteration
+QUADRATIC_PERIODS = 3  # times as long while every step looks quadratic, where CG needs no restart
+GUESS_RANGE = 1e4  # the most that the expected step size changes by in one iteration
 FIRST_STEP = 0.01  # relative to the size of x
 
 
@@ -61,7 +62,9 @@ def advance(state: State, method: Method, search: Search, trial: Evaluation) -> 
         _gradient=trial.gradient,
         _direction=direction,
         _aux=trial.aux,
-        _course=Course(state._next_unit, slope, step.new_gg, dd, guess, signal, since_restart, quadratic_run),
+        _course=Course(
+            state._next_unit, slope, step.new_gg, dd, guess, signal, since_restart, quadratic_run
+        ),
     )
     return state, Move(step.alpha / course.unit, step.mu * course.unit, beta, theta)
 
@@ -93,13 +96,11 @@ def _products_with_direction(step: Step, theta: Array, beta: Array) -> tuple[Arr
 
 
 def _is_restart_due(state: State, since_restart: Array, quadratic_run: Array) -> Array:
-    """Dai and Kou's rule: restart on entering a quadratic region, where CG must start from -g.
-
-    Its periodic restart is left out while every step has looked quadratic.
-    """
-    period = jnp.minimum(RESTART_PERIOD * float(_vector.size(state._x)), 2.0**30).astype(jnp.int32)
+    """Dai and Kou's rule: restart on entering a quadratic region, where CG must start from -g."""
+    period = jnp.minimum(RESTART_PERIOD * float(_vector.size(state._x)), 2.0**26).astype(jnp.int32)
     entered = (quadratic_run == QUADRATIC_RUN) & (quadratic_run != since_restart)
-    return entered | ((since_restart >= period) & (quadratic_run < since_restart))
+    periods = jnp.where(quadratic_run == since_restart, QUADRATIC_PERIODS, 1).astype(jnp.int32)
+    return entered | (since_restart >= periods * period)
 
 
 def _first_step(state: State, step: Step) -> Array:

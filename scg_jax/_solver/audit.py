@@ -27,9 +27,11 @@ from scg_jax._vector import Vector, like
 
 FIRST_NUDGE = 4  # rounding errors
 NUDGE_GROWTH = 8
+OWN_NUDGES = 3  # nudges in proportion to the variable, before the floor applies
 LONG_NUDGE = 512  # times the nudge that cleared a variable
 SMOOTH_GROWTH = 8  # the least that the gradient's change must grow by over the long nudge
-TURNS = 4
+TURNS = 8
+SHORTEST_TURN = 1e-6  # relative to x: a minimum that is nearer than this has been found
 CLEARLY_LOWER = 4  # times what the short nudges could change f by
 
 
@@ -55,7 +57,7 @@ class _Audit(NamedTuple):
     evaluations: Array
     nudges: Vector  # for each variable, the next nudge; once cleared, minus the one that did it
     heading: Vector  # where to go next, in units of the nudges
-    floor: Array  # the least nudge, for variables too near 0 to set their own
+    floor: Array  # the least nudge, for variables that are too near 0 to set their own
     near_change: Array  # the largest change of the gradient under the short nudges
 
 
@@ -102,8 +104,11 @@ def _judge(audit: _Audit, state: State, change: Vector, x_size: Array, thorough:
     dtype = state._precision.dtype
     largest_change = _vector.max_abs(change, dtype)
 
+    floored = audit.evaluations + 1 >= OWN_NUDGES
+    floor = jnp.where(floored, audit.floor, 0)
+
     def next_nudge(nudge: Array, change: Array, gradient: Array) -> Array:
-        longer = jnp.maximum(NUDGE_GROWTH * nudge, like(audit.floor, nudge))
+        longer = jnp.maximum(NUDGE_GROWTH * nudge, like(floor, nudge))
         cleared = jnp.abs(change) >= jnp.abs(gradient)
         return jnp.where(nudge < 0, nudge, jnp.where(cleared, -nudge, longer))
 
@@ -120,7 +125,10 @@ def _judge(audit: _Audit, state: State, change: Vector, x_size: Array, thorough:
                 (audit.verdict == Verdict.LONG_NUDGE) & smooth,
                 Verdict.LONG_NUDGE + 1 if thorough else Verdict.ROUNDING,
             ),
-            ((audit.verdict == Verdict.LONG_NUDGE) | ~jnp.isfinite(largest_change), Verdict.NOT_ROUNDING),
+            (
+                (audit.verdict == Verdict.LONG_NUDGE) | ~jnp.isfinite(largest_change),
+                Verdict.NOT_ROUNDING,
+            ),
             (length == 0, Verdict.LONG_NUDGE),
             (negligible, Verdict.NUDGE),
         ],
@@ -130,7 +138,7 @@ def _judge(audit: _Audit, state: State, change: Vector, x_size: Array, thorough:
         verdict=verdict,
         evaluations=audit.evaluations + 1,
         nudges=nudges,
-        floor=NUDGE_GROWTH * audit.floor,
+        floor=jnp.maximum(audit.floor, NUDGE_GROWTH * floor),
         near_change=jnp.maximum(audit.near_change, largest_change),
     )
 
@@ -150,7 +158,8 @@ def _turn(old: _Audit, new: _Audit, state: State, change: Vector, value: Array) 
     share = _vector.dot(old.heading, steep, dtype) / _vector.dot(steep, steep, dtype)
     turned = _vector.add_scaled(old.heading, -share, steep)
     uphill = _vector.dot(turned, in_nudges(state._gradient), dtype) > 0
-    factor = jnp.where(uphill, -1, 1) / _vector.max_abs(turned, dtype)
+    length = max(1, SHORTEST_TURN / (LONG_NUDGE * FIRST_NUDGE * state._precision.eps))
+    factor = jnp.where(uphill, -length, length) / _vector.max_abs(turned, dtype)
     usable = was_long & jnp.isfinite(factor)
 
     margin = noise.level(state) - CLEARLY_LOWER * _effect(state, old.nudges)
@@ -171,5 +180,7 @@ def _has_run_away(state: State, x_size: Array) -> Array:
     """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
     watch = state._watch
     grown = x_size * state._precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
-    still_steep = _effect(state, [jnp.abs(leaf) for leaf in state._x]) >= 0.5 * (watch.start_fun - state.fun)
+    still_steep = _effect(state, [jnp.abs(leaf) for leaf in state._x]) >= 0.5 * (
+        watch.start_fun - state.fun
+    )
     return grown & still_steep & (state.fun < -jnp.abs(watch.start_fun))

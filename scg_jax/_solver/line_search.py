@@ -104,7 +104,9 @@ def judge(
     new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
     low, high = new.low, new.high
     narrowest = max(4 * state._precision.eps, NARROWEST if method._safeguarded else 0)
-    exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (search.trials >= MAX_TRIALS - 1)
+    exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (
+        search.trials >= MAX_TRIALS - 1
+    )
     overflowed = (high.change < 0) & (jnp.minimum(high.change, high.slope) == -jnp.inf)
     phase = first_true(
         [

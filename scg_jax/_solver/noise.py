@@ -36,7 +36,10 @@ def from_jump(jump: Array, state: State) -> Array:
     """
     precision = state._precision
     cap = jnp.maximum(
-        precision.roundings(1000) * jnp.maximum(jnp.abs(state._watch.start_fun), state._watch.gradient_scale * state._watch.start_size),
+        precision.roundings(1000)
+        * jnp.maximum(
+            jnp.abs(state._watch.start_fun), state._watch.gradient_scale * state._watch.start_size
+        ),
         precision.eps**0.5 * jnp.maximum(jnp.abs(state.fun), 1),
     )
     return jnp.where(jump <= cap, jnp.minimum(JUMP_ALLOWANCE * jump, cap), 0)

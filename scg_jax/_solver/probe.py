@@ -16,7 +16,9 @@ from scg_jax._solver.state import State
 
 MAX_PROBES = 4
 TRUSTED_RATIO = 4.0  # a model is believed within this factor of the step that it was fitted at
-MAX_MOVE = 30.0  # the most that an untrusted model may lengthen the step by
+MAX_MOVE = 5.0  # the most that an untrusted model may lengthen the step by
+MAX_CUT = 1e3  # and shorten it by
+FURTHEST = 1e6  # the same for a trusted model, either way
 LEAST_SIGNAL = 10.0  # how far above the noise level the curvature must stand
 SIGNAL_CHANGE = 8.0  # the most that this demand changes by in one iteration
 SIGNAL_BALANCE = 1.0
@@ -55,17 +57,19 @@ def judge(probe: Probe, state: State, value: Array) -> Probe:
     fraction = cubic_minimiser(rise - cubic, cubic)
     fraction = jnp.where(jnp.isnan(fraction), 0.5 / rise, fraction)
     convex = (rise > 0) & jnp.isfinite(rise)
-    fraction = jnp.where(convex, fraction, jnp.where(jnp.isfinite(rise), MAX_MOVE, 1 / MAX_MOVE))
+    fraction = jnp.where(
+        convex, fraction, jnp.where(jnp.isfinite(rise), MAX_MOVE, 1 / MAX_CUT**0.5)
+    )
 
     stretched = (probe.count == 0) & (probe.alpha > course.guess)
     trusted = (fraction <= TRUSTED_RATIO) & (fraction * TRUSTED_RATIO >= 1)
     trusted |= convex & (stretched | (course.quadratic_run > 0))
-    estimate = probe.alpha * jnp.where(trusted, fraction, jnp.clip(fraction, MAX_MOVE**-2, MAX_MOVE))
+    estimate = probe.alpha * jnp.where(trusted, fraction, jnp.clip(fraction, 1 / MAX_CUT, MAX_MOVE))
     expected = jnp.minimum(probe.alpha, course.guess)
     return Probe(
         active=~trusted & (probe.count + 1 < MAX_PROBES),
         count=probe.count + 1,
-        alpha=jnp.clip(estimate, expected / MAX_MOVE**4, probe.alpha * MAX_MOVE**3),
+        alpha=jnp.clip(estimate, expected / FURTHEST, probe.alpha * FURTHEST),
         last_alpha=probe.alpha,
         last_rise=rise,
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._problem.tracing import explained_errors
 from scg_jax._solver import history, stopping
 from scg_jax._solver.advance import Move
 from scg_jax._solver.history import History
@@ -59,7 +60,8 @@ def _without_history(state: State) -> State:
 
 
 def _ask(stop: Callable[[State], Any], state: State) -> Array:
-    answer = stop(_without_history(state))
+    with explained_errors("stop"):
+        answer = stop(_without_history(state))
     if jnp.shape(answer) != () or answer is None or jnp.asarray(answer).dtype != bool:
         raise TypeError(f"stop must return one boolean, but returned {answer!r}.")
     return jnp.asarray(answer)

@@ -1,0 +1,57 @@
+"""Timing and tables."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def median_seconds(calls: Sequence[Callable[[], Any]], budget: float = 1.0) -> list[float]:
+    """The median time of each call, with about `budget` seconds spent on each.
+
+    The calls take turns in five rounds, so that a change in the machine's load hits them alike.
+    """
+    samples: list[list[float]] = [[] for _ in calls]
+    for round_ in range(5):
+        for call, taken in zip(calls, samples, strict=True):
+            if round_ >= 3 and sum(taken) > 5 * budget:
+                continue
+            deadline = time.perf_counter() + budget / 5
+            taken.append(seconds(call))
+            while time.perf_counter() < deadline:
+                taken.append(seconds(call))
+    return [statistics.median(taken) for taken in samples]
+
+
+def duration(value: float) -> str:
+    for scale, unit in ((1, "s"), (1e-3, "ms")):
+        if value >= scale:
+            return f"{value / scale:.3g} {unit}"
+    return f"{value / 1e-6:.3g} µs"
+
+
+def print_row(cells: Iterable[Any]) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_header(*titles: str) -> None:
+    print()
+    print_row(titles)
+    print("|" + "---|" * len(titles))
+
+
+def print_machine() -> None:
+    device = jax.devices()[0].device_kind
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, {device}, {os.cpu_count()} cores"
+    )

@@ -1,0 +1,109 @@
+"""What the solver costs beyond the objective: memory, time at scale, compile time and dispatch.
+
+Usage: python benchmarks/overhead.py [scale | compile | dispatch ...]
+"""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import measure
+import peers
+import scg_jax
+import workloads
+
+
+def scratch_bytes(function: Callable[..., Any], *inputs: Any) -> int:
+    return jax.jit(function).lower(*inputs).compile().memory_analysis().temp_size_in_bytes
+
+
+def evaluations_alone(workload: workloads.Workload, values: int, gradients: int) -> Any:
+    """A compiled loop that makes this many evaluations, and does next to nothing else."""
+    fun = workload.fun
+
+    def depend(x: jax.Array, scalar: jax.Array) -> jax.Array:
+        return x.at[0, 0].add(1e-30 * scalar)  # or XLA would lift the evaluation out of the loop
+
+    def run(x: jax.Array, args: tuple[Any, ...]) -> Any:
+        def with_gradient(_: int, carry: Any) -> Any:
+            value, gradient = jax.value_and_grad(fun)(carry[0], *args)
+            return depend(carry[0], value + gradient[0, 0]), gradient
+
+        x = jax.lax.fori_loop(0, values, lambda _, x: depend(x, fun(x, *args)), x)
+        return jax.lax.fori_loop(0, gradients, with_gradient, (x, x))
+
+    return partial(jax.jit(run), workload.x0, workload.args)
+
+
+def at_scale() -> None:
+    measure.print_header(
+        "n", "Iterations", "Time", "Per iteration and variable", "Over evaluations alone",
+        "Scratch vectors beyond the objective's",
+    )  # fmt: skip
+    for side in (316, 1000, 3162):
+        workload = workloads.image_restoration(side)
+        fun, x0, args = workload[1:]
+        solve = partial(scg_jax.minimize, fun, gtol=peers.GTOL)
+        result = solve(x0, args)
+        assert result.success
+        alone = evaluations_alone(workload, int(result.nfev - result.njev), int(result.njev))
+        alone()
+        total, objective = measure.median_seconds([partial(solve, x0, args), alone])
+        extra = scratch_bytes(lambda *inputs, solve=solve: solve(*inputs).x, x0, args)
+        extra -= scratch_bytes(jax.value_and_grad(fun), x0, *args)
+        each = total / int(result.nit) / x0.size
+        measure.print_row(
+            [f"{x0.size:,}", result.nit, measure.duration(total), f"{each * 1e9:.1f} ns",
+             f"{total / objective:.2f}", f"{extra / x0.nbytes:.1f}"]
+        )  # fmt: skip
+
+
+def compile_time() -> None:
+    def default_tolerance(fun: peers.Objective) -> peers.Solve:
+        return jax.jit(lambda x0, args: scg_jax.minimize(fun, x0, args).x)
+
+    def compile_afresh(prepare: Any, workload: workloads.Workload) -> None:
+        jax.clear_caches()
+        prepare(workload.fun).lower(workload.x0, workload.args).compile()
+
+    measure.print_header("Problem", "optax.lbfgs", "scg_jax over it", "With gtol=None")
+    for workload in workloads.single_solves():
+        solvers = (peers.optax_lbfgs, peers.scg, default_tolerance)
+        theirs, *ours = measure.median_seconds(
+            [partial(compile_afresh, prepare, workload) for prepare in solvers], budget=2
+        )
+        ratios = [f"{taken / theirs:.2f}" for taken in ours]
+        measure.print_row([workload.name, measure.duration(theirs), *ratios])
+
+
+def dispatch() -> None:
+    x0 = jnp.ones(2)  # the minimum, so that there is nothing to do
+    calls = [
+        partial(jax.jit(lambda x: x + 1), x0),
+        partial(jax.jit(lambda x: scg_jax.minimize(workloads.rosenbrock, x).x), x0),
+        lambda: scg_jax.minimize(workloads.rosenbrock, x0).x,
+    ]
+    for call in calls:
+        call()
+    bare, jitted, plain = measure.median_seconds(calls)
+    measure.print_header(
+        "Bare jit dispatch", "minimize under jit", "Plain call", "Added dispatches"
+    )
+    times = map(measure.duration, (bare, jitted, plain))
+    measure.print_row([*times, f"{(plain - jitted) / bare:.1f}"])
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    measure.print_machine()
+    parts = {"scale": at_scale, "compile": compile_time, "dispatch": dispatch}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

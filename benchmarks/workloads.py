@@ -1,0 +1,106 @@
+"""The problems that are timed. Their data is seeded."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Workload(NamedTuple):
+    name: str
+    fun: Callable[..., jax.Array]
+    x0: jax.Array
+    args: tuple[Any, ...] = ()
+
+
+def rosenbrock(x: jax.Array) -> jax.Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def lennard_jones(positions: jax.Array) -> jax.Array:
+    others = ~np.eye(len(positions), dtype=bool)
+    squared = jnp.sum((positions[:, None] - positions[None]) ** 2, axis=-1)
+    inverse_sixth = jnp.where(others, squared, jnp.inf) ** -3
+    return 2 * jnp.sum(inverse_sixth * (inverse_sixth - 1))
+
+
+def logistic_loss(weights: jax.Array, features: jax.Array, labels: jax.Array) -> jax.Array:
+    losses = jnp.logaddexp(0, -labels * (features @ weights))
+    return jnp.mean(losses) + 0.5e-4 * jnp.sum(weights**2)
+
+
+def total_variation(image: jax.Array, noisy: jax.Array) -> jax.Array:
+    down, right = image[1:, :-1] - image[:-1, :-1], image[:-1, 1:] - image[:-1, :-1]
+    return 0.5 * jnp.sum((image - noisy) ** 2) + 0.1 * jnp.sum(jnp.sqrt(down**2 + right**2 + 1e-3))
+
+
+def _surface_area(inner: jax.Array, frame: jax.Array) -> jax.Array:
+    height = frame + jnp.pad(inner, 1)
+    down, right = height[1:, :-1] - height[:-1, :-1], height[:-1, 1:] - height[:-1, :-1]
+    return jnp.sum(jnp.sqrt(1 + down**2 + right**2))
+
+
+def _squared_error(x: jax.Array, matrix: jax.Array, targets: jax.Array) -> jax.Array:
+    return 0.5 * jnp.mean((matrix @ x - targets) ** 2) + 0.5e-4 * jnp.sum(x**2)
+
+
+def correlated_features(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
+    """Each column has a correlation of 0.9 with the one before."""
+    features = rng.normal(size=(rows, columns))
+    for column in range(1, columns):
+        features[:, column] = 0.9 * features[:, column - 1] + 0.19**0.5 * features[:, column]
+    return features
+
+
+def particles() -> Workload:
+    grid = np.stack(np.meshgrid(*[np.arange(4)] * 3), axis=-1).reshape(-1, 3)
+    start = 1.1 * grid + 0.05 * np.random.default_rng(0).normal(size=grid.shape)
+    return Workload("Lennard-Jones cluster", lennard_jones, jnp.asarray(start))
+
+
+def logistic_regression(rows: int = 5000, columns: int = 200) -> Workload:
+    rng = np.random.default_rng(0)
+    features = correlated_features(rng, rows, columns)
+    scores = features @ rng.normal(size=columns) / columns**0.5
+    labels = np.sign(3 * scores + rng.logistic(size=rows))
+    data = (jnp.asarray(features), jnp.asarray(labels))
+    return Workload("logistic regression", logistic_loss, jnp.zeros(columns), data)
+
+
+def ridge_regression(rows: int = 2000, columns: int = 1000) -> Workload:
+    rng = np.random.default_rng(0)
+    matrix = correlated_features(rng, rows, columns)
+    targets = matrix @ rng.normal(size=columns) + rng.normal(size=rows)
+    data = (jnp.asarray(matrix), jnp.asarray(targets))
+    return Workload("ridge regression", _squared_error, jnp.zeros(columns), data)
+
+
+def minimal_surface(side: int = 100) -> Workload:
+    wave = 0.2 * side * np.sin(np.linspace(0, 2 * np.pi, side + 2))
+    frame = np.zeros((side + 2, side + 2))
+    frame[0], frame[-1] = wave, -wave
+    return Workload(
+        "minimal surface", _surface_area, jnp.zeros((side, side)), (jnp.asarray(frame),)
+    )
+
+
+def image_restoration(side: int = 1000) -> Workload:
+    rng = np.random.default_rng(0)
+    tile = np.arange(side) // 50
+    clean = rng.random((tile[-1] + 1,) * 2)[tile][:, tile]
+    noisy = jnp.asarray(clean + 0.1 * rng.normal(size=clean.shape))
+    return Workload("image restoration", total_variation, noisy, (noisy,))
+
+
+def single_solves() -> list[Workload]:
+    return [
+        Workload("Rosenbrock", rosenbrock, jnp.array([-1.2, 1.0])),
+        Workload("chained Rosenbrock", rosenbrock, jnp.zeros(100)),
+        particles(),
+        logistic_regression(),
+        ridge_regression(),
+        minimal_surface(),
+        image_restoration(),
+    ]

@@ -1,0 +1,119 @@
+"""float32 with default options: ordinary problems succeed promptly, and stalls do not."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import least_squares, solve_and_check
+
+import scg_jax
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+def assert_solves_and_restarts(fun, args, expected, atol, most_iterations):
+    result = solve_and_check(fun, np.zeros(len(expected)), args)
+    assert result.success
+    assert result.nit <= most_iterations
+    again = scg_jax.minimize(fun, result.x, args)
+    assert again.success
+    assert again.nit <= max(40, most_iterations // 4)
+    np.testing.assert_allclose([result.x, again.x], [expected, expected], atol=atol)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3, 0.1, 100])
+def test_least_squares(noise):
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        matrix = rng.normal(size=(200, 10)) * 10 ** rng.uniform(-2, 2)
+        weights = rng.normal(size=10) * (rng.random(10) < 0.7)
+        targets = matrix @ weights + noise * rng.normal(size=200)
+        expected = np.linalg.lstsq(matrix, targets)[0]
+        atol = 1e-5 * abs(expected).max()
+        assert_solves_and_restarts(least_squares, (matrix, targets), expected, atol, 60)
+
+
+def test_least_squares_whose_answer_is_zero():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        matrix, targets = rng.normal(size=(200, 10)), rng.normal(size=200)
+        targets -= matrix @ np.linalg.lstsq(matrix, targets)[0]
+        assert_solves_and_restarts(least_squares, (matrix, targets), np.zeros(10), 1e-6, 60)
+
+
+def test_least_squares_with_unscaled_columns():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        matrix = rng.normal(size=(200, 10)) * np.geomspace(1, 100, 10)
+        targets = matrix @ rng.normal(size=10) + rng.normal(size=200)
+        expected = np.linalg.lstsq(matrix, targets)[0]
+        assert_solves_and_restarts(least_squares, (matrix, targets), expected, 3e-3, 600)
+
+
+def test_a_line_through_calendar_years():
+    years = np.linspace(1990, 2020, 60)
+    matrix = np.c_[np.ones(60), years]
+    targets = 0.3 * (years - 2000) + np.random.default_rng(0).normal(size=60)
+    result = solve_and_check(least_squares, [0, 0], (matrix, targets))
+    assert result.success
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(matrix, targets)[0], rtol=1e-2)
+
+
+def logistic(weights, features, labels, xp=jnp):
+    return xp.mean(xp.logaddexp(0, -labels * (features @ weights))) + 1e-3 * weights @ weights
+
+
+def test_logistic_regression():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        features = rng.normal(size=(300, 8)) + 0.5
+        labels = np.sign(features @ rng.normal(size=8) + rng.logistic(size=300))
+        expected = scipy.optimize.minimize(
+            logistic, np.zeros(8), (features, labels, np), jac="3-point", tol=1e-9
+        ).x
+        assert_solves_and_restarts(logistic, (features, labels), expected, 1e-4, 100)
+
+
+def expanded_quadratic(x, hessian, pull, constant):
+    return x @ hessian @ x - 2 * pull @ x + constant
+
+
+def test_noise_in_f_that_is_far_larger_than_f():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        matrix, expected = rng.normal(size=(200, 10)), rng.normal(size=10)
+        hessian = matrix.T @ matrix
+        args = (hessian, hessian @ expected, expected @ hessian @ expected)
+        result = scg_jax.minimize(expanded_quadratic, np.zeros(10), args)
+        again = scg_jax.minimize(expanded_quadratic, result.x, args)
+        assert result.success
+        assert again.success
+        np.testing.assert_allclose([result.x, again.x], [expected, expected], atol=1e-3)
+
+
+def valley(x, steepness):
+    return jnp.sum((1 - x[:-1]) ** 2 + steepness * (x[1:] - x[:-1] ** 2) ** 2)
+
+
+@pytest.mark.parametrize("n", [2, 4])
+def test_a_valley_too_narrow_for_the_dtype_is_no_success(n):
+    x0s = np.random.default_rng(0).uniform(-1, 0.7, (20, n))
+    failures = 0
+    for steepness in (1e6, 1e7, 1e8):
+        for x0 in x0s:
+            result = scg_jax.minimize(valley, x0, (steepness,))
+            if result.success:
+                with jax.enable_x64():
+                    polished = scg_jax.minimize(valley, np.asarray(result.x, float), (steepness,))
+                assert float(result.fun) - float(polished.fun) < 1e-2
+            failures += not result.success
+    assert failures > 0
+
+
+def test_a_stiff_variable_does_not_hide_a_soft_one():
+    def powell(x):
+        return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x[0]) + jnp.exp(-x[1]) - 1.0001) ** 2
+
+    result = solve_and_check(powell, [0, 1])
+    assert result.success == (abs(result.x[1] - 9.106) < 0.5)
