@@ -96,7 +96,7 @@ def valley(x, steepness):
     return jnp.sum((1 - x[:-1]) ** 2 + steepness * (x[1:] - x[:-1] ** 2) ** 2)
 
 
-@pytest.mark.parametrize("n", [2, 4])
+@pytest.mark.parametrize("n", [2, 4, 10])
 def test_a_valley_too_narrow_for_the_dtype_is_no_success(n):
     x0s = np.random.default_rng(0).uniform(-1, 0.7, (20, n))
     failures = 0

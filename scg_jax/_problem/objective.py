@@ -12,7 +12,7 @@ from jax import Array
 from scg_jax._problem.skeleton import Skeleton, split
 from scg_jax._problem.tracing import Traced, trace
 from scg_jax._problem.variables import Layout
-from scg_jax._vector import Vector
+from scg_jax._vector import Vector, scale
 
 
 class Evaluation(NamedTuple):
@@ -31,14 +31,15 @@ class Objective:
     def value(self, x: Vector) -> Array:
         return self.function(x)[0]
 
-    def evaluate(self, x: Vector) -> Evaluation:
+    def evaluate(self, x: Vector, unit: Array) -> Evaluation:
+        """The value, aux, and the gradient in units of `unit`."""
         if self.given_gradient is not None:
             (fun, aux), gradient = self.function(x), self.given_gradient(x)
         elif self.forward_mode:
             (fun, aux), gradient = _forward_value_and_grad(self.function, x)
         else:
             (fun, aux), gradient = _reverse_value_and_grad(self.function, x)
-        return Evaluation(fun, optax.tree.conj(gradient), aux)
+        return Evaluation(fun, scale(1 / unit, optax.tree.conj(gradient)), aux)
 
 
 def build_objective(

@@ -57,7 +57,7 @@ def advance(state: State, method: Method, search: Search, trial: Evaluation) -> 
     state = dataclasses.replace(
         state,
         fun=trial.fun,
-        nit=state.nit + (step.alpha > 0),
+        nit=jnp.where(step.alpha > 0, state.nit + 1, state.nit),
         _x=_vector.add_scaled(state._x, step.alpha, state._direction),
         _gradient=trial.gradient,
         _direction=direction,

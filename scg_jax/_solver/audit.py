@@ -4,8 +4,7 @@
    own gradient by as much as the gradient's size; the others are nudged further, for as long as
    the nudge is negligible. So the noise of stiff variables cannot hide a soft one.
 2. A kink would clear them all, so a long nudge checks that the gradient's change goes on growing.
-3. So would the wall of a narrow valley. The long nudge is turned away from the steepest
-   curvature a few times, and must not find a clearly lower f.
+3. So would the wall of a narrow valley. See `valley`.
 
 All three share one loop, so that the compiled program holds one copy of the objective for them.
 """
@@ -20,7 +19,7 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._problem.objective import Objective
-from scg_jax._solver import noise, stall, stopping
+from scg_jax._solver import noise, stall, stopping, valley
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.state import State, code, first_true
 from scg_jax._vector import Vector, like
@@ -30,77 +29,97 @@ NUDGE_GROWTH = 8
 OWN_NUDGES = 3  # nudges in proportion to the variable, before the floor applies
 LONG_NUDGE = 512  # times the nudge that cleared a variable
 SMOOTH_GROWTH = 8  # the least that the gradient's change must grow by over the long nudge
-TURNS = 8
-SHORTEST_TURN = 1e-6  # relative to x: a minimum that is nearer than this has been found
-CLEARLY_LOWER = 4  # times what the short nudges could change f by
 
 
 class Verdict(enum.IntEnum):
-    """The audit goes on while this is negative. From LONG_NUDGE it counts up, turn by turn."""
+    """The audit goes on while this is negative."""
 
-    NUDGE = -TURNS - 2
-    LONG_NUDGE = -TURNS - 1
+    NUDGE = -3
+    LONG_NUDGE = -2
+    TURN = -1
     ROUNDING = 0
     NOT_ROUNDING = 1
-    RUNAWAY = 2
-    NOT_NEEDED = 3
+    VALLEY = 2
+    RUNAWAY = 3
+    NOT_NEEDED = 4
 
 
 class Finding(NamedTuple):
     verdict: Array
     evaluations: Array
     x_size: Array
+    noise: Array  # what rounding x does to f
 
 
 class _Audit(NamedTuple):
     verdict: Array
     evaluations: Array
     nudges: Vector  # for each variable, the next nudge; once cleared, minus the one that did it
-    heading: Vector  # where to go next, in units of the nudges
     floor: Array  # the least nudge, for variables that are too near 0 to set their own
     near_change: Array  # the largest change of the gradient under the short nudges
+    heading: valley.Heading | None
 
 
 def audit(state: State, objective: Objective, settings: Settings, wanted: Array) -> Finding:
     precision = state._precision
     x_size = _vector.max_abs(state._x, precision.dtype)
+    sensitivity = _effect(state, [jnp.abs(leaf) for leaf in state._x])
     first_nudge = FIRST_NUDGE * precision.eps
-    # With a gtol no verdict is a success, and the dearer checks are not worth compiling.
-    thorough = not stopping.has_gtol(settings)
 
     def keep_going(audit: _Audit) -> Array:
         spent = stopping.is_spent(settings, state.nfev + audit.evaluations, reserve=0)
         return (audit.verdict < 0) & jnp.logical_not(spent)
 
     def look(audit: _Audit) -> _Audit:
-        seen = objective.evaluate(_nudged(state._x, audit))
-        gradient = _vector.scale(1 / state._course.unit, seen.gradient)
-        change = optax.tree.sub(gradient, state._gradient)
-        judged = _judge(audit, state, change, x_size, thorough)
-        return _turn(audit, judged, state, change, seen.fun) if thorough else judged
+        displacement = _displacement(audit, state)
+        seen = objective.evaluate(optax.tree.add(state._x, displacement), state._course.unit)
+        change = optax.tree.sub(seen.gradient, state._gradient)
+        judged = _judge(audit, state, change, x_size)
+        if audit.heading is None:
+            return judged
+        heading = valley.turn(audit.heading, state, displacement, change, x_size)
+        turning = (audit.verdict == Verdict.TURN) | (judged.verdict == Verdict.ROUNDING)
+        finished = valley.has_vanished(heading) | (audit.evaluations >= valley.MAX_TURNS)
+        verdict = first_true(
+            [
+                (~turning, judged.verdict),
+                (~valley.is_plausible(state, sensitivity), Verdict.ROUNDING),
+                (valley.is_lower(state, sensitivity, displacement, seen), Verdict.VALLEY),
+                (finished, Verdict.ROUNDING),
+            ],
+            Verdict.TURN,
+        )
+        surviving = jnp.where(turning, heading.surviving, 1)
+        return judged._replace(verdict=verdict, heading=heading._replace(surviving=surviving))
 
+    heading = valley.Heading(optax.tree.zeros_like(state._x), jnp.ones_like(x_size))
     first = _Audit(
         verdict=first_true([(wanted, Verdict.NUDGE)], Verdict.NOT_NEEDED),
         evaluations=code(0),
         nudges=[first_nudge * jnp.abs(leaf) + jnp.finfo(leaf.dtype).tiny for leaf in state._x],
-        heading=[-jnp.sign(leaf) for leaf in state._gradient],
         floor=jnp.where(x_size > 0, first_nudge * x_size + precision.tiny, precision.eps**2),
-        near_change=jnp.zeros((), precision.dtype),
+        near_change=jnp.zeros_like(x_size),
+        # With a gtol no verdict is a success, so the last check is not worth compiling.
+        heading=None if stopping.has_gtol(settings) else heading,
     )
     last = jax.lax.while_loop(keep_going, look, first)
-    verdict = first_true([(wanted & _has_run_away(state, x_size), Verdict.RUNAWAY)], last.verdict)
-    return Finding(verdict, last.evaluations, x_size)
+    run_away = wanted & _has_run_away(state, x_size, sensitivity)
+    verdict = first_true([(run_away, Verdict.RUNAWAY)], last.verdict)
+    return Finding(verdict, last.evaluations, x_size, noise.from_rounding_x(state, sensitivity))
 
 
-def _nudged(x: Vector, audit: _Audit) -> Vector:
-    def shift(heading: Array, nudge: Array) -> Array:
+def _displacement(audit: _Audit, state: State) -> Vector:
+    def downhill(gradient: Array, nudge: Array) -> Array:
         size = jnp.where(audit.verdict == Verdict.NUDGE, jnp.maximum(nudge, 0), -LONG_NUDGE * nudge)
-        return heading * size.astype(heading.dtype)
+        return -jnp.sign(gradient) * size.astype(gradient.dtype)
 
-    return optax.tree.add(x, list(map(shift, audit.heading, audit.nudges)))
+    nudged = list(map(downhill, state._gradient, audit.nudges))
+    if audit.heading is None:
+        return nudged
+    return _vector.select(audit.verdict == Verdict.TURN, audit.heading.displacement, nudged)
 
 
-def _judge(audit: _Audit, state: State, change: Vector, x_size: Array, thorough: bool) -> _Audit:
+def _judge(audit: _Audit, state: State, change: Vector, x_size: Array) -> _Audit:
     dtype = state._precision.dtype
     largest_change = _vector.max_abs(change, dtype)
 
@@ -117,18 +136,11 @@ def _judge(audit: _Audit, state: State, change: Vector, x_size: Array, thorough:
     length = _vector.max_abs(remaining, dtype)
     last_chance = stall.is_hopeless(state._watch)
     negligible = stall.is_negligible(state, length, _effect(state, remaining), x_size, last_chance)
-    smooth = largest_change >= SMOOTH_GROWTH * audit.near_change
+    was_long = audit.verdict != Verdict.NUDGE
     verdict = first_true(
         [
-            (audit.verdict > Verdict.LONG_NUDGE, audit.verdict + 1),
-            (
-                (audit.verdict == Verdict.LONG_NUDGE) & smooth,
-                Verdict.LONG_NUDGE + 1 if thorough else Verdict.ROUNDING,
-            ),
-            (
-                (audit.verdict == Verdict.LONG_NUDGE) | ~jnp.isfinite(largest_change),
-                Verdict.NOT_ROUNDING,
-            ),
+            (was_long & (largest_change >= SMOOTH_GROWTH * audit.near_change), Verdict.ROUNDING),
+            (was_long | ~jnp.isfinite(largest_change), Verdict.NOT_ROUNDING),
             (length == 0, Verdict.LONG_NUDGE),
             (negligible, Verdict.NUDGE),
         ],
@@ -143,44 +155,16 @@ def _judge(audit: _Audit, state: State, change: Vector, x_size: Array, thorough:
     )
 
 
-def _turn(old: _Audit, new: _Audit, state: State, change: Vector, value: Array) -> _Audit:
-    """Take the part along the gradient's change out of the heading, and point it downhill."""
-    dtype = state._precision.dtype
-    was_long = old.verdict >= Verdict.LONG_NUDGE
-
-    def in_nudges(vector: Vector) -> Vector:
-        # Divided by typical sizes, so that products of these stay in range.
-        typical = [nudge / like(-old.floor, nudge) for nudge in old.nudges]
-        vector = _vector.scale(1 / new.near_change, vector)
-        return [leaf * size.astype(leaf.dtype) for leaf, size in zip(vector, typical, strict=True)]
-
-    steep = in_nudges(change)
-    share = _vector.dot(old.heading, steep, dtype) / _vector.dot(steep, steep, dtype)
-    turned = _vector.add_scaled(old.heading, -share, steep)
-    uphill = _vector.dot(turned, in_nudges(state._gradient), dtype) > 0
-    length = max(1, SHORTEST_TURN / (LONG_NUDGE * FIRST_NUDGE * state._precision.eps))
-    factor = jnp.where(uphill, -length, length) / _vector.max_abs(turned, dtype)
-    usable = was_long & jnp.isfinite(factor)
-
-    margin = noise.level(state) - CLEARLY_LOWER * _effect(state, old.nudges)
-    found_lower = was_long & (value < state.fun - margin)
-    return new._replace(
-        verdict=first_true([(found_lower, Verdict.NOT_ROUNDING)], new.verdict),
-        heading=_vector.select(usable, _vector.scale(factor, turned), old.heading),
-    )
-
-
 def _effect(state: State, lengths: Vector) -> Array:
     """The most that moving each variable by its length changes f by, to first order."""
     sizes = [jnp.abs(leaf) for leaf in state._gradient]
     return _vector.dot(sizes, lengths, state._precision.dtype) * state._course.unit
 
 
-def _has_run_away(state: State, x_size: Array) -> Array:
+def _has_run_away(state: State, x_size: Array, sensitivity: Array) -> Array:
     """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
-    watch = state._watch
+    watch, fun = state._watch, state.fun.astype(state._precision.dtype)
     grown = x_size * state._precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
-    still_steep = _effect(state, [jnp.abs(leaf) for leaf in state._x]) >= 0.5 * (
-        watch.start_fun - state.fun
+    return (
+        grown & (sensitivity >= 0.5 * (watch.start_fun - fun)) & (fun < -jnp.abs(watch.start_fun))
     )
-    return grown & still_steep & (state.fun < -jnp.abs(watch.start_fun))

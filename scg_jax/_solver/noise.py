@@ -6,6 +6,7 @@ from jax import Array
 from scg_jax._solver.state import State
 
 ROUNDINGS = 200  # the rounding errors allowed for in one value of f
+X_ROUNDINGS = 4  # and in one entry of x
 JUMP_ALLOWANCE = 32  # one jump is a small sample of the noise
 
 
@@ -28,6 +29,11 @@ def believed(change: Array, from_slopes: Array, state: State) -> Array:
     return jnp.where(hidden | (change == 0), from_slopes, change)
 
 
+def from_rounding_x(state: State, sensitivity: Array) -> Array:
+    """The noise that rounding x causes in f. `sensitivity` is the sum of |g x|, or a bound on it."""
+    return X_ROUNDINGS * state._precision.eps * sensitivity
+
+
 def from_jump(jump: Array, state: State) -> Array:
     """The noise level implied by a jump in f between two points that the slopes cannot tell apart.
 
@@ -40,6 +46,6 @@ def from_jump(jump: Array, state: State) -> Array:
         * jnp.maximum(
             jnp.abs(state._watch.start_fun), state._watch.gradient_scale * state._watch.start_size
         ),
-        precision.eps**0.5 * jnp.maximum(jnp.abs(state.fun), 1),
+        precision.eps**0.5 * jnp.maximum(jnp.abs(state.fun).astype(precision.dtype), 1),
     )
     return jnp.where(jump <= cap, jnp.minimum(JUMP_ALLOWANCE * jump, cap), 0)

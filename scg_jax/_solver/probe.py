@@ -23,7 +23,6 @@ LEAST_SIGNAL = 10.0  # how far above the noise level the curvature must stand
 SIGNAL_CHANGE = 8.0  # the most that this demand changes by in one iteration
 SIGNAL_BALANCE = 1.0
 LONGEST = 0.1  # a stretched probe's greatest length, relative to x
-X_ROUNDINGS = 4.0  # rounding errors in x, whose effect on f counts as noise too
 
 
 class Probe(NamedTuple):
@@ -36,7 +35,7 @@ class Probe(NamedTuple):
 
 def begin(state: State, wanted: Array) -> Probe:
     course, size = state._course, state._watch.size
-    from_rounding_x = X_ROUNDINGS * state._precision.eps * size * jnp.sqrt(course.gg)
+    from_rounding_x = noise.from_rounding_x(state, size * jnp.sqrt(course.gg))
     level = noise.level(state) / course.unit + from_rounding_x
     # The parabola that has its minimum at the guess rises by `level` over this step.
     visible = jnp.sqrt(2 * level / -course.slope) * jnp.sqrt(course.guess)

@@ -37,8 +37,8 @@ def _can_probe(nfev: Array, settings: Settings) -> Array:
 def take_trial(
     search: Search, probed: Probe, state: State, objective: Objective, settings: Settings
 ) -> tuple[Search, Evaluation]:
-    trial = objective.evaluate(_vector.add_scaled(state._x, search.alpha, state._direction))
-    trial = trial._replace(gradient=_vector.scale(1 / state._next_unit, trial.gradient))
+    x = _vector.add_scaled(state._x, search.alpha, state._direction)
+    trial = objective.evaluate(x, state._next_unit)
     slope = _vector.dot(trial.gradient, state._direction, state._precision.dtype)
     nfev = state.nfev + probed.count + search.trials + 1
     spent = stopping.is_spent(settings, nfev, reserve=1)
@@ -84,16 +84,17 @@ def examine_stall(state: State, objective: Objective, settings: Settings, stalle
     """End a stalled solve with the right status, or let it go on."""
     if not settings.method._safeguarded:
         return state
-    no_finding = Finding(code(Verdict.NOT_NEEDED), code(0), state._watch.size)
+    watch = state._watch
+    no_finding = Finding(code(Verdict.NOT_NEEDED), code(0), watch.size, watch.measured_noise)
     finding = jax.lax.cond(
         stalled, lambda: audit(state, objective, settings, stalled), lambda: no_finding
     )
-    not_rounding = finding.verdict == Verdict.NOT_ROUNDING
+    hopeless = (finding.verdict == Verdict.NOT_ROUNDING) & stall.is_hopeless(watch)
     status = first_true(
         [
             (finding.verdict == Verdict.RUNAWAY, Status.UNBOUNDED),
             (finding.verdict == Verdict.ROUNDING, Status.PRECISION_LIMIT),
-            (not_rounding & stall.is_hopeless(state._watch), Status.LINE_SEARCH_FAILED),
+            (hopeless | (finding.verdict == Verdict.VALLEY), Status.LINE_SEARCH_FAILED),
         ],
         state.status,
     )
@@ -102,7 +103,9 @@ def examine_stall(state: State, objective: Objective, settings: Settings, stalle
         status=status,
         nfev=state.nfev + finding.evaluations,
         njev=state.njev + finding.evaluations,
-        _watch=state._watch._replace(size=finding.x_size),
+        _watch=watch._replace(
+            size=finding.x_size, measured_noise=jnp.maximum(watch.measured_noise, finding.noise)
+        ),
     )
 
 

@@ -32,9 +32,9 @@ def observe(old: State, new: State, search: Search, has_gtol: bool) -> Watch:
     patience *= PATIENCE_WITH_GTOL if has_gtol else 1
     gain = -search.alpha * course.slope * course.unit
     small = is_negligible(old, length / root_n, gain, watch.size)
-    idleness = jnp.where(small, accepted, LONG_STEP_WEIGHT * accepted.astype(fun.dtype)) / patience
+    idleness = jnp.where(accepted, jnp.where(small, 1.0, LONG_STEP_WEIGHT) / patience, 0)
     # A failure along -g leaves nothing else to try; any other is followed by a restart.
-    idleness += jnp.where(course.since_restart == 0, failed, 0.5 * failed.astype(fun.dtype))
+    idleness += jnp.where(failed, jnp.where(course.since_restart == 0, 1.0, 0.5), 0)
 
     jump = line_search.unexplained_jump(search) * course.unit
     measured = jnp.where(fun < watch.record_fun - 100 * level, 0, watch.measured_noise)

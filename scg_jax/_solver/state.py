@@ -49,7 +49,9 @@ class Watch(NamedTuple):
 
 
 def fresh_watch(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> Watch:
-    size = _vector.max_abs([jnp.where(jnp.isnan(leaf), jnp.inf, leaf) for leaf in x], dtype)
+    size = _vector.max_abs(
+        [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in x], dtype
+    )
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
     return Watch(infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero)
 

@@ -25,7 +25,9 @@ def tolerance(state: State, settings: Settings) -> Array:
         return jnp.asarray(settings.limits.gtol).astype(dtype)
     if has_gtol(settings):
         return jnp.asarray(PAPER_GTOL, dtype)
-    return PAPER_GTOL * jnp.minimum(state._watch.gradient_scale, 1)
+    # An ordinary objective's gradients run into the hundreds, so a tiny one gets those digits too.
+    scale = jnp.minimum(state._watch.gradient_scale, 1)
+    return PAPER_GTOL * scale * jnp.maximum(scale, 1e-3)
 
 
 def is_success(state: State, settings: Settings) -> Array:
@@ -57,7 +59,7 @@ def is_converged(state: State, settings: Settings, largest: Array) -> Array:
 def is_spent(settings: Settings, nfev: Array, reserve: int | Array) -> Array | bool:
     """Whether no more than `reserve` evaluations are left."""
     maxfev = settings.limits.maxfev
-    return False if maxfev is None else maxfev - nfev <= jnp.int32(reserve)
+    return False if maxfev is None else maxfev - nfev <= jnp.asarray(reserve, jnp.int32)
 
 
 def apply_limits(state: State, settings: Settings, stopped: Array | bool) -> Array:
