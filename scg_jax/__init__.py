@@ -3,7 +3,7 @@
 from scg_jax._methods.spectral import SCG, SCGMMWLS
 from scg_jax._minimize import Solver, minimize
 from scg_jax._result import Result
-from scg_jax._solver.state import State
+from scg_jax._state import State
 from scg_jax._status import Status
 
 __all__ = ["SCG", "SCGMMWLS", "Result", "Solver", "State", "Status", "minimize"]

@@ -11,7 +11,7 @@ from scg_jax._compile import call_compiled
 from scg_jax._methods.base import Method
 from scg_jax._options import Options, check_options
 from scg_jax._result import Result
-from scg_jax._solver.state import State
+from scg_jax._state import State
 
 
 def minimize(

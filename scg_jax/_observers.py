@@ -1,4 +1,4 @@
-"""What the host sees of a solve while it runs: the callback and the progress bar."""
+"""What watches a solve while it runs: the stop function, the callback and the progress bar."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,18 +8,32 @@ import jax.numpy as jnp
 from jax import Array
 from tqdm.auto import tqdm
 
-from scg_jax import _vector
-from scg_jax._solver.state import State
+from scg_jax._problem.tracing import explained_errors
+from scg_jax._solver import report
+from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.settings import Observer
+from scg_jax._state import Form, State, to_state
 from scg_jax._status import Status
 
 
-def callback_observer(callback: Callable[[State], Any]) -> Callable[[State, Array, Array], None]:
+def stop(function: Callable[[State], Any], form: Form) -> Callable[[Iterate], Array]:
+    def ask(point: Iterate) -> Array:
+        with explained_errors("stop"):
+            answer = function(to_state(point, form))
+        if answer is None or jnp.shape(answer) != () or jnp.asarray(answer).dtype != bool:
+            raise TypeError(f"stop must return one boolean, but returned {answer!r}.")
+        return jnp.asarray(answer)
+
+    return ask
+
+
+def callback(function: Callable[[State], Any], form: Form) -> Observer:
     # Under vmap the call is made for finished lanes too, so the host has to filter.
     def on_host(state: State, moved: Array) -> None:
         if moved:
-            callback(state)
+            function(state)
 
-    return lambda state, moved, ended: jax.debug.callback(on_host, state, moved)
+    return lambda point, moved, ended: jax.debug.callback(on_host, to_state(point, form), moved)
 
 
 class ProgressBar:
@@ -28,8 +42,8 @@ class ProgressBar:
     def __init__(self) -> None:
         self._bar: tqdm[Any] | None = None
 
-    def __call__(self, state: State, moved: Array, ended: Array) -> None:
-        largest = _vector.max_abs(state._gradient, state._precision.dtype) * state._course.unit
+    def __call__(self, point: Iterate, moved: Array, ended: Array) -> None:
+        state, largest = point.scalars, report.largest_gradient(point)
         live = ended | (state.status == Status.RUNNING)
         numbers = jax.lax.stop_gradient((state.nit, state.fun, largest))
         jax.debug.callback(self._show, *_over_lanes(live, live & ~ended, *numbers))
@@ -45,14 +59,14 @@ class ProgressBar:
 
 
 @jax.custom_batching.custom_vmap
-def _over_lanes(*report: Array) -> tuple[Array, ...]:
+def _over_lanes(*entries: Array) -> tuple[Array, ...]:
     """The identity, except that under vmap it sums up the lanes that are still at work."""
-    return report
+    return entries
 
 
 @_over_lanes.def_vmap
-def _summarise(size: int, batched: Any, *report: Array) -> Any:
-    live, running, nit, fun, largest = (jnp.broadcast_to(entry, (size,)) for entry in report)
+def _summarise(size: int, batched: Any, *entries: Array) -> Any:
+    live, running, nit, fun, largest = (jnp.broadcast_to(entry, (size,)) for entry in entries)
     summary = _over_lanes(
         live.any(),
         running.any(),

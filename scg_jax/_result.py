@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from scg_jax._solver.history import History
-from scg_jax._solver.state import State
+from scg_jax._state import State
 from scg_jax._status import Status
 
 
@@ -69,10 +69,10 @@ class Result:
     @property
     def history(self) -> History | None:
         """The per-iteration record, if one was asked for."""
-        history = self.state._history
+        history, form = self.state._history, self.state._form
         if history is None or history.x is None:
             return history
-        return history._replace(x=self.state._layout.assemble(history.x, self.state._fixed))
+        return history._replace(x=form.layout.assemble(history.x, form.fixed))
 
     @property
     def message(self) -> str:
@@ -92,7 +92,7 @@ class Result:
         return "\n".join(f"{name:>9}: " + text.replace("\n", indent) for name, text in rows.items())
 
     def _single_rows(self) -> dict[str, str]:
-        largest = max(np.max(np.abs(leaf), initial=0) for leaf in self.state._gradient)
+        largest = max(np.max(np.abs(leaf), initial=0) for leaf in self.state._jac)
         with np.printoptions(threshold=12, edgeitems=3):
             x = str(jax.tree.map(lambda leaf: _Plain(leaf), self.x))
         return {
@@ -101,7 +101,7 @@ class Result:
             "message": self.message,
             "fun": str(self.fun),
             "x": x,
-            "max|jac|": f"{float(largest) * float(self.state._course.unit):.3g}",
+            "max|jac|": f"{float(largest):.3g}",
             "nit": str(self.nit),
             "nfev": str(self.nfev),
             "njev": str(self.njev),

@@ -21,7 +21,7 @@ from scg_jax import _vector
 from scg_jax._problem.objective import Objective
 from scg_jax._solver import noise, stall, stopping, valley
 from scg_jax._solver.settings import Settings
-from scg_jax._solver.state import State, code, first_true
+from scg_jax._solver.iterate import Iterate, code, first_true
 from scg_jax._vector import Vector, like
 
 FIRST_NUDGE = 4  # rounding errors
@@ -60,31 +60,31 @@ class _Audit(NamedTuple):
     heading: valley.Heading | None
 
 
-def audit(state: State, objective: Objective, settings: Settings, wanted: Array) -> Finding:
-    precision = state._precision
-    x_size = _vector.max_abs(state._x, precision.dtype)
-    sensitivity = _effect(state, [jnp.abs(leaf) for leaf in state._x])
+def audit(point: Iterate, objective: Objective, settings: Settings, wanted: Array) -> Finding:
+    precision = point.scalars.precision
+    x_size = _vector.max_abs(point.x, precision.dtype)
+    sensitivity = _effect(point, [jnp.abs(leaf) for leaf in point.x])
     first_nudge = FIRST_NUDGE * precision.eps
 
     def keep_going(audit: _Audit) -> Array:
-        spent = stopping.is_spent(settings, state.nfev + audit.evaluations, reserve=0)
+        spent = stopping.is_spent(settings, point.scalars.nfev + audit.evaluations, reserve=0)
         return (audit.verdict < 0) & jnp.logical_not(spent)
 
     def look(audit: _Audit) -> _Audit:
-        displacement = _displacement(audit, state)
-        seen = objective.evaluate(optax.tree.add(state._x, displacement), state._course.unit)
-        change = optax.tree.sub(seen.gradient, state._gradient)
-        judged = _judge(audit, state, change, x_size)
+        displacement = _displacement(audit, point)
+        seen = objective.evaluate(optax.tree.add(point.x, displacement), point.scalars.course.unit)
+        change = optax.tree.sub(seen.gradient, point.gradient)
+        judged = _judge(audit, point, change, x_size)
         if audit.heading is None:
             return judged
-        heading = valley.turn(audit.heading, state, displacement, change, x_size)
+        heading = valley.turn(audit.heading, point, displacement, change, x_size)
         turning = (audit.verdict == Verdict.TURN) | (judged.verdict == Verdict.ROUNDING)
         finished = valley.has_vanished(heading) | (audit.evaluations >= valley.MAX_TURNS)
         verdict = first_true(
             [
                 (~turning, judged.verdict),
-                (~valley.is_plausible(state, sensitivity), Verdict.ROUNDING),
-                (valley.is_lower(state, sensitivity, displacement, seen), Verdict.VALLEY),
+                (~valley.is_plausible(point, sensitivity), Verdict.ROUNDING),
+                (valley.is_lower(point, sensitivity, displacement, seen), Verdict.VALLEY),
                 (finished, Verdict.ROUNDING),
             ],
             Verdict.TURN,
@@ -92,35 +92,37 @@ def audit(state: State, objective: Objective, settings: Settings, wanted: Array)
         surviving = jnp.where(turning, heading.surviving, 1)
         return judged._replace(verdict=verdict, heading=heading._replace(surviving=surviving))
 
-    heading = valley.Heading(optax.tree.zeros_like(state._x), jnp.ones_like(x_size))
+    heading = valley.Heading(optax.tree.zeros_like(point.x), jnp.ones_like(x_size))
     first = _Audit(
         verdict=first_true([(wanted, Verdict.NUDGE)], Verdict.NOT_NEEDED),
         evaluations=code(0),
-        nudges=[first_nudge * jnp.abs(leaf) + jnp.finfo(leaf.dtype).tiny for leaf in state._x],
+        nudges=[first_nudge * jnp.abs(leaf) + jnp.finfo(leaf.dtype).tiny for leaf in point.x],
         floor=jnp.where(x_size > 0, first_nudge * x_size + precision.tiny, precision.eps**2),
         near_change=jnp.zeros_like(x_size),
         # With a gtol no verdict is a success, so the last check is not worth compiling.
         heading=None if stopping.has_gtol(settings) else heading,
     )
     last = jax.lax.while_loop(keep_going, look, first)
-    run_away = wanted & _has_run_away(state, x_size, sensitivity)
+    run_away = wanted & _has_run_away(point, x_size, sensitivity)
     verdict = first_true([(run_away, Verdict.RUNAWAY)], last.verdict)
-    return Finding(verdict, last.evaluations, x_size, noise.from_rounding_x(state, sensitivity))
+    return Finding(
+        verdict, last.evaluations, x_size, noise.from_rounding_x(point.scalars, sensitivity)
+    )
 
 
-def _displacement(audit: _Audit, state: State) -> Vector:
+def _displacement(audit: _Audit, point: Iterate) -> Vector:
     def downhill(gradient: Array, nudge: Array) -> Array:
         size = jnp.where(audit.verdict == Verdict.NUDGE, jnp.maximum(nudge, 0), -LONG_NUDGE * nudge)
         return -jnp.sign(gradient) * size.astype(gradient.dtype)
 
-    nudged = list(map(downhill, state._gradient, audit.nudges))
+    nudged = list(map(downhill, point.gradient, audit.nudges))
     if audit.heading is None:
         return nudged
     return _vector.select(audit.verdict == Verdict.TURN, audit.heading.displacement, nudged)
 
 
-def _judge(audit: _Audit, state: State, change: Vector, x_size: Array) -> _Audit:
-    dtype = state._precision.dtype
+def _judge(audit: _Audit, point: Iterate, change: Vector, x_size: Array) -> _Audit:
+    dtype = point.scalars.precision.dtype
     largest_change = _vector.max_abs(change, dtype)
 
     floored = audit.evaluations + 1 >= OWN_NUDGES
@@ -131,11 +133,13 @@ def _judge(audit: _Audit, state: State, change: Vector, x_size: Array) -> _Audit
         cleared = jnp.abs(change) >= jnp.abs(gradient)
         return jnp.where(nudge < 0, nudge, jnp.where(cleared, -nudge, longer))
 
-    nudges = list(map(next_nudge, audit.nudges, change, state._gradient))
+    nudges = list(map(next_nudge, audit.nudges, change, point.gradient))
     remaining = [jnp.maximum(nudge, 0) for nudge in nudges]
     length = _vector.max_abs(remaining, dtype)
-    last_chance = stall.is_hopeless(state._watch)
-    negligible = stall.is_negligible(state, length, _effect(state, remaining), x_size, last_chance)
+    last_chance = stall.is_hopeless(point.scalars.watch)
+    negligible = stall.is_negligible(
+        point.scalars, length, _effect(point, remaining), x_size, last_chance
+    )
     was_long = audit.verdict != Verdict.NUDGE
     verdict = first_true(
         [
@@ -155,16 +159,16 @@ def _judge(audit: _Audit, state: State, change: Vector, x_size: Array) -> _Audit
     )
 
 
-def _effect(state: State, lengths: Vector) -> Array:
+def _effect(point: Iterate, lengths: Vector) -> Array:
     """The most that moving each variable by its length changes f by, to first order."""
-    sizes = [jnp.abs(leaf) for leaf in state._gradient]
-    return _vector.dot(sizes, lengths, state._precision.dtype) * state._course.unit
+    sizes = [jnp.abs(leaf) for leaf in point.gradient]
+    return _vector.dot(sizes, lengths, point.scalars.precision.dtype) * point.scalars.course.unit
 
 
-def _has_run_away(state: State, x_size: Array, sensitivity: Array) -> Array:
+def _has_run_away(point: Iterate, x_size: Array, sensitivity: Array) -> Array:
     """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
-    watch, fun = state._watch, state.fun.astype(state._precision.dtype)
-    grown = x_size * state._precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
+    watch, fun = point.scalars.watch, point.scalars.fun.astype(point.scalars.precision.dtype)
+    grown = x_size * point.scalars.precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
     return (
         grown & (sensitivity >= 0.5 * (watch.start_fun - fun)) & (fun < -jnp.abs(watch.start_fun))
     )

@@ -15,7 +15,8 @@ from jax import Array
 from scg_jax._methods.base import Method
 from scg_jax._solver import noise
 from scg_jax._solver.interpolation import between_slopes
-from scg_jax._solver.state import State, first_true
+from scg_jax._solver.iterate import Scalars, first_true
+from scg_jax._solver.packing import once
 from scg_jax._vector import select
 
 MAX_TRIALS = 50
@@ -65,8 +66,8 @@ class Search(NamedTuple):
         return Sample(*self.bracket[1])
 
 
-def begin(state: State, alpha: Array, wanted: Array) -> Search:
-    phase = first_true([(~wanted, Phase.IDLE), (state._starting, -Phase.STARTED)], Phase.SEARCHING)
+def begin(state: Scalars, alpha: Array, wanted: Array) -> Search:
+    phase = first_true([(~wanted, Phase.IDLE), (state.starting, -Phase.STARTED)], Phase.SEARCHING)
     origin = np.array([[0, 0, 0], [np.inf] * 3], alpha.dtype)
     is_low_slope = np.array([[False, False, True], [False] * 3])
     return Search(
@@ -74,25 +75,25 @@ def begin(state: State, alpha: Array, wanted: Array) -> Search:
         alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(state)), 0),
         slope=jnp.zeros_like(alpha),
         trials=jnp.zeros((), jnp.int32),
-        bracket=jnp.where(is_low_slope, state._course.slope, origin),
+        bracket=jnp.where(is_low_slope, state.course.slope, origin),
     )
 
 
 def change_and_mu(
-    state: State, method: Method, alpha: Array, change: Array, slope: Array
+    state: Scalars, method: Method, alpha: Array, change: Array, slope: Array
 ) -> tuple[Array, Array]:
     """The change in f over a step, as far as the method believes it, and the paper's mu."""
-    from_slopes = 0.5 * alpha * (state._course.slope + slope)
+    from_slopes = 0.5 * alpha * (state.course.slope + slope)
     if method._safeguarded:
         change = noise.believed(change, from_slopes, state)
     return change, 2 * (from_slopes - change)
 
 
 def judge(
-    search: Search, state: State, method: Method, value: Array, slope: Array, spent: Array | bool
+    search: Search, state: Scalars, method: Method, value: Array, slope: Array, spent: Array | bool
 ) -> Search:
     """Take in the trial at `search.alpha`. `spent` says that only one evaluation is left."""
-    alpha, old_slope = search.alpha, state._course.slope
+    alpha, old_slope = search.alpha, state.course.slope
     searching = search.phase == Phase.SEARCHING
     trial = Sample(alpha, noise.change_to(value, state), slope)
     change, mu = change_and_mu(state, method, *trial)
@@ -100,10 +101,10 @@ def judge(
     correction = method._negative_mu_weight * jnp.minimum(mu, 0)
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
 
-    replaced = searching & (decreases == np.array([[True], [False]]))
+    replaced = searching & (once(decreases) == np.array([[True], [False]]))
     new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
     low, high = new.low, new.high
-    narrowest = max(4 * state._precision.eps, NARROWEST if method._safeguarded else 0)
+    narrowest = max(4 * state.precision.eps, NARROWEST if method._safeguarded else 0)
     exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (
         search.trials >= MAX_TRIALS - 1
     )
@@ -119,6 +120,7 @@ def judge(
         Phase.SEARCHING,
     )
 
+    phase = once(phase)
     proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
     # The paper's method takes no step that fails the conditions, so for it x stays the best.
     best = _best_step(low, high) if method._safeguarded else 0
@@ -144,7 +146,7 @@ def _best_step(low: Sample, high: Sample) -> Array:
     return jnp.where(high_is_best, high.alpha, jnp.where(low.change < 0, low.alpha, 0))
 
 
-def _next_trial(old: Search, new: Search, state: State, method: Method) -> Array:
+def _next_trial(old: Search, new: Search, state: Scalars, method: Method) -> Array:
     low, high = new.low, new.high
     bracketed = high.alpha < jnp.inf
     near, far = select(bracketed, (low, high), (old.low, low))
@@ -173,7 +175,7 @@ def _next_trial(old: Search, new: Search, state: State, method: Method) -> Array
     return jnp.where(bisect & (middle < high.alpha), middle, proposal)
 
 
-def _longest_step(state: State) -> Array:
+def _longest_step(state: Scalars) -> Array:
     """An objective that still falls steeply after a step this long is taken to be unbounded."""
-    precision = state._precision
-    return jnp.minimum(precision.huge**0.7 / jnp.sqrt(state._course.dd), precision.huge / 4)
+    precision = state.precision
+    return jnp.minimum(precision.huge**0.7 / jnp.sqrt(state.course.dd), precision.huge / 4)

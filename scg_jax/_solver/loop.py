@@ -1,47 +1,104 @@
 """Drives the stages: an outer loop of iterations, with the line search nested inside."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
 from scg_jax._problem.objective import Evaluation, Objective
-from scg_jax._solver import line_search, report, stages
+from scg_jax._solver import report, stages
+from scg_jax._solver.advance import Move
+from scg_jax._solver.iterate import Iterate, Scalars
+from scg_jax._solver.line_search import Search
+from scg_jax._solver.packing import Packed, in_block, pack
+from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
-from scg_jax._solver.state import State
 from scg_jax._status import Status
 
 
+class _Carry(NamedTuple):
+    vectors: Iterate  # without its scalars
+    scalars: Packed[Scalars]
+    scratch: Evaluation  # carrying the trial's buffers saves clearing them for every search
+
+    @classmethod
+    def of(cls, point: Iterate, scratch: Evaluation) -> "_Carry":
+        no_scalars: Any = None
+        packed = pack(point.scalars, point.scalars.precision.dtype)
+        return cls(point._replace(scalars=no_scalars), packed, scratch)
+
+    @property
+    def point(self) -> Iterate:
+        return self.vectors._replace(scalars=self.scalars.open())
+
+
 def run(
-    state: State,
+    point: Iterate,
     objective: Objective,
     settings: Settings,
-    until: Callable[[State], Array] | None = None,
-) -> State:
-    """Iterate until the state is finished, or sooner if `until` says so."""
+    until: Callable[[Scalars], Array] | None = None,
+) -> Iterate:
+    """Iterate until the solve is finished, or sooner if `until` says so."""
 
-    def is_wanted(state: State) -> Array:
+    def is_wanted(carry: _Carry) -> Array:
+        state = carry.scalars.open()
         running = state.status == Status.RUNNING
         return running if until is None else running & ~until(state)
 
-    def iterate(carry: tuple[State, Evaluation]) -> tuple[State, Evaluation]:
-        state, scratch = carry
+    def iterate(carry: _Carry) -> _Carry:
         # Under vmap a finished lane runs this too, and must not keep the inner loops going.
-        wanted = is_wanted(state)
-        probed = jax.lax.while_loop(
-            lambda probing: probing.active,
-            lambda probing: stages.take_probe(probing, state, objective, settings),
-            stages.begin_probe(state, settings, wanted),
-        )
-        search, trial = jax.lax.while_loop(
-            lambda carry: carry[0].active,
-            lambda carry: stages.take_trial(carry[0], probed, state, objective, settings),
-            (line_search.begin(state, probed.alpha, wanted), scratch),
-        )
-        new, move, stalled = stages.finish_search(state, probed, search, trial, settings)
-        new = stages.examine_stall(new, objective, settings, stalled)
-        return report.close_iteration(state, new, move, wanted, settings), trial
+        return _iterate(carry, objective, settings, is_wanted(carry))
 
-    # Carrying the trial's buffers saves clearing them for every search.
-    scratch = Evaluation(state.fun, state._gradient, state._aux)
-    return jax.lax.while_loop(lambda carry: is_wanted(carry[0]), iterate, (state, scratch))[0]
+    first = _Carry.of(point, Evaluation(point.scalars.fun, point.gradient, point.aux))
+    return jax.lax.while_loop(is_wanted, iterate, first).point
+
+
+def _iterate(carry: _Carry, objective: Objective, settings: Settings, wanted: Array) -> _Carry:
+    point = carry.point
+    dtype = point.scalars.precision.dtype
+
+    def block(stage: Callable[..., Any], *inputs: Any) -> Packed[Any]:
+        def compute() -> Packed[Any]:
+            opened = (item.open() if isinstance(item, Packed) else item for item in inputs)
+            return pack(stage(carry.scalars.open(), settings, *opened), dtype)
+
+        return in_block(wanted, compute)
+
+    def probe(probing: Packed[Probe]) -> Packed[Probe]:
+        value = stages.evaluate_probe(point, objective, probing.open())
+        return block(stages.judge_probe, probing, value)
+
+    def try_step(last: tuple[Packed[Search], Evaluation]) -> tuple[Packed[Search], Evaluation]:
+        trial, slope = stages.evaluate_trial(point, objective, last[0].open())
+        return block(stages.judge_trial, probed, last[0], trial.fun, slope), trial
+
+    probing = block(stages.begin_probe, wanted)
+    probed = jax.lax.while_loop(lambda probing: probing.open().active, probe, probing)
+    search, trial = jax.lax.while_loop(
+        lambda last: last[0].open().active,
+        try_step,
+        (block(stages.begin_search, probed, wanted), carry.scratch),
+    )
+    measures = stages.measure(point, settings, trial)
+
+    def decide() -> tuple[Packed[Scalars], Packed[Move], Array]:
+        state = carry.scalars.open()
+        state, move, stalled = stages.decide(
+            state, settings, probed.open(), search.open(), measures
+        )
+        return pack(state, dtype), pack(move, dtype), stalled
+
+    scalars, move, stalled = in_block(wanted, decide)
+    moved = _Carry(stages.take_step(carry.vectors, trial, move.open()), scalars, trial)
+
+    def examine() -> Packed[Scalars]:
+        return pack(stages.examine_stall(moved.point, objective, settings, stalled), dtype)
+
+    new = moved
+    if settings.method._safeguarded:
+        new = moved._replace(scalars=jax.lax.cond(stalled, examine, lambda: scalars))
+    if not report.is_needed(point, settings):
+        return new
+    closed = report.close_iteration(point.scalars, new.point, move.open(), wanted, settings)
+    return _Carry.of(closed, trial)

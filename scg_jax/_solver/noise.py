@@ -3,48 +3,48 @@
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._solver.state import State
+from scg_jax._solver.iterate import Scalars
 
 ROUNDINGS = 200  # the rounding errors allowed for in one value of f
 X_ROUNDINGS = 4  # and in one entry of x
 JUMP_ALLOWANCE = 32  # one jump is a small sample of the noise
 
 
-def level(state: State) -> Array:
+def level(state: Scalars) -> Array:
     """The size below which a difference of f is taken for rounding error."""
-    precision = state._precision
+    precision = state.precision
     assumed = precision.roundings(ROUNDINGS) * jnp.abs(state.fun).astype(precision.dtype)
-    return jnp.maximum(assumed, state._watch.measured_noise)
+    return jnp.maximum(assumed, state.watch.measured_noise)
 
 
-def change_to(value: Array, state: State) -> Array:
+def change_to(value: Array, state: Scalars) -> Array:
     """value - f, in the units of the state's gradient."""
-    dtype = state._precision.dtype
-    return (value.astype(dtype) - state.fun.astype(dtype)) / state._course.unit
+    dtype = state.precision.dtype
+    return (value.astype(dtype) - state.fun.astype(dtype)) / state.course.unit
 
 
-def believed(change: Array, from_slopes: Array, state: State) -> Array:
+def believed(change: Array, from_slopes: Array, state: Scalars) -> Array:
     """A change in f, or the trapezoid rule's estimate of it where f is too coarse to disagree."""
-    hidden = jnp.abs(change - from_slopes) * state._course.unit <= level(state)
+    hidden = jnp.abs(change - from_slopes) * state.course.unit <= level(state)
     return jnp.where(hidden | (change == 0), from_slopes, change)
 
 
-def from_rounding_x(state: State, sensitivity: Array) -> Array:
+def from_rounding_x(state: Scalars, sensitivity: Array) -> Array:
     """The noise that rounding x causes in f. `sensitivity` is the sum of |g x|, or a bound on it."""
-    return X_ROUNDINGS * state._precision.eps * sensitivity
+    return X_ROUNDINGS * state.precision.eps * sensitivity
 
 
-def from_jump(jump: Array, state: State) -> Array:
+def from_jump(jump: Array, state: Scalars) -> Array:
     """The noise level implied by a jump in f between two points that the slopes cannot tell apart.
 
     Cancellation can make that far larger than eps |f|. A jump too large for rounding, such as a
     penalty wall, implies nothing.
     """
-    precision = state._precision
+    precision = state.precision
     cap = jnp.maximum(
         precision.roundings(1000)
         * jnp.maximum(
-            jnp.abs(state._watch.start_fun), state._watch.gradient_scale * state._watch.start_size
+            jnp.abs(state.watch.start_fun), state.watch.gradient_scale * state.watch.start_size
         ),
         precision.eps**0.5 * jnp.maximum(jnp.abs(state.fun).astype(precision.dtype), 1),
     )

@@ -1,4 +1,4 @@
-"""The floating-point facts of one problem."""
+"""The size and the floating-point facts of one problem."""
 
 import dataclasses
 from typing import Any
@@ -10,6 +10,7 @@ from scg_jax._vector import Vector
 
 @dataclasses.dataclass(frozen=True)
 class Precision:
+    size: int  # the number of variables
     dtype: Any  # of the solver's scalars: the widest in the problem, and at least float32
     eps: float  # these three belong to the narrowest
     tiny: float
@@ -19,6 +20,7 @@ class Precision:
     def of(cls, x: Vector, value_dtype: Any) -> "Precision":
         infos = [jnp.finfo(leaf.dtype) for leaf in x if leaf.size] + [jnp.finfo(value_dtype)]
         return cls(
+            size=sum(leaf.size for leaf in x),
             dtype=jnp.dtype("float64" if any(info.bits == 64 for info in infos) else "float32"),
             eps=max(float(info.eps) for info in infos),
             tiny=max(float(info.tiny) for info in infos),

@@ -12,7 +12,7 @@ from jax import Array
 
 from scg_jax._solver import noise
 from scg_jax._solver.interpolation import cubic_minimiser
-from scg_jax._solver.state import State
+from scg_jax._solver.iterate import Scalars
 
 MAX_PROBES = 4
 TRUSTED_RATIO = 4.0  # a model is believed within this factor of the step that it was fitted at
@@ -33,8 +33,8 @@ class Probe(NamedTuple):
     last_rise: Array
 
 
-def begin(state: State, wanted: Array) -> Probe:
-    course, size = state._course, state._watch.size
+def begin(state: Scalars, wanted: Array) -> Probe:
+    course, size = state.course, state.watch.size
     from_rounding_x = noise.from_rounding_x(state, size * jnp.sqrt(course.gg))
     level = noise.level(state) / course.unit + from_rounding_x
     # The parabola that has its minimum at the guess rises by `level` over this step.
@@ -47,9 +47,9 @@ def begin(state: State, wanted: Array) -> Probe:
     return Probe(active, jnp.zeros((), jnp.int32), alpha, nothing, nothing)
 
 
-def judge(probe: Probe, state: State, value: Array) -> Probe:
+def judge(probe: Probe, state: Scalars, value: Array) -> Probe:
     """Fit a parabola to the value at `probe.alpha`, or a cubic if there is an earlier one."""
-    course = state._course
+    course = state.course
     rise = 1 - noise.change_to(value, state) / (probe.alpha * course.slope)  # above the tangent
     ratio = probe.last_alpha / probe.alpha
     cubic = (probe.last_rise - rise * ratio) / (ratio * (ratio - 1))

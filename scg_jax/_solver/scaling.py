@@ -4,20 +4,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._solver.state import State
+from scg_jax._solver.iterate import Scalars
+from scg_jax._solver.precision import Precision
 
 
-def is_out_of_range(state: State) -> Array:
+def is_out_of_range(gg: Array, precision: Precision) -> Array:
     """Whether the gradient has strayed so far from its unit that products will lose digits."""
-    floor = max(float(jnp.finfo(state._precision.dtype).tiny), state._precision.tiny**2) ** 0.6
-    return ~((state._course.gg >= floor) & (state._course.gg <= 1 / floor))
+    floor = max(float(jnp.finfo(precision.dtype).tiny), precision.tiny**2) ** 0.6
+    return ~((gg >= floor) & (gg <= 1 / floor))
 
 
-def next_unit(state: State, largest: Array) -> Array:
+def next_unit(state: Scalars, largest: Array) -> Array:
     """The present unit, unless that is out of range. `largest` is max|g| in that unit."""
-    unit, tiny = state._course.unit, state._precision.tiny
+    unit, tiny = state.course.unit, state.precision.tiny
     wanted = jnp.where(largest > 0, jnp.clip(largest * unit, tiny, 1 / tiny), 1)
-    return jnp.where(is_out_of_range(state), _power_of_two_below(wanted), unit)
+    return jnp.where(
+        is_out_of_range(state.course.gg, state.precision), _power_of_two_below(wanted), unit
+    )
 
 
 def _power_of_two_below(value: Array) -> Array:

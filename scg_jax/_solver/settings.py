@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from scg_jax._methods.base import Method
+from scg_jax._solver.iterate import Iterate
+
+Observer = Callable[[Iterate, Array, Array], None]  # (iterate, whether it moved, whether it ended)
 
 
 class Limits(NamedTuple):
@@ -21,5 +24,5 @@ class Limits(NamedTuple):
 class Settings:
     method: Method
     limits: Limits
-    stop: Callable[..., Any] | None = None
-    observers: tuple[Callable[[Any, Array, Array], None], ...] = ()  # (state, moved, ended)
+    stop: Callable[[Iterate], Array] | None = None
+    observers: tuple[Observer, ...] = ()

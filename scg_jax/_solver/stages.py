@@ -1,8 +1,11 @@
-"""The pure stages of an iteration, which any driver can put in a loop of its own."""
+"""The pure stages of an iteration, which any driver can put in a loop of its own.
+
+They alternate between work on vectors, which ends in a few scalars, and decisions on scalars.
+"""
 
 import dataclasses
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -10,21 +13,30 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation, Objective
 from scg_jax._solver import line_search, probe, scaling, stall, stopping
-from scg_jax._solver.advance import Move, advance
-from scg_jax._solver.audit import Finding, Verdict, audit
+from scg_jax._solver.advance import Measures, Move, advance
+from scg_jax._solver.audit import Verdict, audit
+from scg_jax._solver.iterate import Iterate, Scalars, code, first_true, fresh_watch
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
-from scg_jax._solver.state import State, code, first_true, fresh_watch
 from scg_jax._status import Status
 
 
-def begin_probe(state: State, settings: Settings, wanted: Array) -> Probe:
-    return probe.begin(state, wanted & ~state._starting & _can_probe(state.nfev, settings))
+class Decision(NamedTuple):
+    scalars: Scalars
+    move: Move
+    stalled: Array
 
 
-def take_probe(probing: Probe, state: State, objective: Objective, settings: Settings) -> Probe:
-    value = objective.value(_vector.add_scaled(state._x, probing.alpha, state._direction))
+def begin_probe(state: Scalars, settings: Settings, wanted: Array) -> Probe:
+    return probe.begin(state, wanted & ~state.starting & _can_probe(state.nfev, settings))
+
+
+def evaluate_probe(point: Iterate, objective: Objective, probing: Probe) -> Array:
+    return objective.value(_vector.add_scaled(point.x, probing.alpha, point.direction))
+
+
+def judge_probe(state: Scalars, settings: Settings, probing: Probe, value: Array) -> Probe:
     probing = probe.judge(probing, state, value)
     affordable = _can_probe(state.nfev + probing.count, settings)
     return probing._replace(active=probing.active & affordable)
@@ -34,61 +46,85 @@ def _can_probe(nfev: Array, settings: Settings) -> Array:
     return jnp.logical_not(stopping.is_spent(settings, nfev, reserve=2))
 
 
-def take_trial(
-    search: Search, probed: Probe, state: State, objective: Objective, settings: Settings
-) -> tuple[Search, Evaluation]:
-    x = _vector.add_scaled(state._x, search.alpha, state._direction)
-    trial = objective.evaluate(x, state._next_unit)
-    slope = _vector.dot(trial.gradient, state._direction, state._precision.dtype)
-    nfev = state.nfev + probed.count + search.trials + 1
-    spent = stopping.is_spent(settings, nfev, reserve=1)
-    return line_search.judge(search, state, settings.method, trial.fun, slope, spent), trial
+def begin_search(state: Scalars, settings: Settings, probed: Probe, wanted: Array) -> Search:
+    return line_search.begin(state, probed.alpha, wanted)
 
 
-def finish_search(
-    state: State, probed: Probe, search: Search, trial: Evaluation, settings: Settings
-) -> tuple[State, Move, Array]:
-    """Take the search's step and apply the stopping tests. Also says whether progress stalled."""
+def evaluate_trial(
+    point: Iterate, objective: Objective, search: Search
+) -> tuple[Evaluation, Array]:
+    """The evaluation at the search's next step, and the slope there."""
+    x = _vector.add_scaled(point.x, search.alpha, point.direction)
+    trial = objective.evaluate(x, point.scalars.next_unit)
+    return trial, _vector.dot(trial.gradient, point.direction, point.scalars.precision.dtype)
+
+
+def judge_trial(
+    state: Scalars, settings: Settings, probed: Probe, search: Search, value: Array, slope: Array
+) -> Search:
+    spent = stopping.is_spent(settings, state.nfev + probed.count + search.trials + 1, reserve=1)
+    return line_search.judge(search, state, settings.method, value, slope, spent)
+
+
+def measure(point: Iterate, settings: Settings, trial: Evaluation) -> Measures:
+    dtype = point.scalars.precision.dtype
+    gg = _vector.dot(trial.gradient, trial.gradient, dtype)
+    largest = stopping.largest_gradient(trial.gradient, gg, point.scalars, settings)
+    return Measures(trial.fun, gg, _vector.dot(trial.gradient, point.gradient, dtype), largest)
+
+
+def decide(
+    state: Scalars, settings: Settings, probed: Probe, search: Search, measures: Measures
+) -> Decision:
+    """Choose the next direction after a search, and apply the stopping tests."""
     safeguarded = settings.method._safeguarded
-    new, move = advance(state, settings.method, search, trial)
+    new, move = advance(state, settings.method, search, measures)
     if safeguarded:
         watch = stall.observe(state, new, search, stopping.has_gtol(settings))
-        new = dataclasses.replace(new, _watch=watch)
-    largest = stopping.largest_gradient(new, settings)
-    finite = jnp.isfinite(new.fun) & jnp.isfinite(largest) & jnp.isfinite(new._watch.start_size)
-    finite &= ~jnp.isnan(new._course.gg)
-    next_unit = scaling.next_unit(new, largest)
+        new = dataclasses.replace(new, watch=watch)
+    finite = jnp.isfinite(new.fun) & jnp.isfinite(measures.largest) & ~jnp.isnan(measures.gg)
     status = first_true(
         [
             (search.phase == Phase.UNBOUNDED, Status.UNBOUNDED),
-            (~finite, Status.NONFINITE),
-            (stopping.is_converged(new, settings, largest), Status.CONVERGED),
+            (~(finite & jnp.isfinite(new.watch.start_size)), Status.NONFINITE),
+            (stopping.is_converged(new, settings, measures.largest), Status.CONVERGED),
             (search.phase == Phase.OUT_OF_EVALUATIONS, Status.MAX_EVALS),
             ((search.phase == Phase.FAILED) & (not safeguarded), Status.LINE_SEARCH_FAILED),
         ],
         Status.RUNNING,
     )
+    next_unit = scaling.next_unit(new, measures.largest)
     new = dataclasses.replace(
         new,
         status=status,
         nfev=state.nfev + probed.count + search.trials,
         njev=state.njev + search.trials,
-        _starting=next_unit != new._course.unit,
-        _next_unit=next_unit,
+        starting=next_unit != new.course.unit,
+        next_unit=next_unit,
     )
-    running = (status == Status.RUNNING) & (search.phase != Phase.IDLE)
-    return new, move, running & ~new._starting & stall.is_audit_due(state._watch, new._watch)
+    running = (status == Status.RUNNING) & (search.phase != Phase.IDLE) & ~new.starting
+    stalled = running & stall.is_audit_due(state.watch, new.watch)
+    limited = jnp.where(stalled, status, stopping.apply_limits(new, settings))
+    return Decision(dataclasses.replace(new, status=limited), move, stalled)
 
 
-def examine_stall(state: State, objective: Objective, settings: Settings, stalled: Array) -> State:
+def take_step(point: Iterate, trial: Evaluation, move: Move) -> Iterate:
+    """Update the vectors; the scalars are the decision's."""
+    kept = _vector.scale(move.beta, point.direction)
+    return point._replace(
+        x=_vector.add_scaled(point.x, move.alpha, point.direction),
+        gradient=trial.gradient,
+        direction=_vector.add_scaled(kept, -move.theta, trial.gradient),
+        aux=trial.aux,
+    )
+
+
+def examine_stall(
+    point: Iterate, objective: Objective, settings: Settings, stalled: Array
+) -> Scalars:
     """End a stalled solve with the right status, or let it go on."""
-    if not settings.method._safeguarded:
-        return state
-    watch = state._watch
-    no_finding = Finding(code(Verdict.NOT_NEEDED), code(0), watch.size, watch.measured_noise)
-    finding = jax.lax.cond(
-        stalled, lambda: audit(state, objective, settings, stalled), lambda: no_finding
-    )
+    state, watch = point.scalars, point.scalars.watch
+    finding = audit(point, objective, settings, stalled)
     hopeless = (finding.verdict == Verdict.NOT_ROUNDING) & stall.is_hopeless(watch)
     status = first_true(
         [
@@ -96,32 +132,35 @@ def examine_stall(state: State, objective: Objective, settings: Settings, stalle
             (finding.verdict == Verdict.ROUNDING, Status.PRECISION_LIMIT),
             (hopeless | (finding.verdict == Verdict.VALLEY), Status.LINE_SEARCH_FAILED),
         ],
-        state.status,
+        Status.RUNNING,
     )
-    return dataclasses.replace(
+    noise = jnp.maximum(watch.measured_noise, finding.noise)
+    state = dataclasses.replace(
         state,
         status=status,
         nfev=state.nfev + finding.evaluations,
         njev=state.njev + finding.evaluations,
-        _watch=watch._replace(
-            size=finding.x_size, measured_noise=jnp.maximum(watch.measured_noise, finding.noise)
-        ),
+        watch=watch._replace(size=finding.x_size, measured_noise=noise),
     )
+    return dataclasses.replace(state, status=stopping.apply_limits(state, settings))
 
 
-def reopen(state: State, settings: Settings) -> State:
-    """Make a state from an earlier call ready to go on under new settings."""
-    pauses = (Status.RUNNING, Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED)
-    paused = jnp.isin(state.status, jnp.array(pauses, jnp.int32))
+def reopen(point: Iterate, settings: Settings) -> Iterate:
+    """Make an iterate from an earlier call ready to go on under new settings."""
+    state, dtype = point.scalars, point.scalars.precision.dtype
     # The arguments may have changed, so no verdict rests on an old evaluation.
-    converged = stopping.is_converged(state, settings, stopping.largest_gradient(state, settings))
-    state = dataclasses.replace(state, status=code(Status.RUNNING))
+    converged = stopping.is_converged(state, settings, _vector.max_abs(point.gradient, dtype))
     afresh = dataclasses.replace(
         state,
-        _starting=jnp.asarray(True),
-        _next_unit=jnp.ones_like(state._next_unit),
-        _direction=optax.tree.zeros_like(state._direction),
-        _watch=fresh_watch(state._x, state._precision.dtype, state._watch.gradient_scale),
+        starting=jnp.asarray(True),
+        next_unit=jnp.ones_like(state.next_unit),
+        watch=fresh_watch(point.x, dtype, state.watch.gradient_scale),
     )
-    state = _vector.select(paused & ~converged, state, afresh)
-    return dataclasses.replace(state, status=stopping.apply_limits(state, settings, stopped=False))
+    state, direction = _vector.select(
+        stopping.is_paused(state) & ~converged,
+        (state, point.direction),
+        (afresh, optax.tree.zeros_like(point.direction)),
+    )
+    state = dataclasses.replace(state, status=code(Status.RUNNING))
+    state = dataclasses.replace(state, status=stopping.apply_limits(state, settings))
+    return point._replace(direction=direction, scalars=state)

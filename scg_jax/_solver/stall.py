@@ -6,7 +6,7 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._solver import line_search, noise
 from scg_jax._solver.line_search import Phase, Search
-from scg_jax._solver.state import State, Watch
+from scg_jax._solver.iterate import Scalars, Watch
 
 STEP_ROUNDINGS = 256  # a step of this many rounding errors in x is too small to matter
 PATIENCE = 6  # idle iterations before an audit, plus a share of all iterations so far
@@ -17,15 +17,15 @@ GRADIENT_RECORD = 0.7  # of |g|
 MAX_AUDITS = 4  # without a record in between
 
 
-def observe(old: State, new: State, search: Search, has_gtol: bool) -> Watch:
+def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Watch:
     """Update the records after a search."""
-    watch, course = old._watch, old._course
-    fun, level = new.fun.astype(new._precision.dtype), noise.level(old)
+    watch, course = old.watch, old.course
+    fun, level = new.fun.astype(new.precision.dtype), noise.level(old)
     failed, accepted = search.phase == Phase.FAILED, search.phase == Phase.ACCEPTED
-    root_n = _vector.size(old._x) ** 0.5
+    root_n = old.precision.size**0.5
     length = jnp.where(search.alpha > 0, search.alpha * jnp.sqrt(course.dd), 0)
 
-    norm = jnp.sqrt(new._course.gg) * new._course.unit
+    norm = jnp.sqrt(new.course.gg) * new.course.unit
     lower_fun = fun < watch.record_fun - level
     record = lower_fun | (norm < GRADIENT_RECORD * watch.record_norm)
     patience = PATIENCE + PATIENCE_SHARE * old.nit.astype(fun.dtype)
@@ -62,7 +62,7 @@ def is_hopeless(watch: Watch) -> Array:
 
 
 def is_negligible(
-    state: State, length: Array, gain: Array, x_size: Array, lenient: Array | bool = False
+    state: Scalars, length: Array, gain: Array, x_size: Array, lenient: Array | bool = False
 ) -> Array:
     """Whether a step of this length, which lowers f by about `gain`, is within rounding.
 
@@ -70,10 +70,10 @@ def is_negligible(
     shows its size. A constant added to f would mimic that, hence the cap on the length.
     `lenient` asks only that f could not show the gain.
     """
-    precision = state._precision
+    precision = state.precision
     relative = precision.roundings(STEP_ROUNDINGS)
     strict = (relative**2 / precision.roundings(noise.ROUNDINGS), precision.eps**0.5)
     share, cap = _vector.select(lenient, (1.0, precision.eps**0.25), strict)
     least_gain = share * noise.level(state)
-    cap *= jnp.maximum(jnp.maximum(state._watch.start_size, x_size), 1)
+    cap *= jnp.maximum(jnp.maximum(state.watch.start_size, x_size), 1)
     return (length <= relative * x_size) | ((gain <= least_gain) & (length <= cap))

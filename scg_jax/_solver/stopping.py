@@ -7,8 +7,9 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._solver.scaling import is_out_of_range
 from scg_jax._solver.settings import Settings
-from scg_jax._solver.state import State, first_true
+from scg_jax._solver.iterate import Scalars, first_true
 from scg_jax._status import Status
+from scg_jax._vector import Vector
 
 PAPER_GTOL = 1e-8
 LARGE = 2048  # variables, from which it pays to skip a pass over the gradient
@@ -19,41 +20,42 @@ def has_gtol(settings: Settings) -> bool:
     return settings.limits.gtol is not None or not settings.method._safeguarded
 
 
-def tolerance(state: State, settings: Settings) -> Array:
-    dtype = state._precision.dtype
+def tolerance(state: Scalars, settings: Settings) -> Array:
+    dtype = state.precision.dtype
     if settings.limits.gtol is not None:
         return jnp.asarray(settings.limits.gtol).astype(dtype)
     if has_gtol(settings):
         return jnp.asarray(PAPER_GTOL, dtype)
     # An ordinary objective's gradients run into the hundreds, so a tiny one gets those digits too.
-    scale = jnp.minimum(state._watch.gradient_scale, 1)
+    scale = jnp.minimum(state.watch.gradient_scale, 1)
     return PAPER_GTOL * scale * jnp.maximum(scale, 1e-3)
 
 
-def is_success(state: State, settings: Settings) -> Array:
+def is_success(state: Scalars, settings: Settings) -> Array:
     at_limit = (state.status == Status.PRECISION_LIMIT) & (not has_gtol(settings))
     return (state.status == Status.CONVERGED) | at_limit
 
 
-def largest_gradient(state: State, settings: Settings) -> Array:
-    """max|g| in the state's units. In a large problem, |g| stands in where that decides nothing."""
-    size, course = _vector.size(state._x), state._course
+def largest_gradient(gradient: Vector, gg: Array, state: Scalars, settings: Settings) -> Array:
+    """max|g| of the next gradient. In a large problem, |g| stands in where it decides nothing."""
+    precision = state.precision
 
     def measure() -> Array:
-        return _vector.max_abs(state._gradient, state._precision.dtype)
+        return _vector.max_abs(gradient, precision.dtype)
 
-    if size < LARGE:
+    if precision.size < LARGE:
         return measure()
-    norm = jnp.sqrt(course.gg)
-    close = norm * course.unit <= 2 * size**0.5 * tolerance(state, settings)
-    return jax.lax.cond(close | is_out_of_range(state), measure, lambda: norm)
+    # The default tolerance may yet grow in this iteration, though never past the paper's.
+    gtol = PAPER_GTOL if settings.limits.gtol is None else tolerance(state, settings)
+    close = jnp.sqrt(gg) * state.next_unit <= 2 * precision.size**0.5 * gtol
+    return jax.lax.cond(close | is_out_of_range(gg, precision), measure, lambda: jnp.sqrt(gg))
 
 
-def is_converged(state: State, settings: Settings, largest: Array) -> Array:
-    unit, precision = state._course.unit, state._precision
+def is_converged(state: Scalars, settings: Settings, largest: Array) -> Array:
+    unit, precision = state.course.unit, state.precision
     # A gradient that was scaled down may have underflowed, and then proves less than it shows.
     proven = jnp.where(unit > 1, jnp.maximum(largest, precision.tiny), largest)
-    return (proven * unit <= tolerance(state, settings)) & jnp.isfinite(state._course.gg)
+    return (proven * unit <= tolerance(state, settings)) & jnp.isfinite(state.course.gg)
 
 
 def is_spent(settings: Settings, nfev: Array, reserve: int | Array) -> Array | bool:
@@ -62,15 +64,20 @@ def is_spent(settings: Settings, nfev: Array, reserve: int | Array) -> Array | b
     return False if maxfev is None else maxfev - nfev <= jnp.asarray(reserve, jnp.int32)
 
 
-def apply_limits(state: State, settings: Settings, stopped: Array | bool) -> Array:
+def is_paused(state: Scalars) -> Array:
+    """Whether the solve is running, or nothing but the user's own limits has ended it."""
+    pauses = (Status.RUNNING, Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED)
+    return jnp.isin(state.status, jnp.array(pauses, jnp.int32))
+
+
+def apply_limits(state: Scalars, settings: Settings) -> Array:
     """The status once the user's limits are taken into account."""
     return first_true(
         [
             (state.status != Status.RUNNING, state.status),
-            (stopped, Status.STOPPED),
-            ((state.nit >= settings.limits.maxiter) & ~state._starting, Status.MAX_ITER),
+            ((state.nit >= settings.limits.maxiter) & ~state.starting, Status.MAX_ITER),
             # A search keeps one evaluation in hand, for a second look at its best trial.
-            (is_spent(settings, state.nfev, reserve=~state._starting), Status.MAX_EVALS),
+            (is_spent(settings, state.nfev, reserve=~state.starting), Status.MAX_EVALS),
         ],
         Status.RUNNING,
     )

@@ -14,7 +14,7 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation
 from scg_jax._solver import noise
-from scg_jax._solver.state import State
+from scg_jax._solver.iterate import Iterate
 from scg_jax._vector import Vector
 
 MAX_TURNS = 200
@@ -28,40 +28,45 @@ class Heading(NamedTuple):
     surviving: Array  # the share of the first displacement that the turns have left
 
 
-def is_plausible(state: State, sensitivity: Array) -> Array:
+def is_plausible(point: Iterate, sensitivity: Array) -> Array:
     """Whether a slope hidden in the gradient could matter. `sensitivity` is the sum of |g x|."""
-    visible = _relative_length(state) * sensitivity > noise.level(state)
-    return visible & (jnp.abs(state.fun) > LEAST_SHARE * sensitivity)
+    visible = _relative_length(point) * sensitivity > noise.level(point.scalars)
+    return visible & (jnp.abs(point.scalars.fun) > LEAST_SHARE * sensitivity)
 
 
 def turn(
-    heading: Heading, state: State, displacement: Vector, change: Vector, x_size: Array
+    heading: Heading, point: Iterate, displacement: Vector, change: Vector, x_size: Array
 ) -> Heading:
     """The next heading, given that `displacement` changed the gradient by `change`."""
-    dtype = state._precision.dtype
+    dtype = point.scalars.precision.dtype
     steep = _vector.scale(1 / _vector.max_abs(change, dtype), change)
     share = _vector.dot(displacement, steep, dtype) / _vector.dot(steep, steep, dtype)
     turned = _vector.add_scaled(displacement, -share, steep)
     size = _vector.max_abs(turned, dtype)
-    downhill = jnp.where(_vector.dot(turned, state._gradient, dtype) > 0, -1, 1).astype(dtype)
+    downhill = jnp.where(_vector.dot(turned, point.gradient, dtype) > 0, -1, 1).astype(dtype)
     return Heading(
-        displacement=_vector.scale(downhill * _relative_length(state) * x_size / size, turned),
+        displacement=_vector.scale(downhill * _relative_length(point) * x_size / size, turned),
         surviving=heading.surviving * size / _vector.max_abs(displacement, dtype),
     )
 
 
-def is_lower(state: State, sensitivity: Array, displacement: Vector, seen: Evaluation) -> Array:
+def is_lower(point: Iterate, sensitivity: Array, displacement: Vector, seen: Evaluation) -> Array:
     """Whether both f and its slopes say that the displaced point is clearly lower."""
-    gradients = optax.tree.add(state._gradient, seen.gradient)
-    from_slopes = 0.5 * _vector.dot(gradients, displacement, state._precision.dtype)
-    drop = -jnp.maximum(noise.change_to(seen.fun, state), from_slopes) * state._course.unit
-    return drop > noise.level(state) + CLEARLY_LOWER * noise.from_rounding_x(state, sensitivity)
+    gradients = optax.tree.add(point.gradient, seen.gradient)
+    from_slopes = 0.5 * _vector.dot(gradients, displacement, point.scalars.precision.dtype)
+    drop = (
+        -jnp.maximum(noise.change_to(seen.fun, point.scalars), from_slopes)
+        * point.scalars.course.unit
+    )
+    return drop > noise.level(point.scalars) + CLEARLY_LOWER * noise.from_rounding_x(
+        point.scalars, sensitivity
+    )
 
 
 def has_vanished(heading: Heading) -> Array:
     return ~(heading.surviving > VANISHED)
 
 
-def _relative_length(state: State) -> float:
+def _relative_length(point: Iterate) -> float:
     """A minimum that is nearer than this has been found."""
-    return max(state._precision.eps**0.5, 1e-6)
+    return max(point.scalars.precision.eps**0.5, 1e-6)

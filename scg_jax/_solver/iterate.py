@@ -10,8 +10,6 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation
-from scg_jax._problem.skeleton import Skeleton
-from scg_jax._problem.variables import Layout
 from scg_jax._solver.history import History
 from scg_jax._solver.precision import Precision
 from scg_jax._status import Status
@@ -56,93 +54,48 @@ def fresh_watch(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> Wat
     return Watch(infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero)
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class State:
-    """A solve in progress, as a pytree of arrays. Pass it to `minimize` in place of x0 to resume.
-
-    Attributes:
-        x: The current point, with the structure of x0.
-        fun: The objective at `x`.
-        jac: Its gradient at `x`.
-        aux: The objective's second output at `x`, or None.
-        nit: Iterations so far.
-        nfev: Evaluations of any kind so far.
-        njev: Those among them with a gradient.
-        status: An integer array that compares equal to a `Status`.
-    """
-
+@dataclasses.dataclass(frozen=True)
+class Scalars:
     fun: Array
     nit: Array
     nfev: Array
     njev: Array
     status: Array
-    _x: Vector
-    _gradient: Vector
-    _direction: Vector
-    _aux: list[Array]
-    _fixed: list[Array]
-    _starting: Array  # x must be evaluated afresh before the next search
-    _next_unit: Array  # differs from the course's unit only while starting
-    _course: Course
-    _watch: Watch
-    _history: History | None
-    _layout: Layout = _static()
-    _aux_skeleton: Skeleton = _static()
-    _precision: Precision = _static()
-
-    @property
-    def x(self) -> Any:
-        return self._layout.assemble(self._x, self._fixed)
-
-    @property
-    def jac(self) -> Any:
-        unit = self._course.unit
-        gradient = [
-            _vector.scale(jnp.expand_dims(unit, range(unit.ndim, leaf.ndim)), [leaf])[0]
-            for leaf in self._gradient
-        ]
-        return self._layout.assemble(optax.tree.conj(gradient), self._fixed)
-
-    @property
-    def aux(self) -> Any:
-        return self._aux_skeleton.fill(self._aux)
-
-    def __repr__(self) -> str:
-        names = ("status", "fun", "nit", "nfev", "njev", "x")
-        return f"State({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+    starting: Array  # x must be evaluated afresh before the next search
+    next_unit: Array  # differs from the course's unit only while starting
+    course: Course
+    watch: Watch
+    precision: Precision = dataclasses.field(metadata={"static": True})
 
 
-def blank_state(
-    x: Vector, fixed: list[Array], layout: Layout, shapes: Evaluation, aux_skeleton: Skeleton
-) -> State:
-    """A state at x that has yet to be evaluated."""
+class Iterate(NamedTuple):
+    x: Vector
+    gradient: Vector  # this and the direction are in the course's unit
+    direction: Vector
+    aux: list[Array]
+    history: History | None
+    scalars: Scalars
+
+
+def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
+    """An iterate at x that has yet to be evaluated."""
     precision = Precision.of(x, shapes.fun.dtype)
-    one, count = jnp.ones((), precision.dtype), jnp.zeros((), jnp.int32)
-    return State(
+    one, count = jnp.ones((), precision.dtype), code(0)
+    scalars = Scalars(
         fun=jnp.zeros((), shapes.fun.dtype),
         nit=count,
         nfev=count,
         njev=count,
         status=code(Status.RUNNING),
-        _x=x,
-        _gradient=optax.tree.zeros_like(x),
-        _direction=optax.tree.zeros_like(x),
-        _aux=[jnp.zeros(shape.shape, shape.dtype) for shape in shapes.aux],
-        _fixed=fixed,
-        _starting=jnp.asarray(True),
-        _next_unit=one,
-        _course=Course(one, -one, one, one, one, one, count, count),
-        _watch=fresh_watch(x, precision.dtype),
-        _history=None,
-        _layout=layout,
-        _aux_skeleton=aux_skeleton,
-        _precision=precision,
+        starting=jnp.asarray(True),
+        next_unit=one,
+        course=Course(one, -one, one, one, one, one, count, count),
+        watch=fresh_watch(x, precision.dtype),
+        precision=precision,
     )
+    aux = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes.aux]
+    return Iterate(x, optax.tree.zeros_like(x), optax.tree.zeros_like(x), aux, None, scalars)
 
 
 def code(member: int) -> Array:

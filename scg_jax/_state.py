@@ -1,0 +1,94 @@
+"""A solve in progress, as users see it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import optax
+from jax import Array
+
+from scg_jax import _vector
+from scg_jax._problem.skeleton import Skeleton
+from scg_jax._problem.variables import Layout
+from scg_jax._solver.history import History
+from scg_jax._solver.iterate import Iterate, Scalars
+from scg_jax._solver.packing import Packed, pack
+from scg_jax._vector import Vector
+
+_PUBLIC_SCALARS = ("fun", "nit", "nfev", "njev", "status")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """What it takes to give x and aux their structure back."""
+
+    fixed: list[Array]
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    aux_skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class State:
+    """A solve in progress, as a pytree of arrays. Pass it to `minimize` in place of x0 to resume.
+
+    Attributes:
+        fun: The objective at `x`.
+        nit: Iterations so far.
+        nfev: Evaluations of any kind so far.
+        njev: Those among them with a gradient.
+        status: An integer array that compares equal to a `Status`.
+    """
+
+    fun: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    status: Array
+    _x: Vector
+    _jac: Vector
+    _aux: list[Array]
+    _direction: Vector
+    _scalars: Packed[Scalars]
+    _history: History | None
+    _form: Form
+
+    @property
+    def x(self) -> Any:
+        """The current point, with the structure of x0."""
+        return self._form.layout.assemble(self._x, self._form.fixed)
+
+    @property
+    def jac(self) -> Any:
+        """The gradient at `x`."""
+        return self._form.layout.assemble(self._jac, self._form.fixed)
+
+    @property
+    def aux(self) -> Any:
+        """The objective's second output at `x`, or None."""
+        return self._form.aux_skeleton.fill(self._aux)
+
+    def __repr__(self) -> str:
+        names = (*_PUBLIC_SCALARS, "x")
+        return f"State({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+
+def to_state(iterate: Iterate, form: Form) -> State:
+    scalars = iterate.scalars
+    return State(
+        **{name: getattr(scalars, name) for name in _PUBLIC_SCALARS},
+        _x=iterate.x,
+        _jac=optax.tree.conj(_vector.scale(scalars.course.unit, iterate.gradient)),
+        _aux=iterate.aux,
+        _direction=iterate.direction,
+        _scalars=pack(scalars, scalars.precision.dtype),
+        _history=iterate.history,
+        _form=form,
+    )
+
+
+def to_iterate(state: State) -> Iterate:
+    scalars = state._scalars.open()
+    gradient = _vector.scale(1 / scalars.course.unit, optax.tree.conj(state._jac))
+    return Iterate(state._x, gradient, state._direction, state._aux, state._history, scalars)
