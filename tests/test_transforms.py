@@ -158,7 +158,7 @@ def test_scratch_memory_is_a_few_vectors():
     x0 = jnp.zeros(1_000_000)
 
     def fun(x):
-        return jnp.sum(jnp.cosh(x - 1))
+        return jnp.sum((x - 1) ** 4 + x**2)
 
     def scratch(function):
         return jax.jit(function).lower(x0).compile().memory_analysis().temp_size_in_bytes

@@ -21,7 +21,7 @@ from scg_jax import _vector
 from scg_jax._problem.objective import Objective
 from scg_jax._solver import noise, stall, stopping, valley
 from scg_jax._solver.settings import Settings
-from scg_jax._solver.iterate import Iterate, code, first_true
+from scg_jax._solver.iterate import Iterate, Scalars, code, first_true
 from scg_jax._vector import Vector, like
 
 FIRST_NUDGE = 4  # rounding errors
@@ -54,92 +54,89 @@ class Finding(NamedTuple):
 class _Audit(NamedTuple):
     verdict: Array
     evaluations: Array
-    nudges: Vector  # for each variable, the next nudge; once cleared, minus the one that did it
+    nudges: Vector  # the next for each variable; once it is cleared, the one that cleared it
+    cleared: list[Array]
     floor: Array  # the least nudge, for variables that are too near 0 to set their own
     near_change: Array  # the largest change of the gradient under the short nudges
-    heading: valley.Heading | None
+    surviving: Array  # the share of the long nudge that the turns have left
 
 
 def audit(point: Iterate, objective: Objective, settings: Settings, wanted: Array) -> Finding:
-    precision = point.scalars.precision
+    state, precision = point.scalars, point.scalars.precision
     x_size = _vector.max_abs(point.x, precision.dtype)
-    sensitivity = _effect(point, [jnp.abs(leaf) for leaf in point.x])
     first_nudge = FIRST_NUDGE * precision.eps
+    nudges = [
+        -jnp.sign(gradient) * (first_nudge * jnp.abs(x) + jnp.finfo(x.dtype).tiny).astype(x.dtype)
+        for x, gradient in zip(point.x, point.gradient, strict=True)
+    ]
+    sensitivity = _gain(point, nudges) / first_nudge  # the sum of |g x|
 
     def keep_going(audit: _Audit) -> Array:
-        spent = stopping.is_spent(settings, point.scalars.nfev + audit.evaluations, reserve=0)
+        spent = stopping.is_spent(settings, state.nfev + audit.evaluations, reserve=0)
         return (audit.verdict < 0) & jnp.logical_not(spent)
 
     def look(audit: _Audit) -> _Audit:
-        displacement = _displacement(audit, point)
-        seen = objective.evaluate(optax.tree.add(point.x, displacement), point.scalars.course.unit)
-        change = optax.tree.sub(seen.gradient, point.gradient)
-        judged = _judge(audit, point, change, x_size)
-        if audit.heading is None:
+        reach = jnp.where(audit.verdict == Verdict.LONG_NUDGE, LONG_NUDGE, 1).astype(x_size.dtype)
+        moving = _vector.select(audit.verdict == Verdict.NUDGE, _uncleared(audit), audit.nudges)
+        seen = objective.evaluate(_vector.add_scaled(point.x, reach, moving), state.course.unit)
+        judged = _judge(audit, point, seen.gradient, x_size)
+        if stopping.has_gtol(settings):  # then no verdict is a success, so spare the last check
             return judged
-        heading = valley.turn(audit.heading, point, displacement, change, x_size)
+        turned, share = valley.turn(point, audit.nudges, seen.gradient, x_size)
         turning = (audit.verdict == Verdict.TURN) | (judged.verdict == Verdict.ROUNDING)
-        finished = valley.has_vanished(heading) | (audit.evaluations >= valley.MAX_TURNS)
+        surviving = jnp.where(turning, audit.surviving * share, 1)
+        lower = valley.is_lower(point, sensitivity, audit.nudges, seen)
         verdict = first_true(
             [
                 (~turning, judged.verdict),
-                (~valley.is_plausible(point, sensitivity), Verdict.ROUNDING),
-                (valley.is_lower(point, sensitivity, displacement, seen), Verdict.VALLEY),
-                (finished, Verdict.ROUNDING),
+                (~valley.is_plausible(state, sensitivity), Verdict.ROUNDING),
+                ((audit.verdict == Verdict.TURN) & lower, Verdict.VALLEY),
+                (valley.is_exhausted(surviving, audit.evaluations), Verdict.ROUNDING),
             ],
             Verdict.TURN,
         )
-        surviving = jnp.where(turning, heading.surviving, 1)
-        return judged._replace(verdict=verdict, heading=heading._replace(surviving=surviving))
+        nudges = _vector.select(turning, turned, judged.nudges)
+        return judged._replace(verdict=verdict, nudges=nudges, surviving=surviving)
 
-    heading = valley.Heading(optax.tree.zeros_like(point.x), jnp.ones_like(x_size))
     first = _Audit(
         verdict=first_true([(wanted, Verdict.NUDGE)], Verdict.NOT_NEEDED),
         evaluations=code(0),
-        nudges=[first_nudge * jnp.abs(leaf) + jnp.finfo(leaf.dtype).tiny for leaf in point.x],
+        nudges=nudges,
+        cleared=[jnp.zeros_like(leaf, bool) for leaf in point.x],
         floor=jnp.where(x_size > 0, first_nudge * x_size + precision.tiny, precision.eps**2),
         near_change=jnp.zeros_like(x_size),
-        # With a gtol no verdict is a success, so the last check is not worth compiling.
-        heading=None if stopping.has_gtol(settings) else heading,
+        surviving=jnp.ones_like(x_size),
     )
     last = jax.lax.while_loop(keep_going, look, first)
-    run_away = wanted & _has_run_away(point, x_size, sensitivity)
+    run_away = wanted & _has_run_away(state, x_size, sensitivity)
     verdict = first_true([(run_away, Verdict.RUNAWAY)], last.verdict)
-    return Finding(
-        verdict, last.evaluations, x_size, noise.from_rounding_x(point.scalars, sensitivity)
-    )
+    return Finding(verdict, last.evaluations, x_size, noise.from_rounding_x(state, sensitivity))
 
 
-def _displacement(audit: _Audit, point: Iterate) -> Vector:
-    def downhill(gradient: Array, nudge: Array) -> Array:
-        size = jnp.where(audit.verdict == Verdict.NUDGE, jnp.maximum(nudge, 0), -LONG_NUDGE * nudge)
-        return -jnp.sign(gradient) * size.astype(gradient.dtype)
-
-    nudged = list(map(downhill, point.gradient, audit.nudges))
-    if audit.heading is None:
-        return nudged
-    return _vector.select(audit.verdict == Verdict.TURN, audit.heading.displacement, nudged)
-
-
-def _judge(audit: _Audit, point: Iterate, change: Vector, x_size: Array) -> _Audit:
-    dtype = point.scalars.precision.dtype
+def _judge(audit: _Audit, point: Iterate, nudged_gradient: Vector, x_size: Array) -> _Audit:
+    state, dtype = point.scalars, point.scalars.precision.dtype
+    change = optax.tree.sub(nudged_gradient, point.gradient)
     largest_change = _vector.max_abs(change, dtype)
+    floor = jnp.where(audit.evaluations + 1 >= OWN_NUDGES, audit.floor, 0)
 
-    floored = audit.evaluations + 1 >= OWN_NUDGES
-    floor = jnp.where(floored, audit.floor, 0)
+    def is_cleared(before: Array, change: Array, nudged: Array) -> Array:
+        # nudged - change is g, written so that XLA does not keep |g| as a vector of its own.
+        return before | (jnp.abs(change) >= jnp.abs(nudged - change))
 
-    def next_nudge(nudge: Array, change: Array, gradient: Array) -> Array:
-        longer = jnp.maximum(NUDGE_GROWTH * nudge, like(floor, nudge))
-        cleared = jnp.abs(change) >= jnp.abs(gradient)
-        return jnp.where(nudge < 0, nudge, jnp.where(cleared, -nudge, longer))
+    def lengthen(nudge: Array, cleared: Array) -> Array:
+        length = jnp.maximum(NUDGE_GROWTH * jnp.abs(nudge), like(floor, nudge))
+        return jnp.where(cleared, nudge, jnp.sign(nudge) * length.astype(nudge.dtype))
 
-    nudges = list(map(next_nudge, audit.nudges, change, point.gradient))
-    remaining = [jnp.maximum(nudge, 0) for nudge in nudges]
-    length = _vector.max_abs(remaining, dtype)
-    last_chance = stall.is_hopeless(point.scalars.watch)
-    negligible = stall.is_negligible(
-        point.scalars, length, _effect(point, remaining), x_size, last_chance
+    cleared = list(map(is_cleared, audit.cleared, change, nudged_gradient))
+    new = audit._replace(
+        evaluations=audit.evaluations + 1,
+        nudges=list(map(lengthen, audit.nudges, cleared)),
+        cleared=cleared,
+        floor=jnp.maximum(audit.floor, NUDGE_GROWTH * floor),
+        near_change=jnp.maximum(audit.near_change, largest_change),
     )
+    length, gain = _vector.max_abs(_uncleared(new), dtype), _gain(point, _uncleared(new))
+    negligible = stall.is_negligible(state, length, gain, x_size, stall.is_hopeless(state.watch))
     was_long = audit.verdict != Verdict.NUDGE
     verdict = first_true(
         [
@@ -150,25 +147,23 @@ def _judge(audit: _Audit, point: Iterate, change: Vector, x_size: Array) -> _Aud
         ],
         Verdict.NOT_ROUNDING,
     )
-    return audit._replace(
-        verdict=verdict,
-        evaluations=audit.evaluations + 1,
-        nudges=nudges,
-        floor=jnp.maximum(audit.floor, NUDGE_GROWTH * floor),
-        near_change=jnp.maximum(audit.near_change, largest_change),
-    )
+    return new._replace(verdict=verdict)
 
 
-def _effect(point: Iterate, lengths: Vector) -> Array:
-    """The most that moving each variable by its length changes f by, to first order."""
-    sizes = [jnp.abs(leaf) for leaf in point.gradient]
-    return _vector.dot(sizes, lengths, point.scalars.precision.dtype) * point.scalars.course.unit
+def _uncleared(audit: _Audit) -> Vector:
+    return jax.tree.map(lambda done, nudge: jnp.where(done, 0, nudge), audit.cleared, audit.nudges)
 
 
-def _has_run_away(point: Iterate, x_size: Array, sensitivity: Array) -> Array:
+def _gain(point: Iterate, nudges: Vector) -> Array:
+    """How much these nudges lower f, to first order."""
+    state = point.scalars
+    return -_vector.dot(point.gradient, nudges, state.precision.dtype) * state.course.unit
+
+
+def _has_run_away(state: Scalars, x_size: Array, sensitivity: Array) -> Array:
     """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
-    watch, fun = point.scalars.watch, point.scalars.fun.astype(point.scalars.precision.dtype)
-    grown = x_size * point.scalars.precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
+    watch, fun = state.watch, state.fun.astype(state.precision.dtype)
+    grown = x_size * state.precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
     return (
         grown & (sensitivity >= 0.5 * (watch.start_fun - fun)) & (fun < -jnp.abs(watch.start_fun))
     )

@@ -17,6 +17,7 @@ from scg_jax._solver.advance import Measures, Move, advance
 from scg_jax._solver.audit import Verdict, audit
 from scg_jax._solver.iterate import Iterate, Scalars, code, first_true, fresh_watch
 from scg_jax._solver.line_search import Phase, Search
+from scg_jax._solver.packing import once
 from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
 from scg_jax._status import Status
@@ -110,11 +111,14 @@ def decide(
 
 def take_step(point: Iterate, trial: Evaluation, move: Move) -> Iterate:
     """Update the vectors; the scalars are the decision's."""
-    kept = _vector.scale(move.beta, point.direction)
+    x = _vector.add_scaled(point.x, move.alpha, point.direction)
+    # Held back until their old values have been read, the other two need no spare copies.
+    x, direction, gradient = once((x, point.direction, trial.gradient))
+    kept = _vector.scale(move.beta, direction)
     return point._replace(
-        x=_vector.add_scaled(point.x, move.alpha, point.direction),
-        gradient=trial.gradient,
-        direction=_vector.add_scaled(kept, -move.theta, trial.gradient),
+        x=x,
+        gradient=gradient,
+        direction=_vector.add_scaled(kept, -move.theta, gradient),
         aux=trial.aux,
     )
 

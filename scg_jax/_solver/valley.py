@@ -5,8 +5,6 @@ the valley. Taking the change in the gradient out of a displacement, again and a
 its soft part, and a step along that shows whether f still falls.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -14,7 +12,7 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation
 from scg_jax._solver import noise
-from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.iterate import Iterate, Scalars
 from scg_jax._vector import Vector
 
 MAX_TURNS = 200
@@ -23,50 +21,40 @@ CLEARLY_LOWER = 4  # times the noise that rounding x causes in f
 LEAST_SHARE = 1e-3  # f is taken to be zero below this share of its sensitivity to x
 
 
-class Heading(NamedTuple):
-    displacement: Vector
-    surviving: Array  # the share of the first displacement that the turns have left
-
-
-def is_plausible(point: Iterate, sensitivity: Array) -> Array:
+def is_plausible(state: Scalars, sensitivity: Array) -> Array:
     """Whether a slope hidden in the gradient could matter. `sensitivity` is the sum of |g x|."""
-    visible = _relative_length(point) * sensitivity > noise.level(point.scalars)
-    return visible & (jnp.abs(point.scalars.fun) > LEAST_SHARE * sensitivity)
+    visible = _relative_length(state) * sensitivity > noise.level(state)
+    return visible & (jnp.abs(state.fun).astype(sensitivity.dtype) > LEAST_SHARE * sensitivity)
 
 
 def turn(
-    heading: Heading, point: Iterate, displacement: Vector, change: Vector, x_size: Array
-) -> Heading:
-    """The next heading, given that `displacement` changed the gradient by `change`."""
+    point: Iterate, displacement: Vector, displaced_gradient: Vector, x_size: Array
+) -> tuple[Vector, Array]:
+    """The next displacement, pointing downhill, and the share of the last that is left in it."""
     dtype = point.scalars.precision.dtype
-    steep = _vector.scale(1 / _vector.max_abs(change, dtype), change)
-    share = _vector.dot(displacement, steep, dtype) / _vector.dot(steep, steep, dtype)
-    turned = _vector.add_scaled(displacement, -share, steep)
+    change = optax.tree.sub(displaced_gradient, point.gradient)
+    along = _vector.dot(displacement, change, dtype) / _vector.dot(change, change, dtype)
+    turned = _vector.add_scaled(displacement, -along, change)
     size = _vector.max_abs(turned, dtype)
-    downhill = jnp.where(_vector.dot(turned, point.gradient, dtype) > 0, -1, 1).astype(dtype)
-    return Heading(
-        displacement=_vector.scale(downhill * _relative_length(point) * x_size / size, turned),
-        surviving=heading.surviving * size / _vector.max_abs(displacement, dtype),
-    )
+    length = _relative_length(point.scalars) * x_size
+    length = jnp.where(_vector.dot(turned, point.gradient, dtype) > 0, -length, length)
+    return _vector.scale(length / size, turned), size / _vector.max_abs(displacement, dtype)
 
 
 def is_lower(point: Iterate, sensitivity: Array, displacement: Vector, seen: Evaluation) -> Array:
     """Whether both f and its slopes say that the displaced point is clearly lower."""
-    gradients = optax.tree.add(point.gradient, seen.gradient)
-    from_slopes = 0.5 * _vector.dot(gradients, displacement, point.scalars.precision.dtype)
-    drop = (
-        -jnp.maximum(noise.change_to(seen.fun, point.scalars), from_slopes)
-        * point.scalars.course.unit
-    )
-    return drop > noise.level(point.scalars) + CLEARLY_LOWER * noise.from_rounding_x(
-        point.scalars, sensitivity
-    )
+    state = point.scalars
+    slopes = [
+        _vector.dot(g, displacement, state.precision.dtype) for g in (point.gradient, seen.gradient)
+    ]
+    drop = -jnp.maximum(noise.change_to(seen.fun, state), 0.5 * sum(slopes)) * state.course.unit
+    return drop > noise.level(state) + CLEARLY_LOWER * noise.from_rounding_x(state, sensitivity)
 
 
-def has_vanished(heading: Heading) -> Array:
-    return ~(heading.surviving > VANISHED)
+def is_exhausted(surviving: Array, turns: Array) -> Array:
+    return ~(surviving > VANISHED) | (turns >= MAX_TURNS)
 
 
-def _relative_length(point: Iterate) -> float:
+def _relative_length(state: Scalars) -> float:
     """A minimum that is nearer than this has been found."""
-    return max(point.scalars.precision.eps**0.5, 1e-6)
+    return max(state.precision.eps**0.5, 1e-6)

@@ -1,0 +1,69 @@
+"""The code in the docs, the docstrings and the examples runs, with JAX's default settings."""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import scg_jax
+
+ROOT = Path(__file__).parent.parent
+CODE_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_python(*arguments, cwd):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    finished = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
+    )
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
+def number_after(label, output):
+    return float(re.search(rf"{label}\D*?(-?\d+\.?\d*(e[-+]\d+)?)", output)[1])
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if CODE_BLOCK.search(page.read_text())], ids=lambda p: p.name
+)
+def test_page(page, tmp_path):
+    """A page's blocks run as one program, and `print(...)  # text` must print that text."""
+    code = "\n".join(CODE_BLOCK.findall(page.read_text()))
+    (tmp_path / "page.py").write_text(code)
+    printed = run_python("page.py", cwd=tmp_path).splitlines()
+    promised = re.findall(r"^\s*print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert promised
+    assert [line for line in promised if line not in printed] == [], printed
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_docstrings(float32):
+    runner = doctest.DocTestRunner()
+    for name in scg_jax.__all__:
+        for example in doctest.DocTestFinder().find(getattr(scg_jax, name), name, module=False):
+            runner.run(example)
+    assert runner.tries > 0
+    assert runner.failures == 0
+
+
+def test_quickstart(tmp_path):
+    output = run_python(ROOT / "examples/quickstart.py", cwd=tmp_path)
+    assert number_after("lowest energy", output) == pytest.approx(-44.326801, abs=2e-5)
+
+
+def test_restore_image(tmp_path):
+    output = run_python(ROOT / "examples/restore_image.py", cwd=tmp_path)
+    assert "success: True" in output
+    assert number_after("restored: PSNR", output) > number_after("noisy: PSNR", output) + 15
+    assert (tmp_path / "restored.png").read_bytes().startswith(b"\x89PNG")
