@@ -104,3 +104,52 @@ def single_solves() -> list[Workload]:
         minimal_surface(),
         image_restoration(),
     ]
+
+
+class Batch(NamedTuple):
+    name: str
+    fun: Callable[..., jax.Array]
+    x0s: jax.Array
+    args: tuple[Any, ...] = ()
+    batched_args: tuple[Any, ...] = ()
+
+
+def rosenbrock_starts(count: int) -> Batch:
+    starts = np.random.default_rng(0).uniform(-2, 2, (count, 2))
+    return Batch("Rosenbrock, n = 2", rosenbrock, jnp.asarray(starts))
+
+
+def _decay_misfit(x: jax.Array, times: jax.Array, observed: jax.Array) -> jax.Array:
+    return jnp.sum((x[0] * jnp.exp(-x[1] * times) + x[2] - observed) ** 2)
+
+
+def curve_fits(count: int) -> Batch:
+    """Slow decays are nearly straight lines, which makes their fits far worse conditioned."""
+    rng = np.random.default_rng(0)
+    times = np.linspace(0, 4, 32)
+    height, rate, offset = 10 ** rng.uniform([0, -0.7, -1], [1, 0.7, 0], (count, 3)).T[..., None]
+    observed = height * np.exp(-rate * times) + offset + 0.02 * rng.normal(size=(count, 32))
+    data = (jnp.asarray(times),), (jnp.asarray(observed),)
+    return Batch("curve fits, n = 3", _decay_misfit, jnp.ones((count, 3)), *data)
+
+
+def clusters(count: int) -> Batch:
+    corners = np.stack(np.meshgrid(*[np.arange(2)] * 3), axis=-1).reshape(-1, 3)
+    starts = 1.2 * corners + np.random.default_rng(0).uniform(-0.3, 0.3, (count, 8, 3))
+    return Batch("Lennard-Jones cluster, n = 24", lennard_jones, jnp.asarray(starts))
+
+
+def _robust_misfit(x: jax.Array, matrix: jax.Array, targets: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.sqrt(1 + (matrix @ x - targets) ** 2))
+
+
+def shared_matrix(count: int) -> Batch:
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(256, 64)) / 8
+    targets = rng.normal(size=(count, 64)) @ matrix.T + rng.standard_t(2, (count, 256))
+    data = (jnp.asarray(matrix),), (jnp.asarray(targets),)
+    return Batch("shared matrix, n = 64", _robust_misfit, jnp.zeros((count, 64)), *data)
+
+
+def batches(count: int) -> list[Batch]:
+    return [build(count) for build in (rosenbrock_starts, curve_fits, clusters, shared_matrix)]

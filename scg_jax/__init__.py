@@ -1,9 +1,25 @@
 """Smooth minimisation in JAX by a spectral conjugate gradient method."""
 
+from scg_jax._batch.minima import Minima
+from scg_jax._batch.result import BatchResult
+from scg_jax._batch.starts import sample_starts
 from scg_jax._methods.spectral import SCG, SCGMMWLS
 from scg_jax._minimize import Solver, minimize
+from scg_jax._multistart import multistart
 from scg_jax._result import Result
 from scg_jax._state import State
 from scg_jax._status import Status
 
-__all__ = ["SCG", "SCGMMWLS", "Result", "Solver", "State", "Status", "minimize"]
+__all__ = [
+    "SCG",
+    "SCGMMWLS",
+    "BatchResult",
+    "Minima",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "minimize",
+    "multistart",
+    "sample_starts",
+]

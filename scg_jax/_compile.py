@@ -32,18 +32,25 @@ def call_compiled(stage: Callable[..., Any], *inputs: Any) -> Any:
     Python floats count as arrays, so that a sweep over a parameter compiles once, unless the
     user's code turns out to need them as plain numbers.
     """
+    return _with_program(stage, inputs, lambda run, arrays: run(*arrays))
+
+
+def compile_ahead(stage: Callable[..., Any], *inputs: Any) -> tuple[Any, list[Any]]:
+    """The executable that `call_compiled` would run, and the arrays that it would give it."""
+    return _with_program(stage, inputs, lambda run, arrays: (run.lower(*arrays).compile(), arrays))
+
+
+def _with_program(stage: Callable[..., Any], inputs: Any, use: Callable[..., Any]) -> Any:
     arrays, skeleton = split(inputs, _is_array_or_float)
     program = _find(stage, skeleton)
     if program.run is not None:
         try:
-            return program.run(*arrays)
+            return use(program.run, arrays)
         except Exception as error:
             if isinstance(error, jax.errors.JaxRuntimeError) or float not in map(type, arrays):
                 raise
     arrays, skeleton = split(inputs)
-    run = _find(stage, skeleton).run
-    assert run is not None
-    output = run(*arrays)
+    output = use(_find(stage, skeleton).run, arrays)
     program.run = None
     return output
 

@@ -12,6 +12,7 @@ from scg_jax._methods.base import Method
 from scg_jax._options import Options, check_options
 from scg_jax._result import Result
 from scg_jax._state import State
+from scg_jax._task import as_args, as_start
 
 
 def minimize(
@@ -60,7 +61,7 @@ def minimize(
     options = check_options(
         fun, method, gtol, maxiter, maxfev, has_aux, jac, stop, callback, progress, history
     )
-    return _call(_programs.solve, options, _programs.as_start(x0), args)
+    return _call(_programs.solve, options, as_start(x0), args)
 
 
 class Solver:
@@ -81,7 +82,7 @@ class Solver:
 
     def init(self, x0: Any, args: Any = ()) -> State:
         """Evaluate the start. Given a `State`, reopen it under this solver's options."""
-        return _call(_programs.init, self._options, _programs.as_start(x0), args)
+        return _call(_programs.init, self._options, as_start(x0), args)
 
     def step(self, state: State, args: Any = ()) -> State:
         """Take one iteration. A finished state is returned as it is."""
@@ -99,7 +100,13 @@ def options_from_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> 
 
 
 def _call(program: Callable[..., Any], options: Options, start: Any, args: Any) -> Any:
-    output = call_compiled(program, options, start, _programs.as_args(args))
-    if options.callback is not None or options.progress:
-        jax.effects_barrier()  # so that the caller can read what the callback wrote
+    output = call_compiled(program, options, start, as_args(args))
+    wait_for_observers(options, output)
     return output
+
+
+def wait_for_observers(options: Options, output: Any) -> None:
+    """Outside `jit`, the caller can read what the callback wrote as soon as the call returns."""
+    if options.callback is not None or options.progress:
+        jax.block_until_ready(output)
+        jax.effects_barrier()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from tqdm.auto import tqdm
 
-from scg_jax._problem.tracing import explained_errors
+from scg_jax._problem.tracing import Traced, trace
 from scg_jax._solver import report
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.settings import Observer
@@ -16,15 +16,14 @@ from scg_jax._state import Form, State, to_state
 from scg_jax._status import Status
 
 
-def stop(function: Callable[[State], Any], form: Form) -> Callable[[Iterate], Array]:
-    def ask(point: Iterate) -> Array:
-        with explained_errors("stop"):
-            answer = function(to_state(point, form))
+def trace_stop(function: Callable[[State], Any], example: State) -> Traced:
+    def ask(state: State) -> Array:
+        answer = function(state)
         if answer is None or jnp.shape(answer) != () or jnp.asarray(answer).dtype != bool:
             raise TypeError(f"stop must return one boolean, but returned {answer!r}.")
         return jnp.asarray(answer)
 
-    return ask
+    return trace("stop", ask, example)[0]
 
 
 def callback(function: Callable[[State], Any], form: Form) -> Observer:

@@ -1,8 +1,7 @@
 """Turns a user's function into a jaxpr, once, with everything that it closes over as data."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,18 +30,11 @@ class Traced:
 
 def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced, Any]:
     """Trace `function`, which errors call `name`. Also returns the shapes of its outputs."""
-    with explained_errors(name):
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
-    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
-
-
-@contextlib.contextmanager
-def explained_errors(name: str) -> Iterator[None]:
-    """Say why the user's function `name` could not be traced, and what to do."""
     try:
-        yield
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     except _NEEDS_NUMBERS as error:
         raise TypeError(_explain(name, error)) from error
+    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
 
 
 def _explain(name: str, error: Exception) -> str:

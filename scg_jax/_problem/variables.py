@@ -39,11 +39,11 @@ class Layout:
 _ONE_ARRAY = Layout(split(np.zeros(()))[1], (True,))
 
 
-def find_variables(x0: Any) -> tuple[list[Any], list[Any], Layout]:
+def find_variables(x0: Any, name: str) -> tuple[list[Any], list[Any], Layout]:
     """Split x0 into variables, fixed arrays and a layout."""
     if isinstance(x0, jax.Array) and _is_numeric(x0) and x0.size:
         return [x0], [], _ONE_ARRAY
-    tree = jax.tree.map(_numbers_to_array, x0, is_leaf=_is_taken_whole)
+    tree = numbers_to_arrays(x0)
     arrays, skeleton = split(tree)
     flags: list[bool] = []
     for part in jax.tree.leaves(tree, is_leaf=_is_equinox_model):
@@ -51,9 +51,14 @@ def find_variables(x0: Any) -> tuple[list[Any], list[Any], Layout]:
         flags += [wanted(leaf) for leaf in jax.tree.leaves(part) if is_array(leaf)]
     variables = [array for array, flag in zip(arrays, flags, strict=True) if flag]
     if not any(variable.size for variable in variables):
-        raise ValueError(f"x0 holds no numbers to optimise: got {x0!r}.")
+        raise ValueError(f"{name} holds no numbers to optimise: got {x0!r}.")
     fixed = [array for array, flag in zip(arrays, flags, strict=True) if not flag]
     return variables, fixed, Layout(skeleton, tuple(flags))
+
+
+def numbers_to_arrays(tree: Any) -> Any:
+    """Turn each plain number, and each list of them, into a NumPy array."""
+    return jax.tree.map(_numbers_to_array, tree, is_leaf=_is_taken_whole)
 
 
 def to_floats(variables: list[Any]) -> Vector:
@@ -92,5 +97,4 @@ def _is_taken_whole(node: Any) -> bool:
 def _numbers_to_array(node: Any) -> Any:
     if not _is_numbers(node):
         return node
-    array = np.asarray(node)
-    return array if array.dtype.kind in "fc" else array.astype(float)
+    return np.asarray(node)

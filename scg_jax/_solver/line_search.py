@@ -108,6 +108,8 @@ def judge(
     exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (
         search.trials >= MAX_TRIALS - 1
     )
+    if method._safeguarded:
+        exhausted |= _is_below_rounding(state, low, high)
     overflowed = (high.change < 0) & (jnp.minimum(high.change, high.slope) == -jnp.inf)
     phase = first_true(
         [
@@ -139,6 +141,15 @@ def unexplained_jump(search: Search) -> Array:
 def _is_finite(sample: Sample) -> Array:
     # A gradient with a NaN or an infinity anywhere has no finite slope.
     return jnp.isfinite(sample.change) & jnp.isfinite(sample.slope)
+
+
+def _is_below_rounding(state: Scalars, low: Sample, high: Sample) -> Array:
+    """Whether `low` is too short to move x at all, and `high` moves it by next to nothing."""
+    course = state.course
+    unmoved = (low.change == 0) & (low.slope == course.slope) & (high.alpha <= 8 * low.alpha)
+    return unmoved & (
+        high.alpha * jnp.sqrt(course.dd) <= 8 * state.precision.eps * state.watch.size
+    )
 
 
 def _best_step(low: Sample, high: Sample) -> Array:

@@ -1,0 +1,1 @@
+"""Many solves at once: schedules, threads, devices and distinct minima."""

@@ -1,0 +1,110 @@
+"""The loops that solve a batch of tasks: one after another, in a refilled pool, or all at once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax._batch import lane as lanes
+from scg_jax._batch.lane import Lane
+from scg_jax._batch.progress import Reporter
+from scg_jax._batch.tasks import Tasks
+from scg_jax._result import Result
+from scg_jax._task import Task
+from scg_jax._vector import select
+
+Apply = Callable[..., Any]
+
+
+def serial(tasks: Tasks, count: Array, reporter: Reporter) -> Result:
+    """The nested loop on each of the first `count` tasks in turn."""
+
+    def solve(index: Array, carry: tuple[Result, Any]) -> tuple[Result, Any]:
+        results, tally = carry
+        result = tasks.at(index).run()
+        results = jax.tree.map(
+            lambda column, entry: jax.lax.dynamic_update_index_in_dim(column, entry, index, 0),
+            results,
+            result,
+        )
+        return results, reporter.add(tally, result, jnp.asarray(True), last=index == count - 1)
+
+    first = (_blank_results(tasks), reporter.first_tally())
+    return _unflatten(jax.lax.fori_loop(jnp.zeros_like(count), count, solve, first)[0], tasks)
+
+
+class _Pool(NamedTuple):
+    lanes: Lane
+    index: Array  # the task in each lane; `count` or more if the lane is empty
+    queued: Array  # the next task to take in
+    results: Result
+    tally: Any
+
+
+def pool(tasks: Tasks, count: Array, reporter: Reporter, width: int, passes: int) -> Result:
+    """`width` lanes in step. After each round of passes, finished ones hand over to new tasks."""
+
+    def one_round(pool: _Pool) -> _Pool:
+        occupied = pool.index < count
+        apply = tasks.over(pool.index)
+        advanced = _advance(apply, pool.lanes, passes, tasks)
+        finished = occupied & ~advanced.running
+        found = apply(_result, advanced)
+        rows = jnp.where(finished, pool.index, tasks.size)
+        results = jax.tree.map(
+            lambda column, entry: column.at[rows].set(entry, mode="drop"), pool.results, found
+        )
+        taken = jnp.cumsum(finished, dtype=jnp.int32)
+        index = jnp.where(finished, pool.queued + taken - 1, pool.index)
+        refilled = jax.vmap(select)(finished, take_in(index), advanced)
+        tally = reporter.add(pool.tally, found, finished, last=~jnp.any(index < count))
+        return _Pool(refilled, index, pool.queued + taken[-1], results, tally)
+
+    def take_in(index: Array) -> Lane:
+        return jax.vmap(lanes.retire)(tasks.over(index)(lanes.begin), index >= count)
+
+    index = jnp.arange(width, dtype=jnp.int32)
+    first = _Pool(
+        take_in(index), index, jnp.int32(width), _blank_results(tasks), reporter.first_tally()
+    )
+    last = jax.lax.while_loop(lambda pool: jnp.any(pool.index < count), one_round, first)
+    return _unflatten(last.results, tasks)
+
+
+def lockstep(tasks: Tasks, reporter: Reporter, passes: int) -> Result:
+    """Every task in a lane of its own. Nothing is gathered, so a sharded batch stays in place."""
+    apply = tasks.over_all
+
+    def one_round(carry: tuple[Lane, Array, Any]) -> tuple[Lane, Array, Any]:
+        before, unfinished, tally = carry
+        after = _advance(apply, before, passes, tasks)
+        finished = unfinished & ~after.running
+        tally = reporter.add(tally, apply(_result, after), finished, last=~jnp.any(after.running))
+        return after, after.running, tally
+
+    first = apply(lanes.begin)
+    carry = (first, jnp.ones_like(first.running), reporter.first_tally())
+    return apply(_result, jax.lax.while_loop(lambda carry: jnp.any(carry[1]), one_round, carry)[0])
+
+
+def _advance(apply: Apply, batch: Lane, passes: int, tasks: Tasks) -> Lane:
+    """A fixed number of passes, which an accelerator runs without asking the host, then audits."""
+    batch = jax.lax.fori_loop(0, passes, lambda _, batch: apply(lanes.one_pass, batch), batch)
+    if not tasks.example().method._safeguarded:
+        return batch
+    return jax.lax.cond(jnp.any(batch.stalled), lambda: apply(lanes.examine, batch), lambda: batch)
+
+
+def _result(task: Task, lane: Lane) -> Result:
+    return task.result(lane.point)
+
+
+def _blank_results(tasks: Tasks) -> Result:
+    shapes = jax.eval_shape(lambda task: task.result(task.first_iterate()), tasks.example())
+    return jax.tree.map(lambda leaf: jnp.zeros((tasks.size, *leaf.shape), leaf.dtype), shapes)
+
+
+def _unflatten(results: Result, tasks: Tasks) -> Result:
+    return jax.tree.map(lambda leaf: leaf.reshape(tasks.shape + leaf.shape[1:]), results)

@@ -1,0 +1,101 @@
+"""Chooses how to run a batch, from the device and the problem."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import Literal, subjaxprs
+
+from scg_jax._batch.tasks import Tasks
+
+NAMES = ("auto", "serial", "pool", "accelerator")
+SHARED_MATRIX = 1024  # entries, from which a product with many lanes at once pays
+POOL_LANES, POOL_PASSES, POOL_BYTES = 128, 4, 2**26
+ACCELERATOR_LANES, ACCELERATOR_PASSES, ACCELERATOR_BYTES = 2**16, 16, 2**31
+_VECTORS_IN_A_LANE = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user asked for."""
+
+    schedule: str = "auto"
+    lanes: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.schedule, str) or self.schedule not in NAMES:
+            names = ", ".join(map(repr, NAMES))
+            raise ValueError(f"schedule must be one of {names}; got {self.schedule!r}.")
+        if self.lanes is not None and not (type(self.lanes) is int and self.lanes >= 1):
+            raise ValueError(f"lanes must be None or an integer >= 1, got {self.lanes!r}.")
+        if self.schedule == "serial" and self.lanes not in (None, 1):
+            raise ValueError(f'schedule="serial" has one lane, but lanes={self.lanes}.')
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    lanes: int
+    passes: int | None  # between tests of the loop's condition; None for the nested loop
+
+
+SERIAL = Schedule(1, None)
+
+
+def choose(request: Request | Schedule, tasks: Tasks, on_cpu: bool) -> Schedule:
+    if isinstance(request, Schedule):
+        return request
+    name = request.schedule
+    if tasks.example().callback is not None:
+        if name not in ("auto", "serial") or request.lanes not in (None, 1):
+            raise ValueError('A callback needs schedule="serial": it sees one solve at a time.')
+        return SERIAL
+    if name == "auto" and not on_cpu:
+        name = "accelerator"
+    elif name == "auto":
+        wide = request.lanes is not None or (tasks.size >= 8 and _gains_from_lanes(tasks))
+        name = "pool" if wide else "serial"
+    if name == "serial":
+        return SERIAL
+    most, passes, budget = (
+        (POOL_LANES, POOL_PASSES, POOL_BYTES)
+        if name == "pool"
+        else (ACCELERATOR_LANES, ACCELERATOR_PASSES, ACCELERATOR_BYTES)
+    )
+    lanes = request.lanes or max(1, min(most, budget // _bytes_in_a_lane(tasks)))
+    return Schedule(min(lanes, tasks.size), passes)
+
+
+def _gains_from_lanes(tasks: Tasks) -> bool:
+    """Whether the objective multiplies by a matrix that the lanes share."""
+    function = tasks.example().objective.function
+    shared = zip(function.constants, tasks.shared().objective.function.constants, strict=True)
+    sizes = {constant.size for constant, is_shared in shared if is_shared}
+    return any(
+        operand.aval.size >= SHARED_MATRIX and operand.aval.size in sizes
+        for equation in _equations(function.jaxpr)
+        if equation.primitive.name == "dot_general"
+        for operand in equation.invars
+        if not isinstance(operand, Literal) and operand.aval.ndim > 1
+    )
+
+
+def _bytes_in_a_lane(tasks: Tasks) -> int:
+    """A generous guess: the solver's arrays, and every value that the objective works out."""
+    task = tasks.example()
+    values = [v.aval for eq in _equations(task.objective.function.jaxpr) for v in eq.outvars]
+    point = jax.eval_shape(lambda task: task.first_iterate(), task)
+    return _bytes(values) + _bytes(point.history) + _VECTORS_IN_A_LANE * _bytes(point.x)
+
+
+def _bytes(tree: Any) -> int:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in arrays)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from _equations(inner)

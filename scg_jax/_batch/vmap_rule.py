@@ -1,0 +1,76 @@
+"""Makes `vmap` of a solve use a batch driver in place of the nested loop."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax._batch import drivers, schedule
+from scg_jax._batch.progress import Reporter
+from scg_jax._batch.schedule import Request, Schedule
+from scg_jax._batch.tasks import Tasks
+from scg_jax._result import Result
+from scg_jax._task import Task
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Share:
+    """Says that a batch is a padded part of a larger one."""
+
+    count: Any  # the tasks that are not padding
+    total: int = dataclasses.field(metadata={"static": True})  # what a progress bar counts to
+
+
+def run_batchable(task: Task, request: Request | Schedule, share: Share | None) -> Result:
+    leaves, treedef = jax.tree.flatten(task)
+    return _run(Tasks(treedef, leaves, (), ((),) * len(leaves)), request, share)
+
+
+def _run(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Result:
+    """Each enclosing `vmap` adds an axis to the one batch, so nested ones share a driver."""
+
+    @jax.custom_batching.custom_vmap
+    def run(leaves: list[Array], share: Share | None) -> Result:
+        if not tasks.shape:
+            return tasks.treedef.unflatten(leaves).run()
+        return _drive(dataclasses.replace(tasks, leaves=leaves), request, share)
+
+    @run.def_vmap
+    def add_axis(size: int, batched: Any, leaves: list[Array], share: Share | None) -> Any:
+        varies = tuple((new, *old) for new, old in zip(batched[0], tasks.varies, strict=True))
+        wider = Tasks(tasks.treedef, leaves, (size, *tasks.shape), varies)
+        # A count is of one axis; past that, the padding is solved too.
+        result = _run(wider, request, None if tasks.shape else share)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return run(tasks.leaves, share)
+
+
+def _drive(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Result:
+    task = tasks.example()
+    total = tasks.size if share is None else share.total
+    reporter = Reporter(total, enabled=task.progress)
+    count = None if share is None else share.count
+    quiet = jax.tree.structure(dataclasses.replace(task, progress=False))
+    tasks = dataclasses.replace(tasks, treedef=quiet)
+    if tasks.size == 0:
+        return tasks.over_all(lambda task: task.result(task.first_iterate()))
+    if tasks.is_sharded() and count is None and task.callback is None:
+        return drivers.lockstep(tasks, reporter, schedule.ACCELERATOR_PASSES)
+
+    def drive(chosen: Schedule) -> Result:
+        if chosen.passes is not None and chosen.lanes == tasks.size and count is None:
+            return drivers.lockstep(tasks, reporter, chosen.passes)
+        wanted = jnp.asarray(tasks.size if count is None else count, jnp.int32)
+        if chosen.passes is None:
+            return drivers.serial(tasks, wanted, reporter)
+        return drivers.pool(tasks, wanted, reporter, chosen.lanes, chosen.passes)
+
+    on_cpu, elsewhere = (schedule.choose(request, tasks, on_cpu) for on_cpu in (True, False))
+    if on_cpu == elsewhere:
+        return drive(on_cpu)
+    return jax.lax.platform_dependent(cpu=partial(drive, on_cpu), default=partial(drive, elsewhere))

@@ -1,0 +1,130 @@
+"""One solve, with the user's functions traced, as a pytree that JAX can batch and differentiate."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from scg_jax import _observers
+from scg_jax._methods.base import Method
+from scg_jax._options import Options
+from scg_jax._problem.objective import Evaluation, Objective, build_objective
+from scg_jax._problem.tracing import Traced
+from scg_jax._problem.variables import Layout, find_variables, to_floats
+from scg_jax._result import Result
+from scg_jax._solver import loop, report, stages, stopping
+from scg_jax._solver.iterate import Iterate, blank_iterate
+from scg_jax._solver.settings import Limits, Settings
+from scg_jax._state import Form, State, to_iterate, to_state
+from scg_jax._vector import Vector
+
+
+class Start(NamedTuple):
+    """x0, taken apart."""
+
+    variables: list[Any]
+    fixed: list[Any]
+    layout: Layout
+
+
+def as_start(x0: Any, name: str = "x0") -> Start | State:
+    if isinstance(x0, Result):
+        raise TypeError(
+            f"{name} is a Result. Pass result.state to resume, or result.x to start afresh."
+        )
+    return x0 if isinstance(x0, State) else Start(*find_variables(x0, name))
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    start: Vector | State
+    form: Form
+    objective: Objective
+    limits: Limits
+    stop: Traced | None
+    output_shapes: tuple[Any, ...] = _static()  # of the value, then of each array of aux
+    method: Method = _static()
+    callback: Callable[[State], Any] | None = _static()
+    progress: bool = _static()
+    history: bool | str = _static()
+    history_length: int | None = _static()
+
+    def settings(self) -> Settings:
+        observers = [] if self.callback is None else [_observers.callback(self.callback, self.form)]
+        if self.progress:
+            observers.append(_observers.ProgressBar())
+        ask = self.stop
+        stop = None if ask is None else lambda point: ask(to_state(point, self.form))
+        return Settings(self.method, self.limits, stop, tuple(observers))
+
+    def first_iterate(self, reopen: bool = True) -> Iterate:
+        if isinstance(self.start, State):
+            point = to_iterate(self.start)
+            point = stages.reopen(point, self.settings()) if reopen else point
+        else:
+            fun, *aux = self.output_shapes
+            point = blank_iterate(self.start, Evaluation(fun, self.start, aux))
+        return report.with_history(point, self.history, self.history_length)
+
+    def result(self, point: Iterate) -> Result:
+        success = stopping.is_success(point.scalars, self.settings())
+        return Result(success, to_state(point, self.form))
+
+    def run(self, until: Callable[..., Array] | None = None, reopen: bool = True) -> Result:
+        """Solve by the nested loop."""
+        point = self.first_iterate(reopen)
+        return self.result(loop.run(point, self.objective, self.settings(), until))
+
+
+def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) -> Task:
+    if isinstance(start, State):
+        if start.status.ndim:
+            raise ValueError(
+                f"The state is a batch of shape {start.status.shape}. Continue it with "
+                "multistart, or under jax.vmap."
+            )
+        x, fixed, layout = start._x, start._form.fixed, start._form.layout
+    else:
+        x, fixed, layout = to_floats(start.variables), start.fixed, start.layout
+    objective, shapes, aux_skeleton = build_objective(
+        options.fun, options.jac, options.has_aux, args, x, fixed, layout
+    )
+    if isinstance(start, State):
+        _check_same_outputs((start.fun, start._aux), (shapes.fun, shapes.aux))
+    form = Form(fixed, layout, aux_skeleton)
+    stop = None
+    if options.stop is not None:
+        stop = _observers.trace_stop(options.stop, to_state(blank_iterate(x, shapes), form))
+    return Task(
+        start=start if isinstance(start, State) else x,
+        form=form,
+        objective=objective,
+        limits=options.limits,
+        stop=stop,
+        output_shapes=(shapes.fun, *shapes.aux),
+        method=options.method,
+        callback=options.callback,
+        progress=options.progress,
+        history=options.history,
+        history_length=options.history_length,
+    )
+
+
+def _check_same_outputs(*outputs: Any) -> None:
+    old, new = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", outputs)
+    if old != new:
+        raise ValueError(
+            f"The state was made by an objective whose value and aux were {old}, but this one "
+            f"gives {new}. To start afresh, pass state.x."
+        )
