@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-
 import measure
 import peers
-import scg_jax
 import workloads
+
+import scg_jax
 
 STARTS = 4096
 MAXITER = 1000  # or one stuck lane would hold a vmapped peer up for ten times as long

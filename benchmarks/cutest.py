@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-
 import measure
 import peers
+
 import scg_jax
 
 MAX_GRADIENTS = 10_000

@@ -10,11 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-
 import measure
 import peers
-import scg_jax
 import workloads
+
+import scg_jax
 
 
 def scratch_bytes(function: Callable[..., Any], *inputs: Any) -> int:

@@ -8,7 +8,6 @@ import sys
 from functools import partial
 
 import jax
-
 import measure
 import peers
 import workloads

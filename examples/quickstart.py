@@ -1,6 +1,5 @@
 """Relax a cluster of 13 Lennard-Jones atoms from many random starts at once."""
 
-import jax
 import jax.numpy as jnp
 
 import scg_jax
@@ -15,10 +14,11 @@ def energy(positions):
     return 4 * jnp.sum(inverse_sixth * (inverse_sixth - 1))
 
 
-starts = jax.random.uniform(jax.random.key(0), (256, ATOMS, 3), minval=-1.0, maxval=1.0)
-results = jax.vmap(lambda start: scg_jax.minimize(energy, start))(starts)
-lowest = jnp.min(results.fun, where=results.success, initial=jnp.inf)
+starts = scg_jax.sample_starts(-1.0, jnp.ones((ATOMS, 3)), count=1024)
+batch = scg_jax.multistart(energy, starts)
+best = batch.best()
 
-print(results, end="\n\n")
-print(f"lowest energy: {lowest:.6f} in {lowest.dtype}")
+# Turning a cluster or swapping its atoms changes x but not the energy, so group by value.
+print(batch.minima(by="fun"), end="\n\n")
+print(f"lowest energy: {best.fun:.6f} in {best.fun.dtype}")
 print(f"published:     {PUBLISHED_LOWEST_ENERGY:.6f}")

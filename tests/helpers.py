@@ -1,11 +1,18 @@
 """Objectives and checks that several test files share."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import subjaxprs
 
 import scg_jax
+
+ROOT = Path(__file__).parent.parent
 
 
 def rosen(x):
@@ -53,3 +60,12 @@ def count_primitive(jaxpr, name):
 def assert_same_run(actual, expected):
     for name in ("x", "fun", "jac", "nit", "nfev", "njev", "status"):
         np.testing.assert_array_equal(getattr(actual, name), getattr(expected, name), err_msg=name)
+
+
+def run_python(*arguments, cwd):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    finished = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
+    )
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout

@@ -1,28 +1,15 @@
 """The code in the docs, the docstrings and the examples runs, with JAX's default settings."""
 
 import doctest
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
+from helpers import ROOT, run_python
 
 import scg_jax
 
-ROOT = Path(__file__).parent.parent
 CODE_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def run_python(*arguments, cwd):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    finished = subprocess.run(
-        [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
-    )
-    assert finished.returncode == 0, finished.stderr
-    return finished.stdout
 
 
 def number_after(label, output):
@@ -67,3 +54,9 @@ def test_restore_image(tmp_path):
     assert "success: True" in output
     assert number_after("restored: PSNR", output) > number_after("noisy: PSNR", output) + 15
     assert (tmp_path / "restored.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_fit_curves(tmp_path):
+    output = run_python(ROOT / "examples/fit_curves.py", cwd=tmp_path)
+    assert "10000 of 10000" in output
+    assert number_after("median error of the rates", output) < 2

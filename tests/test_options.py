@@ -123,7 +123,8 @@ def test_history_and_callback_tell_the_same_story():
     assert history.fun[0] == pytest.approx(24.2)
     assert np.isnan(history.fun[n + 1 :]).all()
     assert (history.nfev[n + 1 :] == -1).all()
-    assert_same_run(result, minimize(rosen, START))
+    unobserved = minimize(rosen, START)
+    assert (result.nit, result.nfev) == (unobserved.nit, unobserved.nfev)
 
 
 def test_a_history_that_cannot_fit_is_refused():

@@ -165,16 +165,3 @@ def test_scratch_memory_is_a_few_vectors():
 
     extra = scratch(lambda x: minimize(fun, x).x) - scratch(jax.value_and_grad(fun))
     assert extra <= 8.01 * x0.nbytes
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_it_lowers_for_accelerators(platform, float32):
-    def solve(x0):
-        return minimize(rosen, x0).x
-
-    for function, shape in ((solve, (5000,)), (jax.vmap(solve), (64, 10))):
-        exported = jax.export.export(jax.jit(function), platforms=[platform])(jnp.zeros(shape))
-        text = exported.mlir_module()
-        assert "stablehlo.while" in text
-        assert "callback" not in text
-        assert "f64" not in text

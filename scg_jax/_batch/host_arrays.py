@@ -18,9 +18,11 @@ def to_host(column: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(column) if _is_key(column) else column)
 
 
-def from_host(rows: np.ndarray, kind: Any, device: Any = None) -> jax.Array:
-    array = jax.device_put(rows, device)
-    return jax.random.wrap_key_data(array, dtype=kind.dtype) if _is_key(kind) else array
+def from_host(columns: list[np.ndarray], kinds: list[Any], device: Any = None) -> list[jax.Array]:
+    return [
+        jax.random.wrap_key_data(array, dtype=kind.dtype) if _is_key(kind) else array
+        for array, kind in zip(jax.device_put(columns, device), kinds, strict=True)
+    ]
 
 
 def empty(kind: Any, count: int) -> np.ndarray:

@@ -11,8 +11,8 @@ from jax.extend.core import Literal, subjaxprs
 from scg_jax._batch.tasks import Tasks
 
 NAMES = ("auto", "serial", "pool", "accelerator")
-SHARED_MATRIX = 1024  # entries, from which a product with many lanes at once pays
-POOL_LANES, POOL_PASSES, POOL_BYTES = 128, 4, 2**26
+SHARED_MATRIX = 4096  # entries, from which a product with many lanes at once pays
+POOL_LANES, POOL_PASSES, POOL_BYTES = 64, 4, 2**26
 ACCELERATOR_LANES, ACCELERATOR_PASSES, ACCELERATOR_BYTES = 2**16, 16, 2**31
 _VECTORS_IN_A_LANE = 10
 

@@ -22,10 +22,10 @@ from scg_jax._compile import compile_ahead
 from scg_jax._problem.skeleton import split
 from scg_jax._result import Result
 
-CHUNK_SECONDS = 0.25
-CHUNK_GROWTH = 16
+LONGEST_SECONDS, SHORTEST_SECONDS = 0.25, 0.004  # of a chunk; each costs about a millisecond
+FIRST_CHUNK = 32  # the most rows before their speed is known
 REFILLS = 4  # the fewest starts in a chunk for each lane, as a pool idles while it drains
-CPU_CAPACITY, ACCELERATOR_CAPACITY = 4096, 2**18
+CPU_CAPACITY, ACCELERATOR_CAPACITY = 8192, 2**18
 CHUNK_BYTES = 2**26  # of a chunk's inputs
 
 Rows = list[np.ndarray]
@@ -59,12 +59,12 @@ def solve_in_chunks(
     solvers = {device: _ChunkSolver(columns, job, device, capacity) for device in set(workers)}
     kinds, treedef = jax.tree.flatten(solvers[workers[0]].output_kinds)
     results = [host_arrays.empty(kind, size) for kind in kinds]
-    chunks = _Chunks(size, len(workers), least=1 if lanes == 1 else REFILLS * lanes)
+    chunks = _Chunks(size, len(workers), least=1 if lanes == 1 else REFILLS * lanes, most=capacity)
     bar = BatchBar(size)
 
     def work(device: Any) -> None:
-        wanted = 1
-        while (taken := chunks.take(wanted, capacity)) is not None:
+        rate = None
+        while (taken := chunks.take(rate)) is not None:
             began, count = time.perf_counter(), taken.stop - taken.start
             found = solvers[device].solve([column[taken] for column in rows])
             for column, part in zip(results, found, strict=True):
@@ -72,36 +72,39 @@ def solve_in_chunks(
             if progress and not chunks.cancelled:
                 bar.add(count, lowest_success(treedef.unflatten(found), xp=np))
             rate = count / (time.perf_counter() - began + 1e-9)
-            wanted = int(min(CHUNK_GROWTH * count, CHUNK_SECONDS * rate))
 
     try:
         _run_in_threads(work, workers)
     finally:
         chunks.cancelled = True
         bar.close()
-    return results, lambda leaves: treedef.unflatten(
-        list(map(host_arrays.from_host, leaves, kinds))
-    )
+    return results, lambda leaves: treedef.unflatten(host_arrays.from_host(leaves, kinds))
 
 
 class _Chunks:
-    """Hands out the rows in order, in shares that shrink towards the end."""
+    """Hands out the rows in order, in shares that shrink towards the end to balance the work."""
 
-    def __init__(self, size: int, workers: int, least: int) -> None:
+    def __init__(self, size: int, workers: int, least: int, most: int) -> None:
         self.cancelled = False
-        self._size, self._workers, self._least = size, workers, least
+        self._size, self._workers, self._least, self._most = size, workers, least, most
         self._next = 0
         self._lock = threading.Lock()
 
-    def take(self, wanted: int, capacity: int) -> slice | None:
+    def take(self, rows_per_second: float | None) -> slice | None:
         with self._lock:
             left = self._size - self._next
             if self.cancelled or not left:
                 return None
-            fair = max(left // (2 * self._workers), self._size // (16 * self._workers))
-            count = min(max(min(wanted, fair), self._least), capacity, left)
+            count = min(max(self._wanted(left, rows_per_second), self._least), self._most, left)
             self._next += count
             return slice(self._next - count, self._next)
+
+    def _wanted(self, left: int, rate: float | None) -> int:
+        share = -(-self._size // self._workers)
+        if rate is None:
+            return min(FIRST_CHUNK, share // FIRST_CHUNK)
+        balanced = max(left // self._workers, min(share, int(SHORTEST_SECONDS * rate)))
+        return min(balanced, int(LONGEST_SECONDS * rate))
 
 
 class _ChunkSolver:
@@ -124,10 +127,7 @@ class _ChunkSolver:
 
     def _padded(self, rows: Rows) -> list[Any]:
         padded = [host_arrays.pad(column, self._capacity) for column in rows]
-        return [
-            host_arrays.from_host(*pair, self._device)
-            for pair in zip(padded, self._kinds, strict=True)
-        ]
+        return host_arrays.from_host(padded, self._kinds, self._device)
 
 
 def _run_in_threads(work: Callable[[Any], None], workers: list[Any]) -> None:

@@ -9,15 +9,16 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._methods.base import Method, Step
 from scg_jax._solver import line_search, noise, probe
+from scg_jax._solver.iterate import Course, Scalars
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.packing import once
-from scg_jax._solver.iterate import Course, Scalars
 
 QUADRATIC_TOLERANCE = 1e-3
 QUADRATIC_RUN = 3
 RESTART_PERIOD = 6  # times n
 QUADRATIC_PERIODS = 3  # times as long while every step looks quadratic, where CG needs no restart
 GUESS_RANGE = 1e4  # the most that the expected step size changes by in one iteration
+GUESS_GROWTH = 10.0  # and grows by where f is not quadratic, lest it leap onto a plateau
 FIRST_STEP = 0.01  # relative to the size of x
 
 
@@ -60,7 +61,8 @@ def advance(
         (theta, beta, slope, dd, since_restart, quadratic_run),
     )
 
-    growth = jnp.clip(step.old_slope / slope, 1 / GUESS_RANGE, GUESS_RANGE)
+    most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(slope.dtype)
+    growth = jnp.clip(step.old_slope / slope, 1 / GUESS_RANGE, most)
     guess = jnp.where(search.phase == Phase.ACCEPTED, step.alpha * growth, _first_step(state, step))
     error = jnp.where(search.trials == 1, jnp.abs(step.new_slope / step.old_slope), 1)
     signal = probe.next_signal(course.signal, error)

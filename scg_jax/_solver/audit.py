@@ -20,8 +20,8 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._problem.objective import Objective
 from scg_jax._solver import noise, stall, stopping, valley
-from scg_jax._solver.settings import Settings
 from scg_jax._solver.iterate import Iterate, Scalars, code, first_true
+from scg_jax._solver.settings import Settings
 from scg_jax._vector import Vector, like
 
 FIRST_NUDGE = 4  # rounding errors

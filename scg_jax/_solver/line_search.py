@@ -8,6 +8,7 @@ a search that consists of such a look alone.
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -122,11 +123,14 @@ def judge(
         Phase.SEARCHING,
     )
 
-    phase = once(phase)
-    proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
-    # The paper's method takes no step that fails the conditions, so for it x stays the best.
-    best = _best_step(low, high) if method._safeguarded else 0
-    alpha = jnp.where(phase > 0, alpha, jnp.where(phase == Phase.SEARCHING, proposal, best))
+    def next_step() -> Array:
+        proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
+        # The paper's method takes no step that fails the conditions, so for it x stays the best.
+        best = _best_step(low, high) if method._safeguarded else 0
+        return jnp.where(phase == Phase.SEARCHING, proposal, best)
+
+    # Most searches end at their first trial, and need no interpolation.
+    alpha = jax.lax.cond(phase < 0, next_step, lambda: alpha)
     return Search(phase, alpha, slope, search.trials + 1, new.bracket)
 
 

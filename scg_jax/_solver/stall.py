@@ -5,8 +5,8 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._solver import line_search, noise
-from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.iterate import Scalars, Watch
+from scg_jax._solver.line_search import Phase, Search
 
 STEP_ROUNDINGS = 256  # a step of this many rounding errors in x is too small to matter
 PATIENCE = 6  # idle iterations before an audit, plus a share of all iterations so far

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._solver.iterate import Scalars, first_true
 from scg_jax._solver.scaling import is_out_of_range
 from scg_jax._solver.settings import Settings
-from scg_jax._solver.iterate import Scalars, first_true
 from scg_jax._status import Status
 from scg_jax._vector import Vector
 
