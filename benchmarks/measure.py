@@ -52,6 +52,5 @@ def print_header(*titles: str) -> None:
 
 def print_machine() -> None:
     device = jax.devices()[0].device_kind
-    print(
-        f"JAX {jax.__version__}, Python {platform.python_version()}, {device}, {os.cpu_count()} cores"
-    )
+    versions = f"JAX {jax.__version__}, Python {platform.python_version()}"
+    print(f"{versions}, {device}, {os.cpu_count()} cores")

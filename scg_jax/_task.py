@@ -41,8 +41,7 @@ def as_args(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -53,12 +52,12 @@ class Task:
     objective: Objective
     limits: Limits
     stop: Traced | None
-    output_shapes: tuple[Any, ...] = _static()  # of the value, then of each array of aux
-    method: Method = _static()
-    callback: Callable[[State], Any] | None = _static()
-    progress: bool = _static()
-    history: bool | str = _static()
-    history_length: int | None = _static()
+    output_shapes: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)  # value, then aux
+    method: Method = dataclasses.field(metadata=_STATIC)
+    callback: Callable[[State], Any] | None = dataclasses.field(metadata=_STATIC)
+    progress: bool = dataclasses.field(metadata=_STATIC)
+    history: bool | str = dataclasses.field(metadata=_STATIC)
+    history_length: int | None = dataclasses.field(metadata=_STATIC)
 
     def settings(self) -> Settings:
         observers = [] if self.callback is None else [_observers.callback(self.callback, self.form)]

@@ -36,7 +36,7 @@ def max_abs(vector: Vector, dtype: Any) -> Array:
     return functools.reduce(jnp.maximum, maxima)
 
 
-def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees. Leaves that are the same object cost nothing."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 

@@ -65,7 +65,12 @@ def assert_same_run(actual, expected):
 def run_python(*arguments, cwd):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     finished = subprocess.run(
-        [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
+        [sys.executable, *arguments],
+        cwd=cwd,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=240,
     )
     assert finished.returncode == 0, finished.stderr
     return finished.stdout

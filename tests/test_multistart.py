@@ -1,16 +1,11 @@
 """Batches: every schedule agrees with single solves, and the results can be ranked and grouped."""
 
-import os
-import signal
-import threading
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import rosen
+from helpers import rosen, run_python
 
 from scg_jax import Status, minimize, multistart, sample_starts
 
@@ -158,19 +153,29 @@ def test_working_memory_does_not_grow_with_the_batch(name):
     assert scratch(1_000_000) < 1_000_000
 
 
-def test_ctrl_c_stops_the_workers():
-    def slow(x):
-        return jnp.sum(jnp.cosh(jnp.arange(1, 2001) / 500 * rosen(x) / 1e4)) + rosen(x)
+INTERRUPTED = """
+import signal, threading
+import jax.numpy as jnp, numpy as np, scg_jax
 
-    x0s = np.zeros((1_000_000, 8))
-    multistart(slow, x0s[:8192], maxiter=0)  # compiles
-    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        multistart(slow, x0s)
-    deadline = time.monotonic() + 30  # the whole batch takes many minutes
-    while any(thread.name == "scg_jax worker" for thread in threading.enumerate()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+def slow(x):
+    return jnp.sum(jnp.cosh(jnp.linspace(0, 3, 20_000)[:, None] * (x - 1)))
+
+def interrupt_once_at_work():
+    while not any(thread.name == "scg_jax worker" for thread in threading.enumerate()):
+        threading.Event().wait(0.05)
+    signal.raise_signal(signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+threading.Thread(target=interrupt_once_at_work, daemon=True).start()
+try:
+    scg_jax.multistart(slow, np.zeros((2_000_000, 4)))
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+def test_ctrl_c_ends_a_batch_that_would_take_hours(tmp_path):
+    assert run_python("-c", INTERRUPTED, cwd=tmp_path) == "interrupted\n"
 
 
 def double_well(x, depth):

@@ -37,7 +37,7 @@ def serial(tasks: Tasks, count: Array, reporter: Reporter) -> Result:
 
 class _Pool(NamedTuple):
     lanes: Lane
-    index: Array  # the task in each lane; `count` or more if the lane is empty
+    task: Array  # the task in each lane; `count` or more if the lane is empty
     queued: Array  # the next task to take in
     results: Result
     tally: Any
@@ -47,17 +47,17 @@ def pool(tasks: Tasks, count: Array, reporter: Reporter, width: int, passes: int
     """`width` lanes in step. After each round of passes, finished ones hand over to new tasks."""
 
     def one_round(pool: _Pool) -> _Pool:
-        occupied = pool.index < count
-        apply = tasks.over(pool.index)
+        occupied = pool.task < count
+        apply = tasks.over(pool.task)
         advanced = _advance(apply, pool.lanes, passes, tasks)
         finished = occupied & ~advanced.running
         found = apply(_result, advanced)
-        rows = jnp.where(finished, pool.index, tasks.size)
+        rows = jnp.where(finished, pool.task, tasks.size)
         results = jax.tree.map(
             lambda column, entry: column.at[rows].set(entry, mode="drop"), pool.results, found
         )
         taken = jnp.cumsum(finished, dtype=jnp.int32)
-        index = jnp.where(finished, pool.queued + taken - 1, pool.index)
+        index = jnp.where(finished, pool.queued + taken - 1, pool.task)
         refilled = jax.vmap(select)(finished, take_in(index), advanced)
         tally = reporter.add(pool.tally, found, finished, last=~jnp.any(index < count))
         return _Pool(refilled, index, pool.queued + taken[-1], results, tally)
@@ -69,7 +69,7 @@ def pool(tasks: Tasks, count: Array, reporter: Reporter, width: int, passes: int
     first = _Pool(
         take_in(index), index, jnp.int32(width), _blank_results(tasks), reporter.first_tally()
     )
-    last = jax.lax.while_loop(lambda pool: jnp.any(pool.index < count), one_round, first)
+    last = jax.lax.while_loop(lambda pool: jnp.any(pool.task < count), one_round, first)
     return _unflatten(last.results, tasks)
 
 

@@ -58,7 +58,7 @@ class Reporter:
         self._interval = max(1, total // REPORTS)
 
     def first_tally(self) -> _Tally | None:
-        return self._bar and _Tally(jnp.int32(0), jnp.asarray(jnp.inf, float))
+        return None if self._bar is None else _Tally(jnp.int32(0), jnp.asarray(jnp.inf, float))
 
     def add(self, tally: Any, result: Result, finished: Array, last: Array) -> _Tally | None:
         bar = self._bar

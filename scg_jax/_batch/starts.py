@@ -47,7 +47,7 @@ def sample_starts(lower: Any, upper: Any, count: int, seed: int = 0) -> Any:
 
 
 def _same_structure(lower: Any, upper: Any) -> tuple[Any, Any]:
-    structures = jax.tree.structure(lower), jax.tree.structure(upper)
+    structures: tuple[Any, Any] = jax.tree.structure(lower), jax.tree.structure(upper)
     if jax.tree_util.treedef_is_leaf(structures[0]):
         return jax.tree.map(lambda _: lower, upper), upper
     if jax.tree_util.treedef_is_leaf(structures[1]):

@@ -57,6 +57,7 @@ def solve_in_chunks(
     """The leaves of the results on the host, and a function that makes a Result of them."""
     rows, size = list(map(host_arrays.to_host, columns)), len(columns[0])
     solvers = {device: _ChunkSolver(columns, job, device, capacity) for device in set(workers)}
+    treedef: Any
     kinds, treedef = jax.tree.flatten(solvers[workers[0]].output_kinds)
     results = [host_arrays.empty(kind, size) for kind in kinds]
     chunks = _Chunks(size, len(workers), least=1 if lanes == 1 else REFILLS * lanes, most=capacity)

@@ -22,7 +22,7 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array)
 
 
-def identity(leaf: Any) -> Hashable:
+def identity(leaf: Any) -> Any:
     """A key that tells 1, 1.0 and True apart, and falls back on `id` for unhashable leaves."""
     try:
         hash(leaf)

@@ -1,7 +1,7 @@
 """Works out the next direction from the step that a search found."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -55,9 +55,10 @@ def advance(
     restart = (search.phase != Phase.ACCEPTED) | ~((slope < 0) & (dd > 0) & (dd < jnp.inf))
     if method._safeguarded:
         restart |= _is_restart_due(state, since_restart, quadratic_run)
+    along_gradient: Any = (1, 0, -step.new_gg, step.new_gg, 0, 0)
     theta, beta, slope, dd, since_restart, quadratic_run = _vector.select(
         once(restart),
-        (1, 0, -step.new_gg, step.new_gg, 0, 0),
+        along_gradient,
         (theta, beta, slope, dd, since_restart, quadratic_run),
     )
 

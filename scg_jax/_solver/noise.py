@@ -30,7 +30,7 @@ def believed(change: Array, from_slopes: Array, state: Scalars) -> Array:
 
 
 def from_rounding_x(state: Scalars, sensitivity: Array) -> Array:
-    """The noise that rounding x causes in f. `sensitivity` is the sum of |g x|, or a bound on it."""
+    """The noise that rounding x causes in f. `sensitivity` is the sum of |g x|, or more."""
     return X_ROUNDINGS * state.precision.eps * sensitivity
 
 

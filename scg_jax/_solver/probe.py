@@ -27,7 +27,7 @@ LONGEST = 0.1  # a stretched probe's greatest length, relative to x
 
 class Probe(NamedTuple):
     active: Array
-    count: Array
+    made: Array
     alpha: Array  # where the next probe goes; at the end, the first trial step
     last_alpha: Array
     last_rise: Array
@@ -60,14 +60,14 @@ def judge(probe: Probe, state: Scalars, value: Array) -> Probe:
         convex, fraction, jnp.where(jnp.isfinite(rise), MAX_MOVE, 1 / MAX_CUT**0.5)
     )
 
-    stretched = (probe.count == 0) & (probe.alpha > course.guess)
+    stretched = (probe.made == 0) & (probe.alpha > course.guess)
     trusted = (fraction <= TRUSTED_RATIO) & (fraction * TRUSTED_RATIO >= 1)
     trusted |= convex & (stretched | (course.quadratic_run > 0))
     estimate = probe.alpha * jnp.where(trusted, fraction, jnp.clip(fraction, 1 / MAX_CUT, MAX_MOVE))
     expected = jnp.minimum(probe.alpha, course.guess)
     return Probe(
-        active=~trusted & (probe.count + 1 < MAX_PROBES),
-        count=probe.count + 1,
+        active=~trusted & (probe.made + 1 < MAX_PROBES),
+        made=probe.made + 1,
         alpha=jnp.clip(estimate, expected / FURTHEST, probe.alpha * FURTHEST),
         last_alpha=probe.alpha,
         last_rise=rise,

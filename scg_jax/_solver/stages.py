@@ -39,7 +39,7 @@ def evaluate_probe(point: Iterate, objective: Objective, probing: Probe) -> Arra
 
 def judge_probe(state: Scalars, settings: Settings, probing: Probe, value: Array) -> Probe:
     probing = probe.judge(probing, state, value)
-    affordable = _can_probe(state.nfev + probing.count, settings)
+    affordable = _can_probe(state.nfev + probing.made, settings)
     return probing._replace(active=probing.active & affordable)
 
 
@@ -63,7 +63,7 @@ def evaluate_trial(
 def judge_trial(
     state: Scalars, settings: Settings, probed: Probe, search: Search, value: Array, slope: Array
 ) -> Search:
-    spent = stopping.is_spent(settings, state.nfev + probed.count + search.trials + 1, reserve=1)
+    spent = stopping.is_spent(settings, state.nfev + probed.made + search.trials + 1, reserve=1)
     return line_search.judge(search, state, settings.method, value, slope, spent)
 
 
@@ -98,7 +98,7 @@ def decide(
     new = dataclasses.replace(
         new,
         status=status,
-        nfev=state.nfev + probed.count + search.trials,
+        nfev=state.nfev + probed.made + search.trials,
         njev=state.njev + search.trials,
         starting=next_unit != new.course.unit,
         next_unit=next_unit,
