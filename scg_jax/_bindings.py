@@ -9,6 +9,8 @@ import functools
 import types
 from typing import Any
 
+import jax
+
 _ABSENT = object()
 _PLAIN = (int, float, complex, str)
 
@@ -36,12 +38,13 @@ def _visit(item: Any, named: list[tuple[str, Any]], assigned: set[str], seen: se
         return
     seen.add(id(item))
     if isinstance(item, types.FunctionType):
-        global_names, stored_names = _names_in(item.__code__)
+        global_names, attribute_names, stored_names = _names_in(item.__code__)
         assigned |= stored_names
         found = [(name, item.__globals__.get(name, _ABSENT)) for name in global_names]
         cells = zip(item.__code__.co_freevars, item.__closure__ or (), strict=True)
         found += [(name, _contents(cell)) for name, cell in cells]
         named += found
+        named += [pair for _, value in found for pair in _attributes(value, attribute_names)]
         inner = [value for _, value in found if _is_users_helper(value, item)]
     elif isinstance(item, types.MethodType):
         inner = [item.__func__, item.__self__]
@@ -55,6 +58,13 @@ def _visit(item: Any, named: list[tuple[str, Any]], assigned: set[str], seen: se
         inner = [type(item).__call__] if callable(item) else []
     for value in inner:
         _visit(value, named, assigned, seen)
+
+
+def _attributes(value: Any, names: frozenset[str]) -> list[tuple[str, Any]]:
+    """Those of an object's own attributes, such as a setting, that the code may read."""
+    if isinstance(value, types.ModuleType | types.FunctionType | jax.Array):
+        return []
+    return [pair for pair in getattr(value, "__dict__", {}).items() if pair[0] in names]
 
 
 def _is_frozen(item: Any) -> bool:
@@ -74,17 +84,20 @@ def _contents(cell: types.CellType) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
-    """The globals that the code reads, and the outside names that it assigns."""
-    read, stored = set(), set()
+def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], frozenset[str], frozenset[str]]:
+    """The globals and the attributes that the code reads, and the outside names that it assigns."""
+    read, attributes, stored = set(), set(), set()
     for instruction in dis.get_instructions(code):
         if instruction.opname == "LOAD_GLOBAL":
             read.add(instruction.argval)
+        elif instruction.opname == "LOAD_ATTR":
+            attributes.add(instruction.argval)
         elif instruction.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"):
             stored.add(instruction.argval)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            inner_read, inner_stored = _names_in(constant)
+            inner_read, inner_attributes, inner_stored = _names_in(constant)
             read.update(inner_read)
+            attributes.update(inner_attributes)
             stored.update(inner_stored)
-    return tuple(read), frozenset(stored.difference(code.co_cellvars))
+    return tuple(read), frozenset(attributes), frozenset(stored.difference(code.co_cellvars))

@@ -26,7 +26,7 @@ _MESSAGES = {
     Status.RUNNING: "The solve has not finished. Step again, or pass the state to minimize.",
     Status.CONVERGED: "The gradient is within the tolerance. For more digits, lower gtol.",
     Status.PRECISION_LIMIT: (
-        "The gradient is down to its rounding error. For more digits, use float64 or rescale "
+        "Rounding stops further progress. For more digits, use float64 or rescale "
         "the variables; if gtol was given, it is out of reach, so raise it or leave it out."
     ),
     Status.MAX_ITER: (
@@ -38,7 +38,8 @@ _MESSAGES = {
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step makes progress, though the gradient is not small. Check that the gradient is "
-        "right and that the objective is smooth and finite near x; then try float64."
+        "right and that the objective is smooth and finite near x. If so, rescale the variables "
+        "to similar sizes, or use float64."
     ),
     Status.NONFINITE: (
         "x, the objective or its gradient is NaN or infinite. Start from another point, and "

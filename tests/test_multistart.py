@@ -1,5 +1,7 @@
 """Batches: every schedule agrees with single solves, and the results can be ranked and grouped."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,8 +102,11 @@ def test_a_batch_resumes():
 
 
 def test_pytrees_and_keys():
-    def fun(x, key, power):
-        return jnp.sum((x["w"] - jax.random.normal(key, (2,))) ** power) + abs(x["z"] - 1j) ** 2
+    def fun(x, key, kind):
+        return (
+            jnp.sum((x["w"] - jax.random.normal(key, (2,))) ** {"square": 2}[kind])
+            + abs(x["z"] - 1j) ** 2
+        )
 
     keys = jax.random.split(jax.random.key(0), 5)
     x0s = {
@@ -110,7 +115,7 @@ def test_pytrees_and_keys():
         "key": keys,
         "name": "a",
     }
-    batch = multistart(fun, x0s, batched_args=(keys, 2))
+    batch = multistart(fun, x0s, batched_args=(keys, "square"))
     expected = jax.vmap(lambda key: jax.random.normal(key, (2,)))(keys)
     np.testing.assert_allclose(batch.x["w"], expected, rtol=1e-5)
     np.testing.assert_allclose(batch.x["z"], 1j, atol=1e-5)
@@ -209,7 +214,7 @@ def test_minima(dtype):
     np.testing.assert_allclose(sorted(minima.x.tolist()), published, atol=1e-4)
     assert (np.diff(minima.fun) >= 0).all()
     for minimum in minima:
-        assert minimum.count == np.sum(abs(batch.x - minimum.x).max(axis=1) < 0.1)
+        assert minimum.count == np.sum(abs(batch.x - minimum.x[None]).max(axis=1) < 0.1)
         np.testing.assert_array_equal(batch.x[minimum.index], minimum.x)
     assert batch.minima(by="fun").count.tolist() == batch.minima(tol=10).count.tolist() == [200]
     assert len(minima[:2]) == 2
@@ -235,6 +240,11 @@ def test_starts_fill_the_box_more_evenly_than_chance():
     assert scipy.stats.qmc.discrepancy(unit) < scipy.stats.qmc.discrepancy(chance) / 10
     np.testing.assert_array_equal(starts, sample_starts(lower, upper, 300, seed=1))
     assert (starts != sample_starts(lower, upper, 300, seed=2)).all()
+
+
+def test_integer_limits_give_default_floats(dtype):
+    with warnings.catch_warnings(action="error"):
+        assert sample_starts([-3, -2], 2, 4).dtype == dtype
 
 
 def test_starts_for_a_pytree():

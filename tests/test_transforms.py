@@ -43,7 +43,9 @@ def test_finished_lanes_stay_put():
 
 
 def test_a_batch_shows_one_progress_bar(capsys):
-    jax.vmap(lambda x0: minimize(rosen, x0, progress=True))(jnp.array([[1, 1], [0, 1], [-3.0, -4]]))
+    x0s = jnp.array([[1, 1], [0, 1], [-3.0, -4]])
+    jax.block_until_ready(jax.vmap(lambda x0: minimize(rosen, x0, progress=True))(x0s))
+    jax.effects_barrier()
     assert capsys.readouterr().err.count("\n") == 1
 
 
@@ -131,10 +133,13 @@ def test_rebinding_what_the_objective_reads_is_noticed():
     def fun(x):
         return jnp.sum(residual(x) ** 2)
 
+    def through_attribute(x):
+        return jnp.sum((x - model.centre) ** 2)
+
     for centre in (jnp.ones(2), jnp.full(2, 5.0)):
         model.centre = centre
-        np.testing.assert_allclose(minimize(fun, jnp.zeros(2)).x, centre)
-        np.testing.assert_allclose(minimize(model.loss, jnp.zeros(2)).x, centre)
+        for objective in (fun, model.loss, through_attribute):
+            np.testing.assert_allclose(minimize(objective, jnp.zeros(2)).x, centre)
 
 
 def jaxpr_of(**options):

@@ -68,7 +68,8 @@ def _checked_box(path: str, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndar
     if not (np.isfinite(high - low).all() and (low <= high).all()):
         raise ValueError(f"lower{path} and upper{path} must be finite, with lower <= upper.")
     shaped = [limit.dtype for limit in (lower, upper) if limit.ndim] or [lower.dtype, upper.dtype]
-    return low, high, jnp.result_type(*shaped, float)
+    floats = [jax.dtypes.canonicalize_dtype(d) for d in shaped if jnp.issubdtype(d, jnp.floating)]
+    return low, high, jnp.result_type(*floats, float)
 
 
 def _unit_cube(count: int, dimension: int, seed: int) -> np.ndarray:

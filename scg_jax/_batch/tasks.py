@@ -46,7 +46,20 @@ class Tasks:
         for axis in reversed(range(len(self.shape))):
             in_axes = [0 if varies[axis] else None for varies in self.varies]
             mapped = jax.vmap(mapped, (in_axes, *[0] * len(lanes)), axis_size=self.shape[axis])
-        return mapped(self.leaves, *lanes)
+        return jax.tree.map(self._shard_like_batch, mapped(self.leaves, *lanes))
+
+    def _shard_like_batch(self, output: Array) -> Array:
+        """On an Explicit mesh, what is the same in all lanes comes out of vmap unsharded."""
+        names: list[Any] = [None] * len(self.shape)
+        for leaf, varies in zip(self.leaves, self.varies, strict=True):
+            axes = [axis for axis, flag in enumerate(varies) if flag]
+            for axis, name in zip(axes, jax.typeof(leaf).sharding.spec, strict=False):
+                names[axis] = names[axis] or name
+        if not any(names):
+            return output
+        return jax.sharding.reshard(
+            output, jax.P(*names, *tuple(jax.typeof(output).sharding.spec)[len(names) :])
+        )
 
     def example(self) -> Task:
         """One task, with shapes in place of arrays."""

@@ -51,7 +51,10 @@ def find_variables(x0: Any, name: str) -> tuple[list[Any], list[Any], Layout]:
         flags += [wanted(leaf) for leaf in jax.tree.leaves(part) if is_array(leaf)]
     variables = [array for array, flag in zip(arrays, flags, strict=True) if flag]
     if not any(variable.size for variable in variables):
-        raise ValueError(f"{name} holds no numbers to optimise: got {x0!r}.")
+        raise ValueError(
+            f"{name} holds no numbers to optimise: got {x0!r}. A class of your own must be a "
+            "pytree, as jax.tree_util.register_dataclass makes it."
+        )
     fixed = [array for array, flag in zip(arrays, flags, strict=True) if not flag]
     return variables, fixed, Layout(skeleton, tuple(flags))
 
