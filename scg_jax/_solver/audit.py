@@ -20,7 +20,7 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._problem.objective import Objective
 from scg_jax._solver import noise, stall, stopping, valley
-from scg_jax._solver.iterate import Iterate, Scalars, code, first_true
+from scg_jax._solver.iterate import Iterate, Scalars, first_true
 from scg_jax._solver.settings import Settings
 from scg_jax._vector import Vector, like
 
@@ -100,7 +100,7 @@ def audit(point: Iterate, objective: Objective, settings: Settings, wanted: Arra
 
     first = _Audit(
         verdict=first_true([(wanted, Verdict.NUDGE)], Verdict.NOT_NEEDED),
-        evaluations=code(0),
+        evaluations=0 * state.nit,  # on an Explicit mesh, vmap cannot carry a bare constant
         nudges=nudges,
         cleared=[jnp.zeros_like(leaf, bool) for leaf in point.x],
         floor=jnp.where(x_size > 0, first_nudge * x_size + precision.tiny, precision.eps**2),
