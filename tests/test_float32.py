@@ -105,6 +105,16 @@ def test_a_valley_too_narrow_for_the_dtype_is_no_success(n):
             assert result.fun < 1e-3 or not result.success
 
 
+def test_a_valley_that_the_dtype_can_resolve_is_followed_to_its_end():
+    def banana(x):
+        return (x[0] - 2.7) ** 2 + 150 * (x[1] - x[0] ** 2) ** 2
+
+    for x0 in np.random.default_rng(0).normal([-1, 1], 0.3, (100, 2)):
+        result = scg_jax.minimize(banana, x0)
+        assert result.success
+        np.testing.assert_allclose(result.x, [2.7, 7.29], atol=5e-3)
+
+
 def test_a_stiff_variable_does_not_hide_a_soft_one():
     def powell(x):
         return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x[0]) + jnp.exp(-x[1]) - 1.0001) ** 2

@@ -65,9 +65,9 @@ def one_pass(task: Task, lane: Lane) -> Lane:
 
 def examine(task: Task, lane: Lane) -> Lane:
     settings = task.settings()
-    scalars = stages.examine_stall(lane.point, task.objective, settings, lane.stalled)
-    probing = stages.begin_probe(scalars, settings, lane.stalled)
-    examined = Lane(lane.point._replace(scalars=scalars), probing, lane.search, ~lane.stalled)
+    point = stages.examine_stall(lane.point, task.objective, settings, lane.stalled)
+    probing = stages.begin_probe(point.scalars, settings, lane.stalled)
+    examined = Lane(point, probing, lane.search, ~lane.stalled)
     return select(lane.stalled, examined, lane)
 
 

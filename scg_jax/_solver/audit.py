@@ -49,6 +49,7 @@ class Finding(NamedTuple):
     evaluations: Array
     x_size: Array
     noise: Array  # what rounding x does to f
+    displacement: Vector  # in a valley, the way on
 
 
 class _Audit(NamedTuple):
@@ -95,7 +96,7 @@ def audit(point: Iterate, objective: Objective, settings: Settings, wanted: Arra
             ],
             Verdict.TURN,
         )
-        nudges = _vector.select(turning, turned, judged.nudges)
+        nudges = _vector.select(verdict == Verdict.TURN, turned, judged.nudges)
         return judged._replace(verdict=verdict, nudges=nudges, surviving=surviving)
 
     first = _Audit(
@@ -110,7 +111,9 @@ def audit(point: Iterate, objective: Objective, settings: Settings, wanted: Arra
     last = jax.lax.while_loop(keep_going, look, first)
     run_away = wanted & _has_run_away(state, x_size, sensitivity)
     verdict = first_true([(run_away, Verdict.RUNAWAY)], last.verdict)
-    return Finding(verdict, last.evaluations, x_size, noise.from_rounding_x(state, sensitivity))
+    return Finding(
+        verdict, last.evaluations, x_size, noise.from_rounding_x(state, sensitivity), last.nudges
+    )
 
 
 def _judge(audit: _Audit, point: Iterate, nudged_gradient: Vector, x_size: Array) -> _Audit:

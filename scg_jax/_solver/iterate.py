@@ -44,6 +44,7 @@ class Watch(NamedTuple):
     record_fun: Array
     record_norm: Array
     idle: Array  # grows while no record is set; each whole number calls for an audit
+    valleys: Array  # audits that have found a way on along a valley
 
 
 def fresh_watch(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> Watch:
@@ -51,7 +52,9 @@ def fresh_watch(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> Wat
         [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in x], dtype
     )
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return Watch(infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero)
+    return Watch(
+        infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero, code(0)
+    )
 
 
 @jax.tree_util.register_dataclass

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from scg_jax._problem.objective import Evaluation, Objective
-from scg_jax._solver import report, stages
+from scg_jax._solver import report, stages, stopping
 from scg_jax._solver.advance import Move
 from scg_jax._solver.iterate import Iterate, Scalars
 from scg_jax._solver.line_search import Search
@@ -92,13 +92,25 @@ def _iterate(carry: _Carry, objective: Objective, settings: Settings, wanted: Ar
     scalars, move, stalled = in_block(wanted, decide)
     moved = _Carry(stages.take_step(carry.vectors, trial, move.open()), scalars, trial)
 
-    def examine() -> Packed[Scalars]:
-        return pack(stages.examine_stall(moved.point, objective, settings, stalled), dtype)
-
-    new = moved
-    if settings.method._safeguarded:
-        new = moved._replace(scalars=jax.lax.cond(stalled, examine, lambda: scalars))
+    new = (
+        _examine_if(stalled, moved, objective, settings) if settings.method._safeguarded else moved
+    )
     if not report.is_needed(point, settings):
         return new
     closed = report.close_iteration(point.scalars, new.point, move.open(), wanted, settings)
     return _Carry.of(closed, trial)
+
+
+def _examine_if(stalled: Array, carry: _Carry, objective: Objective, settings: Settings) -> _Carry:
+    def changed(carry: _Carry) -> tuple[Packed[Scalars], Any]:
+        # With a gtol the audit leaves the direction alone, so that need not pass through the cond.
+        return carry.scalars, None if stopping.has_gtol(settings) else carry.vectors.direction
+
+    def examine() -> _Carry:
+        return _Carry.of(
+            stages.examine_stall(carry.point, objective, settings, stalled), carry.scratch
+        )
+
+    scalars, direction = jax.lax.cond(stalled, lambda: changed(examine()), lambda: changed(carry))
+    vectors = carry.vectors._replace(direction=direction or carry.vectors.direction)
+    return _Carry(vectors, scalars, carry.scratch)

@@ -12,7 +12,7 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation, Objective
-from scg_jax._solver import line_search, probe, scaling, stall, stopping
+from scg_jax._solver import line_search, probe, scaling, stall, stopping, valley
 from scg_jax._solver.advance import Measures, Move, advance
 from scg_jax._solver.audit import Verdict, audit
 from scg_jax._solver.iterate import Iterate, Scalars, code, first_true, fresh_watch
@@ -125,16 +125,17 @@ def take_step(point: Iterate, trial: Evaluation, move: Move) -> Iterate:
 
 def examine_stall(
     point: Iterate, objective: Objective, settings: Settings, stalled: Array
-) -> Scalars:
+) -> Iterate:
     """End a stalled solve with the right status, or let it go on."""
     state, watch = point.scalars, point.scalars.watch
     finding = audit(point, objective, settings, stalled)
     hopeless = (finding.verdict == Verdict.NOT_ROUNDING) & stall.is_hopeless(watch)
+    in_valley = finding.verdict == Verdict.VALLEY
     status = first_true(
         [
             (finding.verdict == Verdict.RUNAWAY, Status.UNBOUNDED),
             (finding.verdict == Verdict.ROUNDING, Status.PRECISION_LIMIT),
-            (hopeless | (finding.verdict == Verdict.VALLEY), Status.LINE_SEARCH_FAILED),
+            (hopeless | (in_valley & ~valley.can_follow(state)), Status.LINE_SEARCH_FAILED),
         ],
         Status.RUNNING,
     )
@@ -146,7 +147,11 @@ def examine_stall(
         njev=state.njev + finding.evaluations,
         watch=watch._replace(size=finding.x_size, measured_noise=noise),
     )
-    return dataclasses.replace(state, status=stopping.apply_limits(state, settings))
+    state = dataclasses.replace(state, status=stopping.apply_limits(state, settings))
+    point = point._replace(scalars=state)
+    if stopping.has_gtol(settings):
+        return point
+    return _vector.select(in_valley, valley.follow(point, finding.displacement), point)
 
 
 def reopen(point: Iterate, settings: Settings) -> Iterate:

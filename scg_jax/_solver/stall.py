@@ -50,6 +50,7 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Watch
         record_fun=jnp.where(lower_fun, fun, watch.record_fun),
         record_norm=jnp.where(record, norm, watch.record_norm),
         idle=jnp.where(record, 0, watch.idle + idleness),
+        valleys=watch.valleys,
     )
 
 

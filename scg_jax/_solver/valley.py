@@ -5,6 +5,8 @@ the valley. Taking the change in the gradient out of a displacement, again and a
 its soft part, and a step along that shows whether f still falls.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -16,6 +18,7 @@ from scg_jax._solver.iterate import Iterate, Scalars
 from scg_jax._vector import Vector
 
 MAX_TURNS = 200
+MAX_FOLLOWED = 8  # past this, following a valley by audits is a crawl
 VANISHED = 1e-3  # a displacement that shrinks to this share of itself has no soft part
 CLEARLY_LOWER = 4  # times the noise that rounding x causes in f
 LEAST_SHARE = 1e-3  # f is taken to be zero below this share of its sensitivity to x
@@ -24,7 +27,27 @@ LEAST_SHARE = 1e-3  # f is taken to be zero below this share of its sensitivity 
 def is_plausible(state: Scalars, sensitivity: Array) -> Array:
     """Whether a slope hidden in the gradient could matter. `sensitivity` is the sum of |g x|."""
     visible = _relative_length(state) * sensitivity > noise.level(state)
-    return visible & (jnp.abs(state.fun).astype(sensitivity.dtype) > LEAST_SHARE * sensitivity)
+    # Once the solver has had its chances, a valley counts against it only if f is not near zero.
+    share = jnp.where(can_follow(state), CLEARLY_LOWER * state.precision.eps, LEAST_SHARE)
+    return visible & (jnp.abs(state.fun).astype(sensitivity.dtype) > share * sensitivity)
+
+
+def can_follow(state: Scalars) -> Array:
+    return state.watch.valleys < MAX_FOLLOWED
+
+
+def follow(point: Iterate, displacement: Vector) -> Iterate:
+    """Set the next search off along a displacement that was found to lower f."""
+    state, dtype = point.scalars, point.scalars.precision.dtype
+    length = jnp.sqrt(_vector.dot(displacement, displacement, dtype))
+    guess = length / jnp.sqrt(state.course.gg)
+    direction = _vector.scale(1 / guess, displacement)  # as long as g, like any other direction
+    slope = _vector.dot(point.gradient, direction, dtype)
+    course = state.course._replace(slope=slope, dd=state.course.gg, guess=guess)
+    watch = state.watch._replace(valleys=state.watch.valleys + 1)
+    return point._replace(
+        direction=direction, scalars=dataclasses.replace(state, course=course, watch=watch)
+    )
 
 
 def turn(
