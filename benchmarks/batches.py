@@ -66,15 +66,10 @@ def compare(workload: workloads.Batch) -> dict[str, tuple[float, float]]:
 
 def time_and_share(workload: workloads.Batch, call: Any) -> tuple[float, float]:
     """A run that takes seconds is timed once, without its compilation."""
-    if hasattr(call.func, "lower"):
-        call = partial(call.func.lower(*call.args).compile(), *call.args)
-    else:
-        call()
-    answers = []
-    taken = measure.seconds(lambda: answers.append(call()) or answers)
-    if taken < 2:
-        (taken,) = measure.median_seconds([call])
-    return taken, share_solved(workload, answers[0])
+    call, answer, taken = measure.first_run(call)
+    if taken < 1:
+        (taken,) = measure.median_seconds([call], budget=0.5)
+    return taken, share_solved(workload, answer)
 
 
 def beside_peers() -> None:

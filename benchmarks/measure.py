@@ -5,15 +5,33 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
+
+SLOW_SECONDS = 8
 
 
 def seconds(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - start
+
+
+def first_run(call: partial[Any]) -> tuple[partial[Any], Any, float]:
+    """Compile a call and run it. Returns the compiled call, its answer and its time.
+
+    A call that is not jitted compiles as it runs, so it is run twice unless it is too slow for
+    that to show.
+    """
+    jitted = hasattr(call.func, "lower")
+    if jitted:
+        call = partial(call.func.lower(*call.args).compile(), *call.args)
+    start = time.perf_counter()
+    answer = jax.block_until_ready(call())
+    taken = time.perf_counter() - start
+    return call, answer, taken if jitted or taken > SLOW_SECONDS else seconds(call)
 
 
 def median_seconds(calls: Sequence[Callable[[], Any]], budget: float = 1.0) -> list[float]:

@@ -71,10 +71,11 @@ def compile_time() -> None:
         prepare(workload.fun).lower(workload.x0, workload.args).compile()
 
     measure.print_header("Problem", "optax.lbfgs", "scg_jax over it", "With gtol=None")
-    for workload in workloads.single_solves():
+    small, *_, large = workloads.single_solves()
+    for workload in (small, workloads.particles(), workloads.logistic_regression(), large):
         solvers = (peers.optax_lbfgs, peers.scg, default_tolerance)
         theirs, *ours = measure.median_seconds(
-            [partial(compile_afresh, prepare, workload) for prepare in solvers], budget=2
+            [partial(compile_afresh, prepare, workload) for prepare in solvers], budget=0.5
         )
         ratios = [f"{taken / theirs:.2f}" for taken in ours]
         measure.print_row([workload.name, measure.duration(theirs), *ratios])

@@ -12,7 +12,7 @@ import measure
 import peers
 import workloads
 
-HOPELESS = 5  # a peer's setting this many times slower than the best is timed only once
+HOPELESS = 3  # a peer's setting this many times slower than the best is timed only once
 
 
 def compare(workload: workloads.Workload, maxiter: int) -> dict[str, float]:
@@ -21,11 +21,14 @@ def compare(workload: workloads.Workload, maxiter: int) -> dict[str, float]:
     entries = []
     for name, settings in {"scg_jax": [peers.scg], **peers.PEERS}.items():
         for prepare in settings:
-            call = partial(prepare(fun, maxiter=maxiter), x0, args)
-            if peers.gradient_norm(fun, call(), args) <= peers.GTOL:
-                entries.append((name, call, measure.seconds(call)))
-    cutoff = max(0.1, HOPELESS * min(once for _, _, once in entries))
-    medians = iter(measure.median_seconds([call for _, call, once in entries if once < cutoff]))
+            solve = prepare(fun, maxiter=maxiter)
+            _, answer, once = measure.first_run(partial(solve, x0, args))
+            if peers.gradient_norm(fun, answer, args) <= peers.GTOL:
+                entries.append((name, partial(solve, x0, args), once))
+    cutoff = max(0.01, HOPELESS * min(once for _, _, once in entries))
+    medians = iter(
+        measure.median_seconds([call for _, call, once in entries if once < cutoff], 0.7)
+    )
     best: dict[str, float] = {}
     for name, _, once in entries:
         taken = next(medians) if once < cutoff else once
