@@ -64,8 +64,16 @@ class Minima:
 
     def _x_at(self, index: Any) -> Any:
         state = self._batch.state
-        arrays = jax.tree.map(lambda leaf: leaf[index], (state._x, state._form.fixed))
+        arrays = jax.tree.map(lambda leaf: take_rows(leaf, index), (state._x, state._form.fixed))
         return state._form.layout.assemble(*arrays)
+
+
+def take_rows(leaf: Any, index: Any) -> Any:
+    """`leaf[index]`, which on an Explicit mesh needs the rows on every device first."""
+    sharding = jax.typeof(leaf).sharding
+    if any(sharding.spec):
+        leaf = jax.sharding.reshard(leaf, sharding.update(spec=jax.P()))
+    return leaf[index]
 
 
 def find_minima(batch: Result, tol: float | None, by: str) -> Minima:

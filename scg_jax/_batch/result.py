@@ -6,7 +6,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from scg_jax._batch.minima import Minima, find_minima
+from scg_jax._batch.minima import Minima, find_minima, take_rows
 from scg_jax._result import Result
 from scg_jax._status import Status
 
@@ -23,7 +23,7 @@ class BatchResult(Result):
         """The result of one start."""
         if isinstance(index, int) and not -len(self) <= index < len(self):
             raise IndexError(f"Start {index} is out of range for a batch of {len(self)}.")
-        return jax.tree.map(lambda leaf: leaf[index], Result(self.success, self.state))
+        return jax.tree.map(lambda leaf: take_rows(leaf, index), Result(self.success, self.state))
 
     def best(self) -> Result:
         """The lowest successful result; with no success the lowest finite one, still a failure."""

@@ -85,7 +85,10 @@ def audit(point: Iterate, objective: Objective, settings: Settings, wanted: Arra
             return judged
         turned, share = valley.turn(point, audit.nudges, seen.gradient, x_size)
         turning = (audit.verdict == Verdict.TURN) | (judged.verdict == Verdict.ROUNDING)
-        surviving = jnp.where(turning, audit.surviving * share, 1)
+        # The long nudge may lack a soft part by chance, so the count starts after its turn.
+        surviving = jnp.where(
+            audit.verdict == Verdict.TURN, audit.surviving * share, jnp.sign(share)
+        )
         lower = valley.is_lower(point, sensitivity, audit.nudges, seen)
         verdict = first_true(
             [

@@ -21,7 +21,7 @@ MAX_TURNS = 200
 MAX_FOLLOWED = 8  # past this, following a valley by audits is a crawl
 VANISHED = 1e-3  # a displacement that shrinks to this share of itself has no soft part
 CLEARLY_LOWER = 4  # times the noise that rounding x causes in f
-LEAST_SHARE = 1e-3  # f is taken to be zero below this share of its sensitivity to x
+LEAST_SHARE = 1e-4  # f is taken to be zero below this share of its sensitivity to x
 
 
 def is_plausible(state: Scalars, sensitivity: Array) -> Array:
