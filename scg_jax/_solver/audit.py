@@ -89,13 +89,16 @@ def audit(point: Iterate, objective: Objective, settings: Settings, wanted: Arra
         surviving = jnp.where(
             audit.verdict == Verdict.TURN, audit.surviving * share, jnp.sign(share)
         )
+        exhausted = valley.is_exhausted(surviving, audit.evaluations)
+        suspect = valley.is_still_suspect(state, sensitivity, surviving)
         lower = valley.is_lower(point, sensitivity, audit.nudges, seen)
         verdict = first_true(
             [
                 (~turning, judged.verdict),
                 (~valley.is_plausible(state, sensitivity), Verdict.ROUNDING),
                 ((audit.verdict == Verdict.TURN) & lower, Verdict.VALLEY),
-                (valley.is_exhausted(surviving, audit.evaluations), Verdict.ROUNDING),
+                (exhausted & suspect, Verdict.NOT_ROUNDING),
+                (exhausted, Verdict.ROUNDING),
             ],
             Verdict.TURN,
         )

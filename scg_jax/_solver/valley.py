@@ -74,6 +74,12 @@ def is_lower(point: Iterate, sensitivity: Array, displacement: Vector, seen: Eva
     return drop > noise.level(state) + CLEARLY_LOWER * noise.from_rounding_x(state, sensitivity)
 
 
+def is_still_suspect(state: Scalars, sensitivity: Array, surviving: Array) -> Array:
+    """Whether a valley that this solve met earlier is still there, though no step showed a fall."""
+    far_from_zero = jnp.abs(state.fun).astype(sensitivity.dtype) > LEAST_SHARE * sensitivity
+    return (state.watch.valleys > 0) & (surviving > VANISHED) & far_from_zero
+
+
 def is_exhausted(surviving: Array, turns: Array) -> Array:
     return ~(surviving > VANISHED) | (turns >= MAX_TURNS)
 
