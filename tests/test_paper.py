@@ -87,16 +87,17 @@ def test_sufficient_descent_and_curvature(index):
         assert d @ paper.z >= -(1 - method.sigma) * (g @ d) * (1 - 1e-9)
 
 
-def test_a_short_run_matches_the_reference_from_the_step_sizes_alone(dtype):
-    x, args = wavy_case(3)
-    result = scg_jax.minimize(wavy, x, args, method="scgmmwls", maxiter=5, history=True)
-    f, g = numpy_wavy(x, *args)
-    d = -g
-    for alpha in np.asarray(result.history.alpha[1:], float):
-        x = x + alpha * d
-        f_new, g_new = numpy_wavy(x, *args)
-        f, g, d = f_new, g_new, iterate(f, g, f_new, g_new, d, alpha).direction
-    np.testing.assert_allclose(result.x, x, atol=3e3 * np.finfo(dtype).eps)
+def test_the_second_direction_matches_the_reference_in_each_dtype(dtype):
+    """Later steps magnify the rounding of earlier ones, so the replays check those one by one."""
+    errors = []
+    for seed in range(20):
+        x0, args = wavy_case(seed)
+        result = scg_jax.minimize(wavy, x0, args, method="scgmmwls", maxiter=2, history="x")
+        x, alpha = np.asarray(result.history.x, float), np.asarray(result.history.alpha, float)
+        (f, g), (f_new, g_new) = numpy_wavy(x[0], *args), numpy_wavy(x[1], *args)
+        step = alpha[2] * iterate(f, g, f_new, g_new, -g, alpha[1]).direction
+        errors.append(abs(x[1] + step - x[2]).max())
+    assert max(errors) < 3e3 * np.finfo(dtype).eps
 
 
 def test_the_default_method_descends_on_every_step():
