@@ -1,5 +1,6 @@
 """Smooth minimisation in JAX by a spectral conjugate gradient method."""
 
+from scg_jax import methods
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.starts import sample_starts
@@ -19,6 +20,7 @@ __all__ = [
     "Solver",
     "State",
     "Status",
+    "methods",
     "minimize",
     "multistart",
     "sample_starts",

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from scg_jax import _programs
 from scg_jax._compile import call_compiled
-from scg_jax._methods.base import Method
+from scg_jax._methods.registry import MethodLike
 from scg_jax._options import Options, check_options
 from scg_jax._result import Result
 from scg_jax._state import State
@@ -20,7 +20,7 @@ def minimize(
     x0: Any,
     args: Any = (),
     *,
-    method: str | Method = "scg",
+    method: MethodLike = "scg",
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike = 10_000,
     maxfev: ArrayLike | None = None,
@@ -41,7 +41,7 @@ def minimize(
         fun: `fun(x, *args)`, written with JAX, returning a real scalar.
         x0: The start: any pytree of real or complex numbers. A `State` resumes that solve.
         args: Further arguments of `fun`. Anything but a tuple is taken as one argument.
-        method: "scg", "scgmmwls", or an object such as `SCG(m=4)`.
+        method: A name such as "scg" or "prp+", an object such as `SCG(m=4)`, or a rule for beta.
         gtol: Succeed when max|gradient| <= gtol. None goes as far as the dtype allows.
         maxiter: The most iterations, counted from the original start.
         maxfev: The most evaluations, counted from the original start. Never exceeded.

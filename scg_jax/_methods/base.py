@@ -1,6 +1,7 @@
 """What a method is: a direction rule and the conditions on its steps."""
 
 import abc
+import dataclasses
 import numbers
 from typing import ClassVar, NamedTuple
 
@@ -8,26 +9,48 @@ from jax import Array
 
 
 class Step(NamedTuple):
-    """The inner products of one accepted step, with g+ the new gradient and y = g+ - g.
+    """The inner products of one accepted step s = alpha d, from gradient g to g+, with y = g+ - g.
 
-    To keep them in range, g and d are in units of `unit`, a power of two. A rule that is
-    homogeneous in the objective's scale can ignore that; the true step size is `alpha / unit`.
+    Attributes:
+        alpha: The step size.
+        mu: 2 (f - f+) + (g + g+)'s, which is 0 on a quadratic.
+        old_slope: g'd.
+        new_slope: g+'d.
+        old_gg: g'g.
+        new_gg: g+'g+.
+        gy: g+'y.
+        yy: y'y.
+        dd: d'd.
+        unit: 1, unless the products would overflow or underflow. Then every vector has been
+            divided by this power of two, which no ratio of two products notices.
     """
 
     alpha: Array
-    unit: Array
-    mu: Array  # 2 (f - f+) + alpha (g + g+)'d
-    old_slope: Array  # g'd
-    new_slope: Array  # g+'d
-    old_gg: Array  # g'g
-    new_gg: Array  # g+'g+
-    gy: Array  # g+'y
+    mu: Array
+    old_slope: Array
+    new_slope: Array
+    old_gg: Array
+    new_gg: Array
+    gy: Array
     yy: Array
     dd: Array
+    unit: Array
 
     @property
     def dy(self) -> Array:
+        """d'y."""
         return self.new_slope - self.old_slope
+
+    @property
+    def gs(self) -> Array:
+        """g+'s."""
+        return self.alpha * self.new_slope
+
+
+def products_with_direction(step: Step, theta: Array | float, beta: Array) -> tuple[Array, Array]:
+    """g+'d+ and d+'d+."""
+    slope = beta * step.new_slope - theta * step.new_gg
+    return slope, beta * (beta * step.dd - theta * step.new_slope) - theta * slope
 
 
 class Method(abc.ABC):
@@ -39,8 +62,7 @@ class Method(abc.ABC):
     rho: float
     sigma: float
 
-    # Whether the solver may depart from the rule and the conditions to cope with rounding.
-    _safeguarded: ClassVar[bool] = False
+    _restarts: ClassVar[bool] = False  # by Dai and Kou's rule
 
     def __post_init__(self) -> None:
         self._require_real("rho", "sigma")
@@ -58,11 +80,42 @@ class Method(abc.ABC):
             # A NumPy scalar would widen float32 arithmetic.
             object.__setattr__(self, name, value if type(value) is int else float(value))
 
+    def _require_flag(self, name: str) -> None:
+        if not isinstance(getattr(self, name), bool):
+            raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}.")
+
     @property
     @abc.abstractmethod
+    def _safeguarded(self) -> bool:
+        """Whether the solver may depart from the rule and the conditions to cope with rounding."""
+
+    @property
     def _negative_mu_weight(self) -> float:
         """The weight of a negative mu in the curvature condition; 0 is the standard condition."""
+        return 0.0
+
+    @property
+    def _strong(self) -> bool:
+        """Whether the curvature condition bounds the slope from above too."""
+        return False
 
     @abc.abstractmethod
-    def _coefficients(self, step: Step) -> tuple[Array, Array]:
+    def _coefficients(self, step: Step) -> tuple[Array | float, Array]:
         """theta and beta."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Rival(Method):
+    """A method that the paper's is compared with, under the standard Wolfe conditions."""
+
+    rho: float = 0.1
+    sigma: float = 0.9
+    safeguarded: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_flag("safeguarded")
+
+    @property
+    def _safeguarded(self) -> bool:
+        return self.safeguarded

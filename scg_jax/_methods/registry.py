@@ -1,16 +1,39 @@
 """Methods by name."""
 
-from scg_jax._methods.base import Method
-from scg_jax._methods.spectral import SCG, SCGMMWLS
+from collections.abc import Callable
+from typing import Any
 
-_BY_NAME: dict[str, Method] = {"scg": SCG(), "scgmmwls": SCGMMWLS()}
+from scg_jax._methods.base import Method, Step
+from scg_jax._methods.classical import CG, RULES
+from scg_jax._methods.descent import DaiKou, HagerZhang
+from scg_jax._methods.early_spectral import Andrei, BirginMartinez
+from scg_jax._methods.spectral import M2, SCG, SCGMMWLS, Jian
+
+MethodLike = str | Method | Callable[[Step], Any]
+
+_BY_NAME: dict[str, Method] = {
+    "scg": SCG(),
+    "scgmmwls": SCGMMWLS(),
+    "m2": M2(),
+    "jian": Jian(),
+    "dai-kou": DaiKou(),
+    "hager-zhang": HagerZhang(),
+    "birgin-martinez": BirginMartinez(),
+    "andrei": Andrei(),
+    **{name: CG(name) for name in RULES},
+}
 
 
-def resolve_method(method: str | Method) -> Method:
+def resolve_method(method: MethodLike) -> Method:
     if isinstance(method, Method):
         return method
     if isinstance(method, str) and method.lower() in _BY_NAME:
         return _BY_NAME[method.lower()]
+    if callable(method) and not isinstance(method, type):
+        return CG(method)
     error = ValueError if isinstance(method, str) else TypeError
     names = ", ".join(map(repr, _BY_NAME))
-    raise error(f"method must be one of {names}, or an object such as SCG(m=4); got {method!r}.")
+    raise error(
+        f"method must be one of {names}, an object such as SCG(m=4), or a function of the step; "
+        f"got {method!r}."
+    )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
-from scg_jax._methods.base import Method, Step
+from scg_jax._methods.base import Method, Step, products_with_direction
 from scg_jax._solver import line_search, noise, probe
 from scg_jax._solver.iterate import Course, Scalars
 from scg_jax._solver.line_search import Phase, Search
@@ -44,48 +44,50 @@ def advance(
     state: Scalars, method: Method, search: Search, measures: Measures
 ) -> tuple[Scalars, Move]:
     course = state.course
-    step = _products(state, method, search, measures)
+    change = noise.change_to(measures.fun, state)
+    alpha = search.alpha
+    mu = once(line_search.change_and_mu(state, method, alpha, change, search.slope)[1])
+    step = _products(course, search, mu, measures)
     theta, beta = method._coefficients(step)
-    slope, dd = _products_with_direction(step, theta, beta)
+    slope, dd = products_with_direction(step, theta, beta)
 
-    mean_drop = step.alpha * jnp.abs(step.old_slope + step.new_slope)
-    is_quadratic = jnp.abs(step.mu) <= QUADRATIC_TOLERANCE * mean_drop
+    mean_drop = alpha * jnp.abs(step.old_slope + step.new_slope)
+    is_quadratic = jnp.abs(mu) <= QUADRATIC_TOLERANCE * mean_drop
     quadratic_run = jnp.where(is_quadratic, course.quadratic_run + 1, 0)
     since_restart = course.since_restart + 1
     restart = (search.phase != Phase.ACCEPTED) | ~((slope < 0) & (dd > 0) & (dd < jnp.inf))
-    if method._safeguarded:
+    if method._restarts:
         restart |= _is_restart_due(state, since_restart, quadratic_run)
     along_gradient: Any = (1, 0, -step.new_gg, step.new_gg, 0, 0)
     theta, beta, slope, dd, since_restart, quadratic_run = _vector.select(
         once(restart),
         along_gradient,
-        (theta, beta, slope, dd, since_restart, quadratic_run),
+        (jnp.asarray(theta, slope.dtype), beta, slope, dd, since_restart, quadratic_run),
     )
 
     most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(slope.dtype)
     growth = jnp.clip(step.old_slope / slope, 1 / GUESS_RANGE, most)
-    guess = jnp.where(search.phase == Phase.ACCEPTED, step.alpha * growth, _first_step(state, step))
+    guess = jnp.where(search.phase == Phase.ACCEPTED, alpha * growth, _first_step(state, step))
     error = jnp.where(search.trials == 1, jnp.abs(step.new_slope / step.old_slope), 1)
     signal = probe.next_signal(course.signal, error)
     state = dataclasses.replace(
         state,
         fun=measures.fun,
-        nit=jnp.where(step.alpha > 0, state.nit + 1, state.nit),
+        nit=jnp.where(alpha > 0, state.nit + 1, state.nit),
         course=Course(
             state.next_unit, slope, step.new_gg, dd, guess, signal, since_restart, quadratic_run
         ),
     )
-    return state, Move(step.alpha, step.mu, beta, theta)
+    return state, Move(alpha, mu, beta, theta)
 
 
-def _products(state: Scalars, method: Method, search: Search, measures: Measures) -> Step:
+def _products(course: Course, search: Search, mu: Array, measures: Measures) -> Step:
     """Every product that a rule needs follows from two passes over memory; y is never formed."""
-    course, new_gg, cross = state.course, measures.gg, measures.cross
-    change = noise.change_to(measures.fun, state)
+    new_gg, cross = measures.gg, measures.cross
     return Step(
-        alpha=search.alpha,
+        alpha=search.alpha / course.unit,
         unit=course.unit,
-        mu=once(line_search.change_and_mu(state, method, search.alpha, change, search.slope)[1]),
+        mu=mu / course.unit,
         old_slope=course.slope,
         new_slope=search.slope,
         old_gg=course.gg,
@@ -94,12 +96,6 @@ def _products(state: Scalars, method: Method, search: Search, measures: Measures
         yy=(new_gg - cross) + (course.gg - cross),
         dd=course.dd,
     )
-
-
-def _products_with_direction(step: Step, theta: Array, beta: Array) -> tuple[Array, Array]:
-    """g+'d+ and d+'d+."""
-    slope = beta * step.new_slope - theta * step.new_gg
-    return slope, beta * (beta * step.dd - theta * step.new_slope) - theta * slope
 
 
 def _is_restart_due(state: Scalars, since_restart: Array, quadratic_run: Array) -> Array:

@@ -99,6 +99,8 @@ def judge(
     trial = Sample(alpha, noise.change_to(value, state), slope)
     change, mu = change_and_mu(state, method, *trial)
     decreases = _is_finite(trial) & (change <= method.rho * alpha * old_slope)
+    if method._strong:  # a step that climbs too steeply is too long as well
+        decreases &= slope <= -method.sigma * old_slope
     correction = method._negative_mu_weight * jnp.minimum(mu, 0)
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
 
