@@ -4,6 +4,9 @@ from scg_jax import methods
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.starts import sample_starts
+from scg_jax._implicit.options import Implicit
+from scg_jax._interop.optax_transform import as_optax
+from scg_jax._interop.scipy_method import scipy_method
 from scg_jax._methods.spectral import SCG, SCGMMWLS
 from scg_jax._minimize import Solver, minimize
 from scg_jax._multistart import multistart
@@ -15,13 +18,16 @@ __all__ = [
     "SCG",
     "SCGMMWLS",
     "BatchResult",
+    "Implicit",
     "Minima",
     "Result",
     "Solver",
     "State",
     "Status",
+    "as_optax",
     "methods",
     "minimize",
     "multistart",
     "sample_starts",
+    "scipy_method",
 ]

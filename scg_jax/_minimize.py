@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from scg_jax import _programs
 from scg_jax._compile import call_compiled
+from scg_jax._implicit.options import Implicit
 from scg_jax._methods.registry import MethodLike
 from scg_jax._options import Options, check_options
 from scg_jax._result import Result
@@ -30,11 +31,12 @@ def minimize(
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
     history: bool | Literal["x"] = False,
+    derivative: Implicit | None = None,
 ) -> Result:
     """Find a local minimum of a smooth function.
 
     The solve is compiled on the first call and reused after that, so there is no need for `jit`,
-    though it works under `jit`, `vmap` and `scan`. Numerical trouble never raises: it is
+    though it works under `jit`, `vmap`, `scan` and `grad`. Numerical trouble never raises: it is
     reported in the result's `status`.
 
     Args:
@@ -51,6 +53,7 @@ def minimize(
         callback: `callback(state)`, any Python function, is called after each iteration.
         progress: Whether to show a progress bar.
         history: True records scalars for each iteration, and "x" the iterates as well.
+        derivative: Settings for the derivatives of the result, such as `Implicit(rtol=1e-6)`.
 
     Example:
         >>> import jax.numpy as jnp, scg_jax
@@ -59,7 +62,18 @@ def minimize(
         True [2. 2. 2.]
     """
     options = check_options(
-        fun, method, gtol, maxiter, maxfev, has_aux, jac, stop, callback, progress, history
+        fun,
+        method,
+        gtol,
+        maxiter,
+        maxfev,
+        has_aux,
+        jac,
+        stop,
+        callback,
+        progress,
+        history,
+        derivative,
     )
     return _call(_programs.solve, options, as_start(x0), args)
 

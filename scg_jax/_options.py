@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scg_jax._implicit.options import Implicit
 from scg_jax._methods.base import Method
 from scg_jax._methods.registry import resolve_method
 from scg_jax._solver.settings import Limits
 
 _LARGEST_COUNT = 2**31 - 1
+_DEFAULT_DERIVATIVE = Implicit()
 
 
 class Options(NamedTuple):
@@ -28,6 +30,7 @@ class Options(NamedTuple):
     progress: bool
     history: bool | str
     history_length: int | None  # maxiter again, where it has to be static
+    derivative: Implicit
 
 
 def check_options(
@@ -42,6 +45,7 @@ def check_options(
     callback: Any,
     progress: Any,
     history: Any,
+    derivative: Any,
 ) -> Options:
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), got {fun!r}.")
@@ -57,17 +61,33 @@ def check_options(
         )
     if not (isinstance(history, bool) or (isinstance(history, str) and history == "x")):
         raise ValueError(f'history must be False, True or "x", got {history!r}.')
-    limits = Limits(
-        gtol=None if gtol is None else _tolerance(gtol),
-        maxiter=_count("maxiter", maxiter, least=0),
-        maxfev=None if maxfev is None else _count("maxfev", maxfev, least=1),
-    )
+    if not (derivative is None or isinstance(derivative, Implicit)):
+        raise TypeError(f"derivative must be None or an Implicit(...), got {derivative!r}.")
+    limits = check_limits(gtol, maxiter, maxfev)
     if history and _is_traced(maxiter):
         raise TypeError("maxiter sets the length of the history, so it cannot be traced.")
     length = int(limits.maxiter) if history else None
     method = resolve_method(method)
     return Options(
-        fun, method, limits, bool(has_aux), jac, stop, callback, bool(progress), history, length
+        fun,
+        method,
+        limits,
+        bool(has_aux),
+        jac,
+        stop,
+        callback,
+        bool(progress),
+        history,
+        length,
+        derivative or _DEFAULT_DERIVATIVE,
+    )
+
+
+def check_limits(gtol: Any, maxiter: Any, maxfev: Any) -> Limits:
+    return Limits(
+        gtol=None if gtol is None else _tolerance(gtol),
+        maxiter=_count("maxiter", maxiter, least=0),
+        maxfev=None if maxfev is None else _count("maxfev", maxfev, least=1),
     )
 
 

@@ -4,10 +4,11 @@ from typing import Any
 
 from scg_jax._batch.schedule import Request, Schedule
 from scg_jax._batch.vmap_rule import Share, run_batchable
+from scg_jax._implicit.rule import differentiable
 from scg_jax._options import Options
 from scg_jax._result import Result
 from scg_jax._state import State
-from scg_jax._task import Start, build_task
+from scg_jax._task import Start, Task, build_task
 
 
 def solve(
@@ -18,13 +19,13 @@ def solve(
     share: Share | None = None,
 ) -> Result:
     """Under vmap, `request` says how to schedule the batch, and `share` how much of it to solve."""
-    return run_batchable(build_task(options, start, args), request, share)
+    task = build_task(options, start, args)
+    return differentiable(lambda task, share: run_batchable(task, request, share), task, share)
 
 
 def init(options: Options, start: Start | State, args: tuple[Any, ...]) -> State:
-    return build_task(options, start, args).run(until=lambda now: ~now.starting).state
+    return differentiable(Task.begin, build_task(options, start, args)).state
 
 
 def step(options: Options, state: State, args: tuple[Any, ...]) -> State:
-    task = build_task(options, state, args)
-    return task.run(until=lambda now: now.nit > state.nit, reopen=False).state
+    return differentiable(Task.step, build_task(options, state, args)).state

@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._problem.objective import uphill
 from scg_jax._problem.skeleton import Skeleton
 from scg_jax._problem.variables import Layout
 from scg_jax._solver.history import History
@@ -90,5 +91,5 @@ def to_state(iterate: Iterate, form: Form) -> State:
 
 def to_iterate(state: State) -> Iterate:
     scalars = state._scalars.open()
-    gradient = _vector.scale(1 / scalars.course.unit, optax.tree.conj(state._jac))
+    gradient = uphill(state._jac, scalars.course.unit)
     return Iterate(state._x, gradient, state._direction, state._aux, state._history, scalars)

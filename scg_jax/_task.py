@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
 from scg_jax import _observers
+from scg_jax._implicit.options import Implicit
 from scg_jax._methods.base import Method
 from scg_jax._options import Options
 from scg_jax._problem.objective import Evaluation, Objective, build_objective
@@ -58,6 +58,12 @@ class Task:
     progress: bool = dataclasses.field(metadata=_STATIC)
     history: bool | str = dataclasses.field(metadata=_STATIC)
     history_length: int | None = dataclasses.field(metadata=_STATIC)
+    derivative: Implicit = dataclasses.field(metadata=_STATIC)
+
+    @property
+    def definition(self) -> dict[str, Any]:
+        """The fields that the solution depends on."""
+        return {"objective": self.objective}
 
     def settings(self) -> Settings:
         observers = [] if self.callback is None else [_observers.callback(self.callback, self.form)]
@@ -80,10 +86,20 @@ class Task:
         success = stopping.is_success(point.scalars, self.settings())
         return Result(success, to_state(point, self.form))
 
-    def run(self, until: Callable[..., Array] | None = None, reopen: bool = True) -> Result:
+    def run(self) -> Result:
         """Solve by the nested loop."""
-        point = self.first_iterate(reopen)
-        return self.result(loop.run(point, self.objective, self.settings(), until))
+        return self.result(loop.run(self.first_iterate(), self.objective, self.settings()))
+
+    def begin(self) -> Result:
+        """Evaluate the start, and no more."""
+        point = self.first_iterate()
+        return self.result(
+            loop.run(point, self.objective, self.settings(), until=lambda now: ~now.starting)
+        )
+
+    def step(self) -> Result:
+        point = self.first_iterate(reopen=False)
+        return self.result(loop.run_one_iteration(point, self.objective, self.settings()))
 
 
 def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) -> Task:
@@ -117,6 +133,7 @@ def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) ->
         progress=options.progress,
         history=options.history,
         history_length=options.history_length,
+        derivative=options.derivative,
     )
 
 

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._batch import lane as lanes
-from scg_jax._batch.lane import Lane
 from scg_jax._batch.progress import Reporter
 from scg_jax._batch.tasks import Tasks
 from scg_jax._result import Result
+from scg_jax._solver import lane as lanes
+from scg_jax._solver import stages
+from scg_jax._solver.lane import Lane
 from scg_jax._task import Task
 from scg_jax._vector import select
 
@@ -63,7 +64,7 @@ def pool(tasks: Tasks, count: Array, reporter: Reporter, width: int, passes: int
         return _Pool(refilled, index, pool.queued + taken[-1], results, tally)
 
     def take_in(index: Array) -> Lane:
-        return jax.vmap(lanes.retire)(tasks.over(index)(lanes.begin), index >= count)
+        return jax.vmap(lanes.retire)(tasks.over(index)(_begin), index >= count)
 
     index = jnp.arange(width, dtype=jnp.int32)
     first = _Pool(
@@ -84,17 +85,31 @@ def lockstep(tasks: Tasks, reporter: Reporter, passes: int) -> Result:
         tally = reporter.add(tally, apply(_result, after), finished, last=~jnp.any(after.running))
         return after, after.running, tally
 
-    first = apply(lanes.begin)
+    first = apply(_begin)
     carry = (first, jnp.ones_like(first.running), reporter.first_tally())
     return apply(_result, jax.lax.while_loop(lambda carry: jnp.any(carry[1]), one_round, carry)[0])
 
 
 def _advance(apply: Apply, batch: Lane, passes: int, tasks: Tasks) -> Lane:
     """A fixed number of passes, which an accelerator runs without asking the host, then audits."""
-    batch = jax.lax.fori_loop(0, passes, lambda _, batch: apply(lanes.one_pass, batch), batch)
+    batch = jax.lax.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
     if not tasks.example().method._safeguarded:
         return batch
-    return jax.lax.cond(jnp.any(batch.stalled), lambda: apply(lanes.examine, batch), lambda: batch)
+    return jax.lax.cond(jnp.any(batch.stalled), lambda: apply(_examine, batch), lambda: batch)
+
+
+def _begin(task: Task) -> Lane:
+    return lanes.begin(task.first_iterate(), task.settings())
+
+
+def _one_pass(task: Task, lane: Lane) -> Lane:
+    return lanes.one_pass(lane, task.objective, task.settings())
+
+
+def _examine(task: Task, lane: Lane) -> Lane:
+    settings = task.settings()
+    examined = stages.examine_stall(lane.point, task.objective, settings, lane.stalled)
+    return lanes.release(lane, examined, settings)
 
 
 def _result(task: Task, lane: Lane) -> Result:

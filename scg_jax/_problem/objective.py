@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,14 @@ class Evaluation(NamedTuple):
     aux: list[Array]
 
 
+class Evaluator(Protocol):
+    """What the stages ask of an objective."""
+
+    def value(self, x: Vector) -> Array: ...
+
+    def evaluate(self, x: Vector, unit: Array) -> Evaluation: ...
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -33,13 +41,26 @@ class Objective:
 
     def evaluate(self, x: Vector, unit: Array) -> Evaluation:
         """The value, aux, and the gradient in units of `unit`."""
+        (fun, aux), jac = self._outputs_and_jac(x)
+        return Evaluation(fun, uphill(jac, unit), aux)
+
+    def jac(self, x: Vector) -> Vector:
+        """The gradient as `jax.grad` gives it."""
+        return (
+            self._outputs_and_jac(x)[1] if self.given_gradient is None else self.given_gradient(x)
+        )
+
+    def _outputs_and_jac(self, x: Vector) -> Any:
         if self.given_gradient is not None:
-            (fun, aux), gradient = self.function(x), self.given_gradient(x)
-        elif self.forward_mode:
-            (fun, aux), gradient = _forward_value_and_grad(self.function, x)
-        else:
-            (fun, aux), gradient = _reverse_value_and_grad(self.function, x)
-        return Evaluation(fun, scale(1 / unit, optax.tree.conj(gradient)), aux)
+            return self.function(x), self.given_gradient(x)
+        if self.forward_mode:
+            return _forward_value_and_grad(self.function, x)
+        return _reverse_value_and_grad(self.function, x)
+
+
+def uphill(jac: Vector, unit: Array) -> Vector:
+    """The solver's gradient, from the one that `jax.grad` gives."""
+    return scale(1 / unit, optax.tree.conj(jac))
 
 
 def build_objective(
@@ -64,7 +85,9 @@ def build_objective(
     gradient = None
     if callable(jac):
         gradient, _ = trace(
-            "jac", lambda x: _as_gradient(jac(layout.assemble(x, fixed), *args), x, layout), x
+            "jac",
+            lambda x: layout.like_variables("jac", jac(layout.assemble(x, fixed), *args), x),
+            x,
         )
     objective = Objective(traced, gradient, forward_mode=jac == "forward")
     return objective, Evaluation(value_shape, x, aux_shapes), aux_skeletons[0]
@@ -121,16 +144,3 @@ def _as_real_scalar(value: Any) -> Array:
             f"of dtype {value.dtype}."
         )
     return value.reshape(()).astype(value.dtype)
-
-
-def _as_gradient(output: Any, x: Vector, layout: Layout) -> Vector:
-    try:
-        leaves = [jnp.asarray(leaf) for leaf in layout.variables_in(output)]
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"jac must return a pytree with the structure of x0: {error}") from error
-    for path, leaf, variable in zip(layout.paths(), leaves, x, strict=True):
-        if leaf.shape != variable.shape:
-            raise ValueError(
-                f"jac returned shape {leaf.shape} for x0{path}, which has shape {variable.shape}."
-            )
-    return optax.tree.cast_like(leaves, x)

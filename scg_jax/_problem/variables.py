@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from scg_jax._problem.skeleton import Skeleton, is_array, split
 from scg_jax._vector import Vector
@@ -29,6 +30,22 @@ class Layout:
         """The variables' leaves in a pytree shaped like x, whatever stands at the other leaves."""
         arrays = self.skeleton.at_holes(tree)
         return [array for array, flag in zip(arrays, self.is_variable, strict=True) if flag]
+
+    def like_variables(self, name: str, output: Any, x: Vector) -> Vector:
+        """Check what the user's function `name` returned in place of a pytree like x."""
+        try:
+            leaves = [jnp.asarray(leaf) for leaf in self.variables_in(output)]
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must return a pytree with the structure of x0: {error}"
+            ) from error
+        for path, leaf, variable in zip(self.paths(), leaves, x, strict=True):
+            if leaf.shape != variable.shape:
+                raise ValueError(
+                    f"{name} returned shape {leaf.shape} for x0{path}, "
+                    f"which has shape {variable.shape}."
+                )
+        return optax.tree.cast_like(leaves, x)
 
     def paths(self) -> list[str]:
         """How error messages name each variable."""

@@ -18,7 +18,7 @@ import optax
 from jax import Array
 
 from scg_jax import _vector
-from scg_jax._problem.objective import Objective
+from scg_jax._problem.objective import Evaluator
 from scg_jax._solver import noise, stall, stopping, valley
 from scg_jax._solver.iterate import Iterate, Scalars, first_true
 from scg_jax._solver.settings import Settings
@@ -62,7 +62,7 @@ class _Audit(NamedTuple):
     surviving: Array  # the share of the long nudge that the turns have left
 
 
-def audit(point: Iterate, objective: Objective, settings: Settings, wanted: Array) -> Finding:
+def audit(point: Iterate, objective: Evaluator, settings: Settings, wanted: Array) -> Finding:
     state, precision = point.scalars, point.scalars.precision
     x_size = _vector.max_abs(point.x, precision.dtype)
     first_nudge = FIRST_NUDGE * precision.eps

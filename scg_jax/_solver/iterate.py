@@ -71,6 +71,9 @@ class Scalars:
     watch: Watch
     precision: Precision = dataclasses.field(metadata={"static": True})
 
+    def with_status(self, status: Array) -> "Scalars":
+        return dataclasses.replace(self, status=status)
+
 
 class Iterate(NamedTuple):
     x: Vector

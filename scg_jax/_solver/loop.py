@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from scg_jax._problem.objective import Evaluation, Objective
+from scg_jax._problem.objective import Evaluation, Evaluator
 from scg_jax._solver import report, stages, stopping
 from scg_jax._solver.advance import Move
 from scg_jax._solver.iterate import Iterate, Scalars
@@ -35,7 +35,7 @@ class _Carry(NamedTuple):
 
 def run(
     point: Iterate,
-    objective: Objective,
+    objective: Evaluator,
     settings: Settings,
     until: Callable[[Scalars], Array] | None = None,
 ) -> Iterate:
@@ -54,7 +54,11 @@ def run(
     return jax.lax.while_loop(is_wanted, iterate, first).point
 
 
-def _iterate(carry: _Carry, objective: Objective, settings: Settings, wanted: Array) -> _Carry:
+def run_one_iteration(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
+    return run(point, objective, settings, until=lambda now: now.nit > point.scalars.nit)
+
+
+def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Array) -> _Carry:
     point = carry.point
     dtype = point.scalars.precision.dtype
 
@@ -101,7 +105,7 @@ def _iterate(carry: _Carry, objective: Objective, settings: Settings, wanted: Ar
     return _Carry.of(closed, trial)
 
 
-def _examine_if(stalled: Array, carry: _Carry, objective: Objective, settings: Settings) -> _Carry:
+def _examine_if(stalled: Array, carry: _Carry, objective: Evaluator, settings: Settings) -> _Carry:
     def changed(carry: _Carry) -> tuple[Packed[Scalars], Any]:
         # With a gtol the audit leaves the direction alone, so that need not pass through the cond.
         return carry.scalars, None if stopping.has_gtol(settings) else carry.vectors.direction

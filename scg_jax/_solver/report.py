@@ -1,7 +1,5 @@
 """Ends an iteration with what the user asked for: the stop function, observers and history."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,9 +24,7 @@ def close_iteration(
     moved = live & (state.nit > old.nit)
     if settings.stop is not None:
         stopped = moved & stopping.is_paused(state) & settings.stop(new._replace(history=None))
-        state = dataclasses.replace(
-            state, status=first_true([(stopped, Status.STOPPED)], state.status)
-        )
+        state = state.with_status(first_true([(stopped, Status.STOPPED)], state.status))
         new = new._replace(scalars=state)
     for observer in settings.observers:
         observer(new._replace(history=None), moved, live & (state.status != Status.RUNNING))

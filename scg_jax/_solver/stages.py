@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from scg_jax import _vector
-from scg_jax._problem.objective import Evaluation, Objective
+from scg_jax._problem.objective import Evaluation, Evaluator
 from scg_jax._solver import line_search, probe, scaling, stall, stopping, valley
 from scg_jax._solver.advance import Measures, Move, advance
 from scg_jax._solver.audit import Verdict, audit
@@ -21,6 +21,7 @@ from scg_jax._solver.packing import once
 from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
 from scg_jax._status import Status
+from scg_jax._vector import Vector
 
 
 class Decision(NamedTuple):
@@ -29,12 +30,16 @@ class Decision(NamedTuple):
     stalled: Array
 
 
+def point_at(point: Iterate, alpha: Array) -> Vector:
+    return _vector.add_scaled(point.x, alpha, point.direction)
+
+
 def begin_probe(state: Scalars, settings: Settings, wanted: Array) -> Probe:
     return probe.begin(state, wanted & ~state.starting & _can_probe(state.nfev, settings))
 
 
-def evaluate_probe(point: Iterate, objective: Objective, probing: Probe) -> Array:
-    return objective.value(_vector.add_scaled(point.x, probing.alpha, point.direction))
+def evaluate_probe(point: Iterate, objective: Evaluator, probing: Probe) -> Array:
+    return objective.value(point_at(point, probing.alpha))
 
 
 def judge_probe(state: Scalars, settings: Settings, probing: Probe, value: Array) -> Probe:
@@ -52,10 +57,10 @@ def begin_search(state: Scalars, settings: Settings, probed: Probe, wanted: Arra
 
 
 def evaluate_trial(
-    point: Iterate, objective: Objective, search: Search
+    point: Iterate, objective: Evaluator, search: Search
 ) -> tuple[Evaluation, Array]:
     """The evaluation at the search's next step, and the slope there."""
-    x = _vector.add_scaled(point.x, search.alpha, point.direction)
+    x = point_at(point, search.alpha)
     trial = objective.evaluate(x, point.scalars.next_unit)
     return trial, _vector.dot(trial.gradient, point.direction, point.scalars.precision.dtype)
 
@@ -106,12 +111,12 @@ def decide(
     running = (status == Status.RUNNING) & (search.phase != Phase.IDLE) & ~new.starting
     stalled = running & stall.is_audit_due(state.watch, new.watch)
     limited = jnp.where(stalled, status, stopping.apply_limits(new, settings))
-    return Decision(dataclasses.replace(new, status=limited), move, stalled)
+    return Decision(new.with_status(limited), move, stalled)
 
 
 def take_step(point: Iterate, trial: Evaluation, move: Move) -> Iterate:
     """Update the vectors; the scalars are the decision's."""
-    x = _vector.add_scaled(point.x, move.alpha, point.direction)
+    x = point_at(point, move.alpha)
     # Held back until their old values have been read, the other two need no spare copies.
     x, direction, gradient = once((x, point.direction, trial.gradient))
     kept = _vector.scale(move.beta, direction)
@@ -124,7 +129,7 @@ def take_step(point: Iterate, trial: Evaluation, move: Move) -> Iterate:
 
 
 def examine_stall(
-    point: Iterate, objective: Objective, settings: Settings, stalled: Array
+    point: Iterate, objective: Evaluator, settings: Settings, stalled: Array
 ) -> Iterate:
     """End a stalled solve with the right status, or let it go on."""
     state, watch = point.scalars, point.scalars.watch
@@ -147,14 +152,22 @@ def examine_stall(
         njev=state.njev + finding.evaluations,
         watch=watch._replace(size=finding.x_size, measured_noise=noise),
     )
-    state = dataclasses.replace(state, status=stopping.apply_limits(state, settings))
+    state = state.with_status(stopping.apply_limits(state, settings))
     point = point._replace(scalars=state)
     if stopping.has_gtol(settings):
         return point
     return _vector.select(in_valley, valley.follow(point, finding.displacement), point)
 
 
-def reopen(point: Iterate, settings: Settings) -> Iterate:
+def skip_audit(point: Iterate, settings: Settings) -> Iterate:
+    """`examine_stall` for a caller that need not know why progress has stopped."""
+    state = point.scalars
+    hopeless = [(stall.is_hopeless(state.watch), Status.LINE_SEARCH_FAILED)]
+    state = state.with_status(first_true(hopeless, Status.RUNNING))
+    return point._replace(scalars=state.with_status(stopping.apply_limits(state, settings)))
+
+
+def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -> Iterate:
     """Make an iterate from an earlier call ready to go on under new settings."""
     state, dtype = point.scalars, point.scalars.precision.dtype
     # The arguments may have changed, so no verdict rests on an old evaluation.
@@ -166,10 +179,10 @@ def reopen(point: Iterate, settings: Settings) -> Iterate:
         watch=fresh_watch(point.x, dtype, state.watch.gradient_scale),
     )
     state, direction = _vector.select(
-        stopping.is_paused(state) & ~converged,
+        stopping.is_paused(state) & ~(converged | outdated),
         (state, point.direction),
         (afresh, optax.tree.zeros_like(point.direction)),
     )
-    state = dataclasses.replace(state, status=code(Status.RUNNING))
-    state = dataclasses.replace(state, status=stopping.apply_limits(state, settings))
+    state = state.with_status(code(Status.RUNNING))
+    state = state.with_status(stopping.apply_limits(state, settings))
     return point._replace(direction=direction, scalars=state)

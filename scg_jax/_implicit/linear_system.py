@@ -1,0 +1,92 @@
+"""Solves H x = b for the Hessian at a solution, and answers NaN rather than wrongly."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from scg_jax import _vector
+from scg_jax._implicit import krylov
+from scg_jax._implicit.krylov import Operator
+from scg_jax._implicit.options import Implicit
+from scg_jax._solver.precision import Precision
+from scg_jax._vector import Vector
+
+FLAT_MARGIN = 10  # how far above a flat direction's curvature the line to the others is drawn
+
+# Given b and the part of it that no x can match, the share by which ignoring that part would err.
+Mismatch = Callable[[Vector, Vector], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearSystem:
+    hessian: Operator
+    options: Implicit
+    precision: Precision
+    blur: Array  # a curvature below this may be no more than the error in the solution
+    precondition: Operator | None
+    given_solver: Callable[[Operator, Vector], Vector] | None
+
+    @property
+    def rtol(self) -> float:
+        return self.options.rtol or max(self.precision.roundings(8), 1e-12)
+
+    def norm(self, vector: Vector) -> Array:
+        return jnp.sqrt(_vector.dot(vector, vector, self.precision.dtype))
+
+    def solve(self, b: Vector, mismatch: Mismatch) -> Vector:
+        """The x of least norm. A b of zeros gives zeros, whatever H is."""
+        size = _vector.max_abs(b, self.precision.dtype)
+        b = _vector.scale(1 / jnp.where(size > 0, size, 1), b)  # or its square may overflow
+        if self.given_solver is None:
+            x, solved = self._solve(b, mismatch)
+        else:
+            x = self.given_solver(self.hessian, b)
+            solved = self._fits(x, b)
+        trusted = (solved | self.options.best_effort) & jnp.isfinite(size)
+        x = _vector.scale(jnp.where(trusted, size, jnp.nan), x)
+        return [jnp.where(size == 0, 0, leaf) for leaf in x]
+
+    def _fits(self, x: Vector, b: Vector) -> Array:
+        """Judges by the true residual, which rounding can hold far above an iteration's own."""
+        allowed = max(min(10 * self.rtol, self.rtol**0.5), self.precision.eps**0.25)
+        return self.norm(optax.tree.sub(b, self.hessian(x))) <= allowed * self.norm(b)
+
+    def _solve(self, b: Vector, mismatch: Mismatch) -> tuple[Vector, Array]:
+        precision, maxiter = self.precision, self.options.maxiter
+        x, converged, seen = krylov.conjugate_gradients(
+            self.hessian, b, self.precondition, self.rtol, maxiter, precision
+        )
+        solved = converged & self._fits(x, b)
+        rounding = krylov.FLAT_ROUNDINGS * precision.eps
+        # Preconditioned curvatures are in other units than the blur.
+        blurred = jnp.fmin(self.blur / seen.most, precision.eps**0.5) * (self.precondition is None)
+        singular = seen.are_flat(jnp.maximum(blurred, rounding)) & (seen.least < jnp.inf)
+        needed = singular | (converged & ~solved)
+
+        def by_least_squares() -> tuple[Vector, Array]:
+            scale = self._scale(b) if self.precondition else jnp.where(seen.most > 0, seen.most, 1)
+            flat = FLAT_MARGIN * jnp.fmax(jnp.where(singular, seen.least / seen.most, 0), rounding)
+            shortest, left, finished = krylov.least_squares(
+                lambda vector: _vector.scale(1 / scale, self.hessian(vector)),
+                b,
+                self.rtol,
+                jnp.maximum(flat, min(self.rtol, precision.eps**0.75)),
+                jnp.where(needed, maxiter, 0),
+                precision.dtype,
+            )
+            negligible = jnp.sqrt(jnp.maximum(flat, self.rtol))
+            exact = self.norm(left) <= self.rtol * self.norm(b)
+            consistent = finished & (exact | (mismatch(b, left) <= negligible))
+            # If b does reach into the flat direction, that was a true curvature after all.
+            chosen = _vector.select(consistent | ~solved, _vector.scale(1 / scale, shortest), x)
+            return chosen, consistent | solved
+
+        return jax.lax.cond(needed, by_least_squares, lambda: (x, solved))
+
+    def _scale(self, b: Vector) -> Array:
+        largest = _vector.max_abs(self.hessian(b), self.precision.dtype)
+        return jnp.where(largest > 0, largest, 1)

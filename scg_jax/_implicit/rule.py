@@ -1,0 +1,105 @@
+"""Gives any way of running a task the derivatives of its solution."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from scg_jax._implicit import tripwire
+from scg_jax._implicit.tangents import Dependence, Tangents, at_solution
+from scg_jax._problem.skeleton import split
+from scg_jax._result import Result
+from scg_jax._state import State
+from scg_jax._status import Status
+from scg_jax._task import Task
+
+SMALL = 1024  # entries, up to which an array may be copied for each lane whatever the size of x
+
+
+def differentiable(run: Callable[..., Result], task: Task, *extras: Any) -> Result:
+    """`run(task, *extras)`, which is never itself differentiated."""
+
+    @jax.custom_jvp
+    def solve(task: Task, extras: Any) -> tuple[Result, Array]:
+        result = run(task, *extras)
+        # Under vmap the wire must be batched whenever its tangent is, so it is no constant.
+        return result, (result.nit >= 0).astype(jnp.float32)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        # Calling `solve`, not `run`, makes higher derivatives use this rule too.
+        result, wire = solve(*primals)
+        dstate, dwire = _tangents(primals[0], tangents[0], result.state, wire)
+        return (result, wire), (Result(_zero(result.success), dstate), dwire)
+
+    solve.defjvp(rule, symbolic_zeros=True)
+    return solve(task, extras)[0]
+
+
+def _tangents(task: Task, dtask: Task, state: State, wire: Array) -> tuple[State, Array]:
+    failed = _has_failed(state, task.derivative.best_effort)
+    given = [tangent for tangent in jax.tree.leaves(dtask) if _is_perturbed(tangent)]
+    signal = tripwire.signal(failed, wire, given)
+    x = [tripwire.hold_if(failed, leaf) for leaf in state._x]
+    dependence = _dependence(task, dtask, failed, max(SMALL, sum(leaf.size for leaf in x)))
+    if dependence.inputs:
+        found = at_solution(dependence, jax.lax.stop_gradient(task), x, state._jac, failed, signal)
+    else:  # only the start or a limit varies, which a solution does not notice
+        found = jax.tree.map(_zero, Tangents(x, state.fun, x, state._aux))
+    found = _spoil(failed, signal, found)
+    zeros = jax.tree.map(_zero, state)
+    # The path to a solution has no implicit derivative.
+    history, always = zeros._history, jnp.asarray(True)
+    if history is not None:
+        history = _spoil(always, tripwire.signal(always, wire, given), history)
+    changes = {"fun": found.fun, "_x": found.x, "_jac": found.jac, "_aux": found.aux}
+    return dataclasses.replace(zeros, _history=history, **changes), signal
+
+
+def _has_failed(state: State, best_effort: bool) -> Array:
+    if best_effort:
+        return state.status == Status.NONFINITE
+    return (state.status != Status.CONVERGED) & (state.status != Status.PRECISION_LIMIT)
+
+
+def _dependence(task: Task, dtask: Task, failed: Array, small: int) -> Dependence:
+    """Cuts a failed solve off from its inputs, whose derivatives there may well be NaN."""
+    leaves, skeleton = split(task.definition, lambda leaf: True)
+    tangents = jax.tree.leaves(dtask.definition)
+    varying = [i for i, tangent in enumerate(tangents) if _is_perturbed(tangent)]
+    # A higher derivative may be taken in any leaf, but vmap would copy a large one for each lane.
+    held = [
+        tripwire.hold_if(failed, leaf)
+        if _is_inexact(leaf) and (i in varying or jnp.size(leaf) <= small)
+        else leaf
+        for i, leaf in enumerate(leaves)
+    ]
+
+    def task_at(inputs: list[Array]) -> Task:
+        replaced = dict(zip(varying, inputs, strict=True))
+        merged = [replaced.get(i, leaf) for i, leaf in enumerate(held)]
+        return dataclasses.replace(task, **skeleton.fill(merged))
+
+    cut = [jnp.where(failed, 0, tangents[i]) for i in varying]
+    return Dependence(task_at, [held[i] for i in varying], cut)
+
+
+def _spoil(failed: Array, signal: Array, tree: Any) -> Any:
+    tangents, skeleton = split(tree, _is_inexact)
+    return skeleton.fill(tripwire.spoil(failed, signal, tangents))
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jnp.inexact))
+
+
+def _is_perturbed(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and _is_inexact(tangent)
+
+
+def _zero(leaf: Array) -> Any:
+    return jnp.zeros_like(leaf) if _is_inexact(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)

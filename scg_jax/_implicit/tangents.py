@@ -1,0 +1,135 @@
+"""The tangents of x, fun and aux at a solution, given those of what the objective reads.
+
+With g the gradient and t the inputs, g(x, t) = 0 gives H dx = -(dg/dt) dt.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from scg_jax import _vector
+from scg_jax._implicit import tripwire
+from scg_jax._implicit.krylov import Operator
+from scg_jax._implicit.linear_system import LinearSystem
+from scg_jax._problem.objective import Objective
+from scg_jax._solver.precision import Precision
+from scg_jax._task import Task
+from scg_jax._vector import Vector
+
+BLUR = 10  # times |g| / |x|, the curvature that a symmetry of f shows at an inexact solution
+
+
+class Dependence(NamedTuple):
+    """A task as a function of the inputs that are being differentiated."""
+
+    task_at: Callable[[list[Array]], Task]
+    inputs: list[Array]
+    tangents: list[Array]
+
+    def jvp(self, function: Callable[[Task], Any]) -> Any:
+        return jax.jvp(lambda at: function(self.task_at(at)), (self.inputs,), (self.tangents,))[1]
+
+
+class Tangents(NamedTuple):
+    x: Vector
+    fun: Array
+    jac: Vector
+    aux: list[Array]
+
+
+def at_solution(
+    on: Dependence, fixed: Task, x: Vector, jac: Vector, failed: Array, signal: Array
+) -> Tangents:
+    """`fixed` is the task as a constant. The linear solve's iterations are not differentiated."""
+    task = on.task_at(on.inputs)
+    system = _system(fixed, *jax.lax.stop_gradient((x, jac)))
+
+    def solve(b: Vector, mismatch: Callable[[Vector, Vector], Array]) -> Vector:
+        uphill = [jnp.where(failed, 0, jnp.conj(leaf)) for leaf in b]
+        return system.solve(uphill, mismatch)
+
+    def unmatched_share(b: Vector, left: Vector) -> Array:
+        return system.norm(left) / system.norm(b)
+
+    def share_felt_by_inputs(_: Vector, left: Vector) -> Array:
+        # A cotangent may well point along a flat direction, as long as no input pushes x that way.
+        inputs, at = jax.lax.stop_gradient((on.inputs, x))
+        pull = jax.vjp(lambda inputs: on.task_at(inputs).objective.jac(at), inputs)[1]
+        return _share_felt(pull, left, system)
+
+    dx = jax.lax.custom_linear_solve(
+        _derivative_of_jac(task.objective, x),
+        # JAX cannot transpose a solve unless every leaf of b depends on the tangents.
+        tripwire.tie(signal, optax.tree.scale(-1, on.jvp(lambda task: task.objective.jac(x)))),
+        solve=lambda _, b: solve(b, unmatched_share),
+        transpose_solve=lambda _, b: solve(b, share_felt_by_inputs),
+        symmetric=True,
+    )
+    # f is stationary in x, so its first derivative does not wait for the linear solve.
+    dfun = on.jvp(lambda task: task.objective.value(x))
+    daux = []
+    if len(task.output_shapes) > 1:
+        daux = jax.jvp(
+            lambda inputs, x: on.task_at(inputs).objective.function(x)[1],
+            (on.inputs, x),
+            (on.tangents, dx),
+        )[1]
+    return Tangents(dx, dfun, optax.tree.zeros_like(x), daux)
+
+
+def _derivative_of_jac(objective: Objective, x: Vector) -> Operator:
+    """It is symmetric, so reverse mode gives it too, and that also suits a `custom_vjp`."""
+    if objective.forward_mode or objective.given_gradient is not None:
+        return jax.linearize(objective.jac, x)[1]
+    pull = jax.vjp(objective.jac, x)[1]
+    return lambda vector: pull(vector)[0]
+
+
+def _system(task: Task, x: Vector, jac: Vector) -> LinearSystem:
+    precision = Precision.of(x, task.output_shapes[0].dtype)
+    derivative = _derivative_of_jac(task.objective, x)
+    return LinearSystem(
+        hessian=lambda vector: optax.tree.conj(derivative(vector)),
+        options=task.derivative,
+        precision=precision,
+        blur=BLUR * _vector.max_abs(jac, precision.dtype) / _vector.max_abs(x, precision.dtype),
+        precondition=None,
+        given_solver=None if task.derivative.solve is None else _given_solver(task),
+    )
+
+
+def _given_solver(task: Task) -> Callable[[Operator, Vector], Vector]:
+    layout, solve = task.form.layout, task.derivative.solve
+    assert solve is not None
+
+    def as_tree(vector: Vector) -> Any:
+        return layout.assemble(vector, task.form.fixed)
+
+    def on_vectors(hessian: Operator, b: Vector) -> Vector:
+        answer = solve(lambda tree: as_tree(hessian(layout.variables_in(tree))), as_tree(b))
+        return layout.like_variables("solve", answer, b)
+
+    return on_vectors
+
+
+def _share_felt(pull: Callable[[Vector], Any], vector: Vector, system: LinearSystem) -> Array:
+    """How much the inputs respond to a vector, beside one as long that points nowhere special."""
+    key = jax.random.key(0)
+    generic = [
+        jnp.zeros_like(leaf) + jax.random.normal(jax.random.fold_in(key, i), leaf.shape, leaf.dtype)
+        for i, leaf in enumerate(vector)
+    ]
+    felt, typical = (
+        jnp.stack(
+            [
+                jnp.max(abs(leaf), initial=0).astype(system.precision.dtype)
+                for leaf in pull(_vector.scale(1 / system.norm(probe), probe))[0]
+            ]
+        )
+        for probe in (vector, generic)
+    )
+    return jnp.max(jnp.where(felt == 0, 0, felt / typical))

@@ -1,0 +1,46 @@
+"""Makes the derivative of a failed solve NaN, but only if something depends on it.
+
+Multiplying by NaN would also turn a zero tangent or cotangent into NaN, and under `vmap` that
+would spread to any argument that the lanes share. So a finite signal passes from the inputs to
+the outputs, or back, and becomes NaN only at the far end. The signal is the tangent of `wire`, an
+extra output of the solve whose value is 1; multiplying by it carries the same to higher orders.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def signal(failed: Array, wire: Array, tangents: list[Array]) -> Array:
+    """The wire's tangent: positive if the solve failed and any of these tangents is not zero."""
+    marks = [_mark(failed, tangent, forward=1.0, backward=jnp.nan) for tangent in tangents]
+    return wire * sum(jnp.sum(mark.real).astype(wire.dtype) for mark in marks)
+
+
+def spoil(failed: Array, signal: Array, tangents: list[Array]) -> list[Array]:
+    """The outputs' tangents, which are NaN if the signal is set."""
+    marks = [
+        _mark(failed, tied, jnp.nan, 1.0) for tied in tie(signal, map(jnp.zeros_like, tangents))
+    ]
+    return [jnp.where(failed, mark, tangent) for mark, tangent in zip(marks, tangents, strict=True)]
+
+
+def tie(signal: Array, arrays: Iterable[Array]) -> list[Array]:
+    """The arrays plus the signal, which changes nothing unless the solve has failed."""
+    return [array + signal.astype(array.dtype) for array in arrays]
+
+
+def hold_if(failed: Array, value: Array) -> Array:
+    """The value, through which no derivative of a failed solve can pass."""
+    return jnp.where(failed, jax.lax.stop_gradient(value), value)
+
+
+def _mark(failed: Array, array: Array, forward: float, backward: float) -> Array:
+    def marker(mark: float) -> Callable[[Any, Array], Array]:
+        return lambda _, array: jnp.where(failed & (array != 0), mark, jnp.zeros_like(array))
+
+    # This is JAX's one public way to give a map its own transpose that also works under vmap.
+    return jax.lax.custom_linear_solve(lambda same: same, array, marker(forward), marker(backward))

@@ -1,0 +1,126 @@
+"""Drives the stages from Python, for an objective that has to be called from there.
+
+The programs never see the objective, so every function of the same size shares them. They run in
+float64, while the objective is called in the caller's thread and under the caller's settings.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from scg_jax._interop.host_objective import HostObjective
+from scg_jax._methods.base import Method
+from scg_jax._problem.objective import Evaluation, uphill
+from scg_jax._solver import lane as lanes
+from scg_jax._solver import stages
+from scg_jax._solver.iterate import blank_iterate
+from scg_jax._solver.lane import Lane
+from scg_jax._solver.packing import Packed, pack
+from scg_jax._solver.settings import Limits, Settings
+from scg_jax._status import Status
+from scg_jax._vector import Vector
+
+
+class Visit(NamedTuple):
+    x: np.ndarray
+    fun: float
+    jac: np.ndarray
+    nit: int
+    status: Status
+
+
+def solve(
+    objective: HostObjective,
+    x0: np.ndarray,
+    method: Method,
+    limits: Limits,
+    review: Callable[[Visit, bool], Status],
+) -> Visit:
+    """`review(visit, is_new)` sees the start, each iterate and the end, and may set the status."""
+    with jax.enable_x64(True):
+        carry, _ = _begin(method, objective.dtype, limits, x0)
+    x, nit, is_probe = x0, -1, False
+    while True:
+        fun, jac = (objective.value(x), None) if is_probe else objective.value_and_jac(x)
+        with jax.enable_x64(True):
+            carry, question = _answer(method, limits, carry, np.asarray(fun, objective.dtype), jac)
+        is_probe, new_nit, status = np.asarray(question.flags).tolist()
+        # A search always ends with the evaluation of the point that it moves to.
+        if jac is not None and (new_nit > nit or status != Status.RUNNING):
+            visit = Visit(x, fun, jac, new_nit, Status(status))
+            visit = visit._replace(status=review(visit, new_nit > nit))
+            if visit.status != Status.RUNNING:
+                return visit
+        x, nit = np.array(question.x), new_nit
+
+
+class _Question(NamedTuple):
+    x: Array
+    flags: Array  # whether the value alone is wanted, nit and the status
+
+
+class _Carry(NamedTuple):
+    """A lane whose scalars are packed, as a call pays for each array that it is given."""
+
+    vectors: Lane
+    scalars: Packed[Lane]
+
+    @classmethod
+    def of(cls, lane: Lane) -> "_Carry":
+        vectors = jax.tree.map(lambda leaf: leaf if leaf.ndim else None, lane)
+        scalars = jax.tree.map(lambda leaf: None if leaf.ndim else leaf, lane)
+        return cls(vectors, pack(scalars, jnp.float64))
+
+    def open(self) -> Lane:
+        return jax.tree.map(
+            lambda vector, scalar: scalar if vector is None else vector,
+            self.vectors,
+            self.scalars.open(),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Answer:
+    """Stands in for the objective at the point that was asked about."""
+
+    fun: Array
+    jac: Vector
+
+    def value(self, x: Vector) -> Array:
+        return self.fun
+
+    def evaluate(self, x: Vector, unit: Array) -> Evaluation:
+        return Evaluation(self.fun, uphill(self.jac, unit), [])
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _begin(method: Method, dtype: np.dtype, limits: Limits, x0: Array) -> tuple[_Carry, _Question]:
+    settings = Settings(method, limits)
+    point = blank_iterate([x0], Evaluation(jnp.zeros((), dtype), [x0], []))
+    return _ask(lanes.begin(point, settings), settings)
+
+
+@partial(jax.jit, static_argnums=0)
+def _answer(
+    method: Method, limits: Limits, carry: _Carry, fun: Array, jac: Array | None
+) -> tuple[_Carry, _Question]:
+    settings, lane = Settings(method, limits), carry.open()
+    if jac is None:
+        return _ask(lanes.take_probe(lane, _Answer(fun, []), settings), settings)
+    lane = lanes.take_trial(lane, _Answer(fun, [jac]), settings)
+    return _ask(lanes.release(lane, stages.skip_audit(lane.point, settings), settings), settings)
+
+
+def _ask(lane: Lane, settings: Settings) -> tuple[_Carry, _Question]:
+    lane = lanes.aim(lane, settings)
+    state, is_probe = lane.point.scalars, lane.probing.active
+    (x,) = stages.point_at(lane.point, jnp.where(is_probe, lane.probing.alpha, lane.search.alpha))
+    flags = jnp.stack([is_probe.astype(jnp.int32), state.nit, state.status])
+    return _Carry.of(lane), _Question(x, flags)

@@ -1,0 +1,110 @@
+"""An objective as SciPy's users write it, as functions of NumPy arrays that count their calls."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from scg_jax._compile import call_compiled
+from scg_jax._interop.differences import Differences
+
+
+class HostObjective:
+    """The gradient comes from `jac`, else from JAX if `fun` returns a JAX array, else by steps."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Callable[..., Any] | None,
+        args: tuple[Any, ...],
+        x0: np.ndarray,
+        differences: Differences,
+    ) -> None:
+        self._fun, self._jac, self._args, self._differences = fun, jac, args, differences
+        self._traced_in_x64: bool | None = None
+        first = fun(x0.copy(), *args)
+        self.nfev, self.njev = 1, 0
+        self._start: tuple[Any, Any] | None = (first, None)
+        if jac is None and isinstance(first, jax.Array):
+            self._try_tracing(x0)
+        is_narrow = getattr(self._start[0], "dtype", None) == np.float32
+        self.dtype = np.dtype(np.float32 if is_narrow else np.float64)
+
+    def value(self, x: np.ndarray) -> float:
+        self.nfev += 1
+        if self._traced_in_x64 is not None:
+            return float(self._traced(_value, x))
+        return _as_float(self._fun(x.copy(), *self._args))
+
+    def value_and_jac(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The first call must be at x0."""
+        self.njev += 1
+        if self._start is not None:
+            (value, jac), self._start = self._start, None
+        elif self._traced_in_x64 is not None:
+            self.nfev += 1
+            value, jac = self._traced(_value_and_jac, x)
+        else:
+            value, jac = self.value(x), None
+        value = _as_float(value)
+        return value, _as_vector(self._untraced_jac(x, value) if jac is None else jac, x)
+
+    def _untraced_jac(self, x: np.ndarray, value: float) -> Any:
+        if self._jac is not None:
+            return self._jac(x.copy(), *self._args)
+        if not np.isfinite(value):
+            return np.full_like(x, np.nan)
+        jac, calls = self._differences.gradient(_Bound(self._fun, self._args), x, value, self.dtype)
+        self.nfev += calls
+        return jac
+
+    def _try_tracing(self, x0: np.ndarray) -> None:
+        # Some JAX code takes no float64 beside its float32 data, and some cannot be traced at all.
+        for self._traced_in_x64 in (True, False):
+            with contextlib.suppress(TypeError, jax.errors.NonConcreteBooleanIndexError):
+                self._start = self._traced(_value_and_jac, x0)
+                return
+        self._traced_in_x64 = None
+
+    def _traced(self, program: Callable[..., Any], x: np.ndarray) -> Any:
+        with jax.enable_x64(self._traced_in_x64):
+            return call_compiled(program, self._fun, x, self._args)
+
+
+class _Bound:
+    """`fun` with its arguments, in a form that a pool of processes can pickle."""
+
+    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self._fun, self._args = fun, args
+
+    def __call__(self, x: np.ndarray) -> float:
+        return _as_float(self._fun(x, *self._args))
+
+
+def _value(fun: Callable[..., Any], x: jax.Array, args: tuple[Any, ...]) -> jax.Array:
+    return jnp.reshape(fun(x, *args), ())
+
+
+def _value_and_jac(fun: Callable[..., Any], x: jax.Array, args: tuple[Any, ...]) -> Any:
+    return jax.value_and_grad(lambda x: _value(fun, x, args))(x)
+
+
+def _as_float(value: Any) -> float:
+    if isinstance(value, float):
+        return value
+    if isinstance(value, tuple):
+        raise ValueError("fun must return a real scalar. If it returns (f, g), pass jac=True.")
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind in "cOSU":
+        raise ValueError(f"fun must return a real scalar, but returned {value!r}.")
+    return float(array.item())
+
+
+def _as_vector(jac: Any, x: np.ndarray) -> np.ndarray:
+    vector = np.array(jac, np.float64).ravel()
+    if vector.shape != x.shape:
+        raise ValueError(f"jac returned shape {np.shape(jac)}, but x0 has shape {x.shape}.")
+    return vector

@@ -1,0 +1,169 @@
+"""The solver as an optax transformation."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from scg_jax import _vector
+from scg_jax._compile import call_compiled
+from scg_jax._methods.registry import MethodLike, resolve_method
+from scg_jax._minimize import options_from_keywords
+from scg_jax._options import Options, check_limits
+from scg_jax._problem.objective import Evaluation
+from scg_jax._problem.variables import to_floats
+from scg_jax._solver import loop, noise, stages
+from scg_jax._solver.iterate import Iterate, blank_iterate
+from scg_jax._task import as_start, build_task
+from scg_jax._vector import Vector
+
+
+class SCGState(NamedTuple):
+    """`value` and `grad` belong to the updated parameters, and `status` is a `Status`."""
+
+    count: Array  # type: ignore[assignment]
+    learning_rate: Array
+    num_linesearch_steps: Array
+    value: Array
+    grad: Any
+    status: Array
+    private: Iterate
+
+
+def as_optax(
+    method: MethodLike = "scg", *, gtol: ArrayLike | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """A transformation to use wherever `optax.lbfgs()` is. Each update is one iteration.
+
+    Args:
+        method: As for `minimize`.
+        gtol: As for `minimize`. Once the solve has ended, updates are zero until the parameters
+            or the objective change.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, scg_jax
+        >>> loss, x = lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(3)
+        >>> solver = scg_jax.as_optax()
+        >>> state = solver.init(x)
+        >>> for _ in range(10):
+        ...     value, grad = jax.value_and_grad(loss)(x)
+        ...     step, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        ...     x = optax.apply_updates(x, step)
+        >>> print(x.round(3))
+        [2. 2. 2.]
+    """
+    chosen = resolve_method(method)
+    check_limits(gtol, 0, None)
+
+    def init(params: Any) -> SCGState:
+        x = _variables(params)
+        value = jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype)
+        point = blank_iterate(x, Evaluation(value, x, []))
+        count, grad = point.scalars.nit, _like(params, point.gradient)
+        state = SCGState(count, jnp.ones_like(value), count, value, grad, count, point)
+        return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
+
+    def update(
+        updates: Any,
+        state: SCGState,
+        params: Any = None,
+        *,
+        value: ArrayLike | None = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[Any, SCGState]:
+        given = {"params": params, "value": value, "grad": grad, "value_fn": value_fn}
+        if missing := [name for name, argument in given.items() if argument is None]:
+            raise TypeError(
+                f"update needs {', '.join(missing)}: call it as update(grad, state, params, "
+                "value=value, grad=grad, value_fn=loss)."
+            )
+        assert value_fn is not None
+        options = options_from_keywords(
+            value_fn, {"method": chosen, "gtol": gtol, "maxiter": math.inf}
+        )
+        keywords = _accepted_by(value_fn, extra_args)
+        step, state = call_compiled(_update, options, state, params, value, grad, keywords)
+        return _like(updates, step), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _update(
+    options: Options, state: SCGState, params: Any, value: Any, grad: Any, keywords: dict[str, Any]
+) -> tuple[Vector, SCGState]:
+    def fun(params: Any) -> Array:
+        return jnp.asarray(options.fun(params, **keywords)).astype(state.value.dtype)
+
+    x, jac, before = _variables(params), jax.tree.leaves(grad), state.private
+    task = build_task(options._replace(fun=fun), as_start(_like(params, x), "params"), ())
+    settings, point = task.settings(), before._replace(x=x)
+    outdated = _is_outdated(before, x, jnp.asarray(value), jac)
+    point = _vector.select(outdated, stages.reopen(point, settings, outdated), point)
+    after = loop.run_one_iteration(point, task.objective, settings)
+
+    step, found = optax.tree.sub(after.x, x), task.result(after).state
+    dtype, course = before.scalars.precision.dtype, before.scalars.course
+    old_length = jnp.where(outdated, _length(jac, dtype), jnp.sqrt(course.dd) * course.unit)
+    length = _length(step, dtype)
+    return step, SCGState(
+        count=optax.safe_increment(state.count),
+        learning_rate=jnp.where(length > 0, length / old_length, 0).astype(state.value.dtype),
+        num_linesearch_steps=found.njev - before.scalars.njev,
+        value=found.fun,
+        grad=_like(state.grad, found._jac),
+        status=found.status,
+        private=after._replace(x=optax.tree.add(x, step)),
+    )
+
+
+def _is_outdated(point: Iterate, x: Vector, value: Array, jac: Vector) -> Array:
+    """Whether the caller's parameters or objective are no longer those that the state is of."""
+    state, precision = point.scalars, point.scalars.precision
+
+    def differ(left: Vector, right: Vector, size: Array) -> Array:
+        largest = _vector.max_abs(optax.tree.sub(left, right), precision.dtype)
+        return ~(largest <= precision.roundings(noise.ROUNDINGS) * size)
+
+    # Callers disagree on whether a complex gradient is conjugated, so only sizes are compared.
+    sizes = [abs(leaf) for leaf in jac]
+    known = [abs(leaf) for leaf in _vector.scale(state.course.unit, point.gradient)]
+    gradient_size = state.watch.gradient_scale + _vector.max_abs(known, precision.dtype)
+    value_size = jnp.maximum(abs(state.fun), abs(state.watch.start_fun))
+    return (
+        (state.nfev == 0)
+        | differ(x, point.x, _vector.max_abs(x, precision.dtype) * 4 / noise.ROUNDINGS)
+        | differ([value.astype(state.fun.dtype)], [state.fun], value_size)
+        | differ(optax.tree.cast_like(sizes, known), known, gradient_size)
+    )
+
+
+def _accepted_by(value_fn: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """A chain hands every member all keywords, so some may be meant for others."""
+    if not keywords:
+        return {}
+    parameters = inspect.signature(value_fn).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return {name: value for name, value in keywords.items() if takes_any or name in parameters}
+
+
+def _variables(params: Any) -> Vector:
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params)]
+    if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
+        raise TypeError("params must hold floating-point or complex arrays, and nothing else.")
+    return to_floats(leaves)
+
+
+def _like(tree: Any, leaves: Vector) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+
+def _length(vector: Vector, dtype: Any) -> Array:
+    return jnp.sqrt(_vector.dot(vector, vector, dtype))

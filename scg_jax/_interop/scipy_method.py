@@ -1,0 +1,166 @@
+"""A `method=` for `scipy.optimize.minimize`."""
+
+import contextlib
+import dataclasses
+import inspect
+import multiprocessing
+import warnings
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scg_jax._interop import host_loop
+from scg_jax._interop.differences import Differences
+from scg_jax._interop.host_loop import Visit
+from scg_jax._interop.host_objective import HostObjective
+from scg_jax._methods.base import Method
+from scg_jax._methods.registry import MethodLike, resolve_method
+from scg_jax._options import check_limits
+from scg_jax._status import Status
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_ENDINGS = {
+    Status.CONVERGED: (0, "Optimization terminated successfully."),
+    Status.MAX_ITER: (1, "Maximum number of iterations has been exceeded."),
+    Status.LINE_SEARCH_FAILED: (2, "Desired error not necessarily achieved due to precision loss."),
+    Status.UNBOUNDED: (2, Status.UNBOUNDED.message),
+    Status.NONFINITE: (3, "NaN result encountered."),
+    Status.STOPPED: (99, "`callback` raised `StopIteration`."),
+}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Callable[..., Any] | None = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    method: MethodLike = "scg",
+    tol: float | None = None,
+    gtol: float | None = None,
+    norm: float = np.inf,
+    maxiter: int | None = None,
+    c1: float | None = None,
+    c2: float | None = None,
+    eps: Any = None,
+    finite_diff_rel_step: Any = None,
+    workers: Any = None,
+    disp: bool = False,
+    return_all: bool = False,
+    **unknown: Any,
+) -> "OptimizeResult":
+    """Use as `scipy.optimize.minimize(fun, x0, method=scg_jax.scipy_method)`, in place of "CG".
+
+    It takes the options of "CG", and `method`, which is as for `scg_jax.minimize`. Without `jac`,
+    a function that returns a JAX array is differentiated by JAX, and any other by differences.
+
+    Example:
+        >>> import scg_jax
+        >>> from scipy.optimize import minimize, rosen
+        >>> found = minimize(rosen, [0, 0], method=scg_jax.scipy_method)
+        >>> print(found.success, found.x.round(3))
+        True [1. 1.]
+    """
+    from scipy.optimize import OptimizeResult  # it is slow to import, and most users never need it
+
+    _check_unused(constraints, hess, hessp, unknown)
+    if np.iscomplexobj(x0):
+        raise TypeError("x0 must be real. For complex variables, use scg_jax.minimize.")
+    x0 = np.array(x0, np.float64).ravel()
+    gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
+    limits = check_limits(gtol, 200 * x0.size if maxiter is None else maxiter, None)
+    if norm != np.inf:  # the solver knows only the max-norm, so the test is made here instead
+        limits = limits._replace(gtol=np.float64(0))
+    chosen, report = _with_constants(resolve_method(method), c1, c2), _reporter(callback)
+
+    path: list[np.ndarray] = []
+
+    def review(visit: Visit, is_new: bool) -> Status:
+        if is_new and return_all:
+            path.append(visit.x.copy())
+        if is_new and visit.nit > 0 and not report(visit):
+            return Status.STOPPED
+        met = norm != np.inf and np.isfinite(visit.fun) and np.linalg.norm(visit.jac, norm) <= gtol
+        return Status.CONVERGED if met else visit.status
+
+    with _mapper(workers) as mapper:
+        differences = Differences(eps, finite_diff_rel_step, mapper)
+        objective = HostObjective(fun, jac, args, x0, differences)
+        end = host_loop.solve(objective, x0, chosen, limits, review)
+
+    code, message = _ENDINGS[end.status]
+    result = OptimizeResult(end._asdict(), nfev=objective.nfev, njev=objective.njev)
+    result.update(status=code, success=code == 0, message=message)
+    if return_all:
+        result.allvecs = path
+    if disp:
+        print(result)
+    return result
+
+
+# scipy.optimize.shgo takes its local method for a string, unless this says that it is not.
+scipy_method.lower = lambda: "_custom"  # type: ignore[attr-defined]
+
+
+def _check_unused(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    if constraints:
+        raise ValueError('scipy_method takes no constraints. Use "SLSQP" or "trust-constr".')
+    if hess is not None or hessp is not None:
+        warnings.warn("scipy_method does not use hess or hessp.", RuntimeWarning, stacklevel=4)
+    if unknown:
+        names = ", ".join(unknown)
+        warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=4)
+
+
+def _with_constants(method: Any, c1: float | None, c2: float | None) -> Method:
+    """If only one is given, the other is that of SciPy's CG, which the caller chose it beside."""
+    if c1 is None and c2 is None:
+        return method
+    rho, sigma = 1e-4 if c1 is None else c1, 0.4 if c2 is None else c2
+    if not 0 < rho < sigma < 1:
+        raise ValueError(f"c1 and c2 must satisfy 0 < c1 < c2 < 1, got c1={rho} and c2={sigma}.")
+    return dataclasses.replace(method, rho=rho, sigma=sigma)
+
+
+def _reporter(callback: Callable[..., Any] | None) -> Callable[[Visit], bool]:
+    """A function that calls back in the form that the callback asks for, and says if to go on."""
+    from scipy.optimize import OptimizeResult
+
+    if callback is None:
+        return lambda visit: True
+    wants_result = False
+    with contextlib.suppress(ValueError):  # some built-in functions have no signature
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+
+    def report(visit: Visit) -> bool:
+        try:
+            if wants_result:
+                callback(intermediate_result=OptimizeResult(x=visit.x.copy(), fun=visit.fun))
+            else:
+                callback(visit.x.copy())
+        except StopIteration:
+            return False
+        return True
+
+    return report
+
+
+@contextlib.contextmanager
+def _mapper(workers: Any) -> Iterator[Callable[..., Any]]:
+    if callable(workers):
+        yield workers
+    elif workers in (None, 1):
+        yield lambda function, points: [function(point) for point in points]
+    else:  # forking a process that holds JAX's threads can deadlock
+        with multiprocessing.get_context("spawn").Pool(None if workers == -1 else workers) as pool:
+            yield pool.map

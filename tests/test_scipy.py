@@ -1,0 +1,139 @@
+"""`scipy_method` beside SciPy's own CG. All problems share one size, and so one compilation."""
+
+import threading
+
+import helpers
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import rosen, rosen_der
+
+import scg_jax
+
+X0 = np.array([-1.2, 1, 0.5])
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+def solve(fun, x0=X0, **keywords):
+    return scipy.optimize.minimize(fun, x0, method=scg_jax.scipy_method, **keywords)
+
+
+def test_results_look_like_those_of_cg():
+    keywords = {"jac": rosen_der, "options": {"return_all": True}}
+    ours, theirs = (
+        solve(rosen, **keywords),
+        scipy.optimize.minimize(rosen, X0, method="CG", **keywords),
+    )
+    assert ours.keys() == theirs.keys()
+    assert (ours.success, ours.status, ours.message) == (True, 0, theirs.message)
+    assert type(ours.x) is np.ndarray and ours.x.dtype == np.float64
+    assert ours.fun == rosen(ours.x)
+    assert_array_equal(ours.jac, rosen_der(ours.x))
+    assert len(ours.allvecs) == ours.nit + 1
+    assert_array_equal([ours.allvecs[0], ours.allvecs[-1]], [X0, ours.x])
+    with jax.enable_x64(True):
+        native = scg_jax.minimize(helpers.rosen, X0, gtol=1e-5, history="x", maxiter=100)
+        assert_allclose(ours.allvecs[:10], native.history.x[:10], rtol=1e-8)
+
+
+@pytest.mark.parametrize("jac", ["function", True, None])
+def test_numpy_objectives_are_called_as_scipy_would(jac):
+    calls = []
+
+    def fun(x, scale):
+        calls.append((type(x), x.dtype, threading.get_ident(), jnp.zeros(()).dtype))
+        value = (scale * rosen(x), scale * rosen_der(x))
+        x[:] = np.nan  # what it does to its argument is its own affair
+        return value if jac is True else value[0]
+
+    gradient = (lambda x, scale: scale * rosen_der(x)) if jac == "function" else jac
+    result = solve(fun, args=(2,), jac=gradient, tol=1e-6 if jac is None else 1e-11)
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-6 if jac is None else 1e-10)
+    assert set(calls) == {(np.ndarray, np.dtype(float), threading.get_ident(), np.dtype("float32"))}
+    assert jac is True or len(calls) == result.nfev
+
+
+def test_a_jax_objective_needs_no_jac_and_is_traced_once():
+    traces = []
+
+    def fun(x):
+        traces.append(isinstance(x, jax.core.Tracer))
+        return helpers.rosen(x)
+
+    for start in (X0, -X0):
+        result = solve(fun, start, tol=1e-10)
+        assert result.success and result.nfev < 3 * result.njev
+        assert_allclose(result.x, 1, atol=1e-9)
+    assert sum(traces) == 2  # for the value, and for the gradient
+
+
+def test_a_jax_objective_that_cannot_be_traced_gets_differences():
+    result = solve(lambda x: jnp.asarray(np.sum((np.asarray(x) - 2) ** 2)), tol=1e-3)
+    assert_allclose(result.x, 2, atol=1e-3)
+
+
+def test_status_codes():
+    limited = solve(rosen, jac=rosen_der, options={"maxiter": 3})
+    assert (limited.status, limited.nit, limited.success) == (1, 3, False)
+    assert solve(rosen, jac=lambda x: -rosen_der(x)).status == 2
+    assert solve(lambda x: x[0], jac=lambda x: [1, 0, 0]).status == 2
+    assert solve(lambda x: np.nan).status == 3
+    assert solve(rosen, np.ones(3), jac=rosen_der).nit == 0
+
+
+def test_options():
+    loose = solve(rosen, jac=rosen_der, tol=1e-12, options={"gtol": 1.0, "norm": 1})
+    assert 1e-3 < np.abs(loose.jac).sum() <= 1
+    seen = []
+    mapper = lambda function, points: [seen.append(p) or function(p) for p in points]  # noqa: E731
+    solve(rosen, options={"eps": 0.25, "workers": mapper, "maxiter": 0})
+    assert_allclose(np.abs(seen - X0).sum(axis=1), [0.25] * 6)
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="ftol"):
+        solve(rosen, options={"ftol": 1, "maxiter": 0})
+    with pytest.raises(ValueError, match="c1"):
+        solve(rosen, options={"c1": 0.5})
+    with pytest.raises(ValueError, match="constraints"):
+        solve(rosen, constraints={"type": "eq", "fun": np.sum})
+
+
+def test_both_callback_forms_and_stop_iteration():
+    seen = []
+    assert solve(rosen, jac=rosen_der, callback=seen.append).nit == len(seen)
+
+    def stop(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    result = solve(rosen, jac=rosen_der, callback=stop)
+    assert (result.status, result.success) == (99, False)
+    assert_array_equal(result.x, next(x for x in seen if rosen(x) < 1))
+
+
+@pytest.mark.parametrize("kind", [KeyError, TypeError, StopIteration, KeyboardInterrupt])
+def test_an_exception_arrives_as_itself(kind):
+    error = kind("mine")
+
+    def fun(x):
+        if rosen(x) < 3:
+            raise error
+        return rosen(x)
+
+    with pytest.raises(kind) as caught:
+        solve(fun)
+    assert caught.value is error
+
+
+def test_in_basinhopping():
+    found = scipy.optimize.basinhopping(
+        lambda x: np.sum((x**2 - 1) ** 2 + 0.3 * x),
+        np.ones(3),
+        niter=40,
+        stepsize=1.5,
+        rng=0,
+        minimizer_kwargs={"method": scg_jax.scipy_method},
+    )
+    assert_allclose(found.x, min(np.roots([4, 0, -4, 0.3])), atol=1e-5)
