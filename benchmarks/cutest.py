@@ -1,15 +1,19 @@
-"""Robustness on CUTEst beside CG_DESCENT with memory 0, in float64.
+"""Robustness on CUTEst, in float64.
 
-A problem is solved if max|g| <= 1e-6 at the answer, checked outside the solver, within 10,000
-gradients. Usage: python benchmarks/cutest.py [NAME ...]
+A problem is solved if the (projected) gradient has max|g| <= 1e-6 at the answer, checked outside
+the solver, within 10,000 gradients.
+Usage: python benchmarks/cutest.py {default | memory | bounds | loose} [NAME ...]
 """
 
+import argparse
 import collections
 import importlib
 import importlib.machinery
 import importlib.util
 import statistics
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,28 +41,35 @@ class _OverBudget(Exception):
     pass
 
 
-def load_problems() -> dict[str, Any]:
-    """Import sif2jax's unconstrained problems without its constrained ones, which take minutes."""
+def load_problems(kind: str) -> dict[str, Any]:
+    """Import one kind of sif2jax's problems without its constrained ones, which take minutes."""
     (root,) = importlib.util.find_spec("sif2jax").submodule_search_locations
     for name in ("sif2jax", "sif2jax.cutest"):
         spec = importlib.machinery.ModuleSpec(name, loader=None, is_package=True)
         spec.submodule_search_locations = [str(Path(root).parent.joinpath(*name.split(".")))]
         sys.modules[name] = importlib.util.module_from_spec(spec)
-    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    return {problem.name: problem for problem in module.unconstrained_minimisation_problems}
+    module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
+    return {problem.name: problem for problem in getattr(module, f"{kind}_minimisation_problems")}
 
 
-def judge(fun: peers.Objective, x: Any, nfev: int, njev: int) -> Run:
-    stationary = bool(jax.jit(lambda x: peers.gradient_norm(fun, x, ()))(x) <= peers.GTOL)
-    return Run(stationary and njev <= MAX_GRADIENTS, nfev, njev, float(jax.jit(fun)(x)))
+def judge(fun: peers.Objective, x: Any, bounds: Any, nfev: int, njev: int) -> Run:
+    norm, value = jax.jit(lambda x: (peers.gradient_norm(fun, x, (), bounds), fun(x)))(x)
+    return Run(bool(norm <= peers.GTOL) and njev <= MAX_GRADIENTS, nfev, njev, float(value))
 
 
-def run_scg(fun: peers.Objective, x0: jax.Array) -> Run:
-    result = scg_jax.minimize(fun, x0, gtol=peers.GTOL, stop=lambda s: s.njev > MAX_GRADIENTS)
-    return judge(fun, result.x, int(result.nfev), int(result.njev))
+def run_scg(fun: peers.Objective, x0: jax.Array, bounds: Any, **parameters: Any) -> Run:
+    result = scg_jax.minimize(
+        fun,
+        x0,
+        method=scg_jax.SCG(**parameters),
+        gtol=peers.GTOL,
+        bounds=bounds,
+        stop=lambda state: state.njev > MAX_GRADIENTS,
+    )
+    return judge(fun, result.x, bounds, int(result.nfev), int(result.njev))
 
 
-def run_cg_descent(fun: peers.Objective, x0: jax.Array) -> Run:
+def run_peer(prepare: Callable[..., Any], fun: peers.Objective, x0: jax.Array, bounds: Any) -> Run:
     counts: collections.Counter[bool] = collections.Counter()
 
     def tally(has_gradient: bool) -> None:
@@ -67,49 +78,74 @@ def run_cg_descent(fun: peers.Objective, x0: jax.Array) -> Run:
             raise _OverBudget
 
     try:
-        x = peers.cg_descent(fun, memory=0, tally=tally)(x0, ())
+        x = prepare(fun, tally=tally, **({"bounds": bounds} if bounds else {}))(x0, ())
     except _OverBudget:
         return Run(False, counts.total(), counts[True], float("nan"))
-    return judge(fun, x, counts.total(), counts[True])
+    return judge(fun, x, bounds, counts.total(), counts[True])
 
 
-def summarise(runs: dict[str, tuple[Run, Run]]) -> None:
-    both = [pair for pair in runs.values() if pair[0].solved and pair[1].solved]
-    measure.print_header("", "scg_jax", "CG_DESCENT")
-    measure.print_row(
-        [
-            f"Solved, of {len(runs)}",
-            *(sum(pair[i].solved for pair in runs.values()) for i in (0, 1)),
+# The last solver of each contest is the one that the others are measured against.
+CONTESTS: dict[str, dict[str, Callable[..., Run]]] = {
+    "default": {
+        "SCG()": run_scg,
+        "CG_DESCENT, memory 0": partial(run_peer, partial(peers.cg_descent, memory=0)),
+    },
+    "memory": {
+        "SCG(memory=10)": partial(run_scg, memory=10),
+        "CG_DESCENT, memory 11": partial(run_peer, partial(peers.cg_descent, memory=11)),
+    },
+    "bounds": {
+        "SCG()": run_scg,
+        "SCG(memory=10)": partial(run_scg, memory=10),
+        "L-BFGS-B": partial(run_peer, peers.lbfgsb(10)),
+    },
+    "loose": {"SCG(rho=0.1, sigma=0.9)": partial(run_scg, rho=0.1, sigma=0.9), "SCG()": run_scg},
+}
+
+
+def summarise(solvers: list[str], runs: dict[str, list[Run]]) -> None:
+    measure.print_header(
+        "Solver", f"Solved, of {len(runs)}", "Gradients", "All evaluations",
+        "Solved by it and not the last", "By the last and not it",
+    )  # fmt: skip
+    for index, solver in enumerate(solvers):
+        pairs = {name: (row[index], row[-1]) for name, row in runs.items()}
+        both = [(ours, last) for ours, last in pairs.values() if ours.solved and last.solved]
+        means = [
+            statistics.geometric_mean(getattr(a, count) / getattr(b, count) for a, b in both)
+            for count in ("njev", "nfev")
         ]
-    )
-    for title, count in (("Gradients", "njev"), ("All evaluations", "nfev")):
-        ratios = [getattr(ours, count) / getattr(theirs, count) for ours, theirs in both]
-        mean = statistics.geometric_mean(ratios)
-        measure.print_row([f"{title}, over the {len(both)} that both solve", f"{mean:.2f}", 1])
-    alone = [
-        ", ".join(name for name, pair in runs.items() if pair[i].solved and not pair[1 - i].solved)
-        for i in (0, 1)
-    ]
-    measure.print_row(["Solved by it alone", *alone])
+        alone = [
+            ", ".join(name for name, pair in pairs.items() if pair[i].solved > pair[1 - i].solved)
+            for i in (0, 1)
+        ]
+        solved = sum(ours.solved for ours, _ in pairs.values())
+        measure.print_row([solver, solved, *(f"{mean:.2f}" for mean in means), *alone])
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("contest", choices=CONTESTS)
+    parser.add_argument("names", nargs="*")
+    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    problems = load_problems()
-    names = sys.argv[1:] or Path(__file__).with_name("cutest_problems.txt").read_text().split()
+    kind = "bounded" if arguments.contest == "bounds" else "unconstrained"
+    problems, solvers = load_problems(kind), CONTESTS[arguments.contest]
+    names = arguments.names or Path(__file__).with_name(f"cutest_{kind}.txt").read_text().split()
     measure.print_machine()
-    measure.print_header("Problem", "n", "scg_jax njev / nfev", "f", "CG_DESCENT njev / nfev", "f")
+    measure.print_header("Problem", "n", *(f"{solver}: njev / nfev, f" for solver in solvers))
     runs = {}
     for name in names:
         problem = problems[name]
         x0 = jnp.asarray(problem.y0, float)
+        bounds = tuple(problem.bounds) if kind == "bounded" else None
 
         def fun(x: jax.Array, problem: Any = problem) -> jax.Array:
             return problem.objective(x, problem.args)
 
-        ours, theirs = runs[name] = run_scg(fun, x0), run_cg_descent(fun, x0)
-        measure.print_row([name, x0.size, ours, f"{ours.fun:.4g}", theirs, f"{theirs.fun:.4g}"])
-    summarise(runs)
+        runs[name] = [run(fun, x0, bounds) for run in solvers.values()]
+        measure.print_row([name, x0.size, *(f"{run}, {run.fun:.4g}" for run in runs[name])])
+    summarise(list(solvers), runs)
 
 
 if __name__ == "__main__":

@@ -51,6 +51,10 @@ def median_seconds(calls: Sequence[Callable[[], Any]], budget: float = 1.0) -> l
     return [statistics.median(taken) for taken in samples]
 
 
+def scratch_bytes(function: Callable[..., Any], *inputs: Any) -> int:
+    return jax.jit(function).lower(*inputs).compile().memory_analysis().temp_size_in_bytes
+
+
 def duration(value: float) -> str:
     for scale, unit in ((1, "s"), (1e-3, "ms")):
         if value >= scale:

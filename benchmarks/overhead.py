@@ -4,7 +4,6 @@ Usage: python benchmarks/overhead.py [scale | compile | dispatch ...]
 """
 
 import sys
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,10 +14,6 @@ import peers
 import workloads
 
 import scg_jax
-
-
-def scratch_bytes(function: Callable[..., Any], *inputs: Any) -> int:
-    return jax.jit(function).lower(*inputs).compile().memory_analysis().temp_size_in_bytes
 
 
 def evaluations_alone(workload: workloads.Workload, values: int, gradients: int) -> Any:
@@ -53,8 +48,8 @@ def at_scale() -> None:
         alone = evaluations_alone(workload, int(result.nfev - result.njev), int(result.njev))
         alone()
         total, objective = measure.median_seconds([partial(solve, x0, args), alone])
-        extra = scratch_bytes(lambda *inputs, solve=solve: solve(*inputs).x, x0, args)
-        extra -= scratch_bytes(jax.value_and_grad(fun), x0, *args)
+        extra = measure.scratch_bytes(lambda *inputs, solve=solve: solve(*inputs).x, x0, args)
+        extra -= measure.scratch_bytes(jax.value_and_grad(fun), x0, *args)
         each = total / int(result.nit) / x0.size
         measure.print_row(
             [f"{x0.size:,}", result.nit, measure.duration(total), f"{each * 1e9:.1f} ns",

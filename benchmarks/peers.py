@@ -30,12 +30,16 @@ Objective = Callable[..., jax.Array]
 Solve = Callable[[jax.Array, tuple[Any, ...]], Any]
 
 
-def gradient_norm(fun: Objective, x: Any, args: tuple[Any, ...]) -> jax.Array:
-    return jnp.max(jnp.abs(jax.grad(fun)(jnp.asarray(x), *args)))
+def gradient_norm(fun: Objective, x: Any, args: tuple[Any, ...], bounds: Any = None) -> jax.Array:
+    """Under bounds it is that of the projected gradient, and infinite outside them."""
+    lower, upper = bounds or (-jnp.inf, jnp.inf)
+    projected = jnp.clip(jax.grad(fun)(jnp.asarray(x), *args), x - upper, x - lower)
+    return jnp.max(jnp.where((lower <= x) & (x <= upper), jnp.abs(projected), jnp.inf))
 
 
-def scg(fun: Objective, maxiter: int = MAXITER) -> Solve:
-    return jax.jit(lambda x0, args: scg_jax.minimize(fun, x0, args, gtol=GTOL, maxiter=maxiter).x)
+def scg(fun: Objective, maxiter: int = MAXITER, **options: Any) -> Solve:
+    solve = partial(scg_jax.minimize, fun, gtol=GTOL, maxiter=maxiter, **options)
+    return jax.jit(lambda x0, args: solve(x0, args).x)
 
 
 def optax_lbfgs(fun: Objective, memory: int = 10, maxiter: int = MAXITER) -> Solve:
@@ -78,27 +82,35 @@ class _OptimistixCG(_StopsOnGradient, optimistix.NonlinearCG):
     pass
 
 
-def _optimistix(fun: Objective, solver: Any, maxiter: int) -> Solve:
+def _optimistix(fun: Objective, solver: Any, maxiter: int, **options: Any) -> Solve:
     def solve(x0: jax.Array, args: tuple[Any, ...]) -> jax.Array:
         steps = 3 * maxiter  # its steps are trials, not iterations
         return optimistix.minimise(
-            lambda x, args: fun(x, *args), solver, x0, args, max_steps=steps, throw=False
+            lambda x, args: fun(x, *args), solver, x0, args, max_steps=steps, throw=False, **options
         ).value
 
     return jax.jit(solve)
 
 
-def optimistix_lbfgs(fun: Objective, memory: int = 10, maxiter: int = MAXITER) -> Solve:
-    return _optimistix(fun, _OptimistixLBFGS(0.0, 0.0, history_length=memory), maxiter)
+def optimistix_lbfgs(
+    fun: Objective, memory: int = 10, maxiter: int = MAXITER, **options: Any
+) -> Solve:
+    return _optimistix(fun, _OptimistixLBFGS(0.0, 0.0, history_length=memory), maxiter, **options)
 
 
-def optimistix_cg(fun: Objective, maxiter: int = MAXITER) -> Solve:
-    return _optimistix(fun, _OptimistixCG(0.0, 0.0), maxiter)
+def optimistix_cg(fun: Objective, maxiter: int = MAXITER, **options: Any) -> Solve:
+    return _optimistix(fun, _OptimistixCG(0.0, 0.0), maxiter, **options)
 
 
 def jaxopt_cg(fun: Objective, maxiter: int = MAXITER) -> Solve:
-    solver = jaxopt.NonlinearCG(fun, tol=0.0, maxls=30)
+    return _jaxopt(jaxopt.NonlinearCG(fun, tol=0.0, maxls=30), maxiter)
 
+
+def jaxopt_lbfgs(fun: Objective, memory: int = 10, maxiter: int = MAXITER) -> Solve:
+    return _jaxopt(jaxopt.LBFGS(fun, tol=0.0, maxls=30, history_size=memory), maxiter)
+
+
+def _jaxopt(solver: Any, maxiter: int) -> Solve:
     # Its own loop stops on the 2-norm, which is the harder test.
     def solve(x0: jax.Array, args: tuple[Any, ...]) -> jax.Array:
         def keep_going(carry: Any) -> jax.Array:
@@ -110,17 +122,27 @@ def jaxopt_cg(fun: Objective, maxiter: int = MAXITER) -> Solve:
     return jax.jit(solve)
 
 
-def scipy_solver(fun: Objective, method: str, maxiter: int = MAXITER, **options: Any) -> Solve:
+def scipy_solver(
+    fun: Objective,
+    method: str,
+    maxiter: int = MAXITER,
+    bounds: Any = None,
+    tally: Any = None,
+    **options: Any,
+) -> Solve:
     both = jax.jit(jax.value_and_grad(fun))
 
     def solve(x0: jax.Array, args: tuple[Any, ...]) -> np.ndarray:
         def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+            if tally:
+                tally(True)
             value, gradient = both(x.reshape(x0.shape), *args)
             return float(value), np.asarray(gradient).ravel()
 
+        box = bounds and scipy.optimize.Bounds(*map(np.ravel, bounds))
         settings = {"gtol": GTOL, "maxiter": maxiter, **options}
         found = scipy.optimize.minimize(
-            evaluate, np.ravel(x0), jac=True, method=method, options=settings
+            evaluate, np.ravel(x0), jac=True, method=method, bounds=box, options=settings
         )
         return found.x.reshape(x0.shape)
 
@@ -157,7 +179,7 @@ def cg_descent(fun: Objective, memory: int, maxiter: int = MAXITER, tally: Any =
     return solve
 
 
-def _lbfgsb(memory: int) -> Callable[..., Solve]:
+def lbfgsb(memory: int) -> Callable[..., Solve]:
     return partial(scipy_solver, method="L-BFGS-B", maxcor=memory, ftol=0.0, maxfun=10 * MAXITER)
 
 
@@ -168,6 +190,6 @@ PEERS: dict[str, list[Callable[..., Solve]]] = {
     "optimistix CG": [optimistix_cg],
     "jaxopt CG": [jaxopt_cg],
     "SciPy CG": [partial(scipy_solver, method="CG")],
-    "L-BFGS-B": [_lbfgsb(3), _lbfgsb(10)],
+    "L-BFGS-B": [lbfgsb(3), lbfgsb(10)],
     "CG_DESCENT": [partial(cg_descent, memory=memory) for memory in (0, 11)],
 }

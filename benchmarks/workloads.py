@@ -94,6 +94,47 @@ def image_restoration(side: int = 1000) -> Workload:
     return Workload("image restoration", total_variation, noisy, (noisy,))
 
 
+def _blur(image: jax.Array, transfer: jax.Array) -> jax.Array:
+    return jnp.fft.irfft2(transfer * jnp.fft.rfft2(image), image.shape)
+
+
+def _blurred_misfit(image: jax.Array, seen: jax.Array, transfer: jax.Array) -> jax.Array:
+    return 0.5 * jnp.sum((_blur(image, transfer) - seen) ** 2) + 0.5e-2 * jnp.sum(image**2)
+
+
+def _frequencies_squared(side: int) -> jax.Array:
+    """The eigenvalues of minus the five-point Laplacian on a periodic grid of spacing 1."""
+    along = 4 * jnp.sin(jnp.pi * jnp.fft.fftfreq(side)) ** 2
+    return along[:, None] + along[None, : side // 2 + 1]
+
+
+def deblurring(side: int = 1000) -> Workload:
+    """Bright tiles on a black ground, seen through a Gaussian blur of two pixels, with noise."""
+    rng = np.random.default_rng(0)
+    tile = np.arange(side) // 10
+    clean = np.maximum(rng.normal(-0.5, 1, (tile[-1] + 1,) * 2), 0)[tile][:, tile]
+    transfer = jnp.exp(-2 * _frequencies_squared(side))
+    seen = _blur(clean, transfer) + 0.02 * rng.normal(size=clean.shape)
+    return Workload("deblurring", _blurred_misfit, jnp.maximum(seen, 0), (seen, transfer))
+
+
+def _elliptic_energy(u: jax.Array, source: jax.Array) -> jax.Array:
+    """Scaled so that the gradient is the residual of -Laplacian(u) + 100 sinh(u) = source."""
+    steps = (jnp.roll(u, 1, 0) - u) ** 2 + (jnp.roll(u, 1, 1) - u) ** 2
+    return jnp.sum(0.5 * u.size * steps + 100 * jnp.cosh(u) - source * u)
+
+
+def inverse_laplacian(g: jax.Array, source: jax.Array) -> jax.Array:
+    """The inverse Hessian of the elliptic problem at u = 0."""
+    return _blur(g, 1 / (g.size * _frequencies_squared(len(g)) + 100))
+
+
+def elliptic(side: int) -> Workload:
+    rows, columns = 2 * np.pi * np.mgrid[:side, :side] / side
+    source = 1000 * np.sin(rows) * np.exp(np.cos(columns) + np.sin(rows + 2 * columns))
+    return Workload("elliptic", _elliptic_energy, jnp.zeros((side, side)), (jnp.asarray(source),))
+
+
 def single_solves() -> list[Workload]:
     return [
         Workload("Rosenbrock", rosenbrock, jnp.array([-1.2, 1.0])),

@@ -13,7 +13,7 @@ from scg_jax._methods.registry import MethodLike
 from scg_jax._options import Options, check_options
 from scg_jax._result import Result
 from scg_jax._state import State
-from scg_jax._task import as_args, as_start
+from scg_jax._task import as_args, as_start, with_matched_bounds
 
 
 def minimize(
@@ -27,6 +27,7 @@ def minimize(
     maxfev: ArrayLike | None = None,
     has_aux: bool = False,
     jac: Literal["reverse", "forward"] | Callable[..., Any] = "reverse",
+    bounds: tuple[Any, Any] | None = None,
     stop: Callable[[State], Any] | None = None,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
@@ -49,6 +50,8 @@ def minimize(
         maxfev: The most evaluations, counted from the original start. Never exceeded.
         has_aux: Whether `fun` returns `(value, aux)`.
         jac: "reverse" or "forward" mode autodiff, or a function `jac(x, *args)`.
+        bounds: `(lower, upper)`, each None, a number or a pytree like x0. `fun` is never called
+            outside them, and `gtol` is then for the projected gradient.
         stop: `stop(state)`, written with JAX, is asked after each iteration; True ends the solve.
         callback: `callback(state)`, any Python function, is called after each iteration.
         progress: Whether to show a progress bar.
@@ -69,6 +72,7 @@ def minimize(
         maxfev,
         has_aux,
         jac,
+        bounds,
         stop,
         callback,
         progress,
@@ -114,7 +118,7 @@ def options_from_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> 
 
 
 def _call(program: Callable[..., Any], options: Options, start: Any, args: Any) -> Any:
-    output = call_compiled(program, options, start, as_args(args))
+    output = call_compiled(program, with_matched_bounds(options, start), start, as_args(args))
     wait_for_observers(options, output)
     return output
 

@@ -13,7 +13,7 @@ from scg_jax._batch.schedule import Request
 from scg_jax._compile import call_compiled
 from scg_jax._minimize import options_from_keywords, wait_for_observers
 from scg_jax._result import Result
-from scg_jax._task import as_args
+from scg_jax._task import as_args, with_matched_bounds
 
 
 def multistart(
@@ -54,6 +54,7 @@ def multistart(
     """
     checked = options_from_keywords(fun, options)
     columns, skeleton = to_columns(x0s, batched_args)
+    checked = with_matched_bounds(checked, skeleton.fill(columns)[0])
     job = Job(checked, as_args(args), Request(schedule, lanes), skeleton)
     result = _solve(columns, job, _check_devices(devices))
     wait_for_observers(checked, result)

@@ -9,7 +9,6 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from scg_jax._problem.tracing import Traced, trace
-from scg_jax._solver import report
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.settings import Observer
 from scg_jax._state import Form, State, to_state
@@ -32,7 +31,7 @@ def callback(function: Callable[[State], Any], form: Form) -> Observer:
         if moved:
             function(state)
 
-    return lambda point, moved, ended: jax.debug.callback(on_host, to_state(point, form), moved)
+    return lambda point, _, moved, ended: jax.debug.callback(on_host, to_state(point, form), moved)
 
 
 class ProgressBar:
@@ -41,8 +40,8 @@ class ProgressBar:
     def __init__(self) -> None:
         self._bar: tqdm[Any] | None = None
 
-    def __call__(self, point: Iterate, moved: Array, ended: Array) -> None:
-        state, largest = point.scalars, report.largest_gradient(point)
+    def __call__(self, point: Iterate, largest: Array, moved: Array, ended: Array) -> None:
+        state = point.scalars
         live = ended | (state.status == Status.RUNNING)
         numbers = jax.lax.stop_gradient((state.nit, state.fun, largest))
         jax.debug.callback(self._show, *_over_lanes(live, live & ~ended, *numbers))

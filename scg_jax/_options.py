@@ -10,7 +10,8 @@ import numpy as np
 
 from scg_jax._implicit.options import Implicit
 from scg_jax._methods.base import Method
-from scg_jax._methods.registry import resolve_method
+from scg_jax._methods.registry import resolve_method, split_preconditioner
+from scg_jax._problem.bounds import check_pair
 from scg_jax._solver.settings import Limits
 
 _LARGEST_COUNT = 2**31 - 1
@@ -22,6 +23,8 @@ class Options(NamedTuple):
 
     fun: Callable[..., Any]
     method: Method
+    preconditioner: Callable[..., Any] | None  # apart from the method, as it may hold arrays
+    bounds: Any
     limits: Limits
     has_aux: bool
     jac: str | Callable[..., Any]
@@ -41,6 +44,7 @@ def check_options(
     maxfev: Any,
     has_aux: Any,
     jac: Any,
+    bounds: Any,
     stop: Any,
     callback: Any,
     progress: Any,
@@ -67,10 +71,13 @@ def check_options(
     if history and _is_traced(maxiter):
         raise TypeError("maxiter sets the length of the history, so it cannot be traced.")
     length = int(limits.maxiter) if history else None
-    method = resolve_method(method)
+    check_pair(bounds)
+    method, preconditioner = split_preconditioner(resolve_method(method))
     return Options(
         fun,
         method,
+        preconditioner,
+        bounds,
         limits,
         bool(has_aux),
         jac,

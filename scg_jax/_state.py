@@ -12,7 +12,7 @@ from scg_jax._problem.objective import uphill
 from scg_jax._problem.skeleton import Skeleton
 from scg_jax._problem.variables import Layout
 from scg_jax._solver.history import History
-from scg_jax._solver.iterate import Iterate, Scalars
+from scg_jax._solver.iterate import Iterate, Pairs, Scalars
 from scg_jax._solver.packing import Packed, pack
 from scg_jax._vector import Vector
 
@@ -53,6 +53,7 @@ class State:
     _direction: Vector
     _scalars: Packed[Scalars]
     _history: History | None
+    _pairs: Pairs | None
     _form: Form
 
     @property
@@ -85,6 +86,7 @@ def to_state(iterate: Iterate, form: Form) -> State:
         _direction=iterate.direction,
         _scalars=pack(scalars, scalars.precision.dtype),
         _history=iterate.history,
+        _pairs=iterate.pairs,
         _form=form,
     )
 
@@ -92,4 +94,6 @@ def to_state(iterate: Iterate, form: Form) -> State:
 def to_iterate(state: State) -> Iterate:
     scalars = state._scalars.open()
     gradient = uphill(state._jac, scalars.course.unit)
-    return Iterate(state._x, gradient, state._direction, state._aux, state._history, scalars)
+    return Iterate(
+        state._x, gradient, state._direction, state._aux, state._history, scalars, state._pairs
+    )

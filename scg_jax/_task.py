@@ -10,13 +10,16 @@ from scg_jax import _observers
 from scg_jax._implicit.options import Implicit
 from scg_jax._methods.base import Method
 from scg_jax._options import Options
+from scg_jax._problem import bounds
 from scg_jax._problem.objective import Evaluation, Objective, build_objective
-from scg_jax._problem.tracing import Traced
+from scg_jax._problem.tracing import Traced, trace
 from scg_jax._problem.variables import Layout, find_variables, to_floats
 from scg_jax._result import Result
 from scg_jax._solver import loop, report, stages, stopping
 from scg_jax._solver.iterate import Iterate, blank_iterate
+from scg_jax._solver.region import Box, Region
 from scg_jax._solver.settings import Limits, Settings
+from scg_jax._solver.steering.choice import steering_for
 from scg_jax._state import Form, State, to_iterate, to_state
 from scg_jax._vector import Vector
 
@@ -37,6 +40,14 @@ def as_start(x0: Any, name: str = "x0") -> Start | State:
     return x0 if isinstance(x0, State) else Start(*find_variables(x0, name))
 
 
+def with_matched_bounds(options: Options, start: Start | State) -> Options:
+    """This comes before compiling, while the limits still have values that can be checked."""
+    if options.bounds is None:
+        return options
+    layout = start._form.layout if isinstance(start, State) else start.layout
+    return options._replace(bounds=bounds.match(options.bounds, layout))
+
+
 def as_args(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
@@ -50,6 +61,8 @@ class Task:
     start: Vector | State
     form: Form
     objective: Objective
+    region: Region
+    preconditioner: Traced | None
     limits: Limits
     stop: Traced | None
     output_shapes: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)  # value, then aux
@@ -63,7 +76,7 @@ class Task:
     @property
     def definition(self) -> dict[str, Any]:
         """The fields that the solution depends on."""
-        return {"objective": self.objective}
+        return {"objective": self.objective, "region": self.region}
 
     def settings(self) -> Settings:
         observers = [] if self.callback is None else [_observers.callback(self.callback, self.form)]
@@ -71,16 +84,22 @@ class Task:
             observers.append(_observers.ProgressBar())
         ask = self.stop
         stop = None if ask is None else lambda point: ask(to_state(point, self.form))
-        return Settings(self.method, self.limits, stop, tuple(observers))
+        steering = steering_for(self.method, self.preconditioner)
+        return Settings(self.method, self.limits, self.region, steering, stop, tuple(observers))
 
     def first_iterate(self, reopen: bool = True) -> Iterate:
+        settings = self.settings()
         if isinstance(self.start, State):
             point = to_iterate(self.start)
-            point = stages.reopen(point, self.settings()) if reopen else point
+            blank = settings.steering.prepare(point)
+            if _describe(blank) != _describe(point):  # it was steered in another way
+                point = stages.reopen(blank, settings, outdated=True)
+            elif reopen:
+                point = stages.reopen(point, settings)
         else:
             fun, *aux = self.output_shapes
-            point = blank_iterate(self.start, Evaluation(fun, self.start, aux))
-        return report.with_history(point, self.history, self.history_length)
+            point = stages.start(self.start, Evaluation(fun, self.start, aux), settings)
+        return report.with_history(point, settings, self.history, self.history_length)
 
     def result(self, point: Iterate) -> Result:
         success = stopping.is_success(point.scalars, self.settings())
@@ -125,6 +144,8 @@ def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) ->
         start=start if isinstance(start, State) else x,
         form=form,
         objective=objective,
+        region=build_region(options.bounds, x, layout),
+        preconditioner=_trace_preconditioner(options.preconditioner, args, x, form),
         limits=options.limits,
         stop=stop,
         output_shapes=(shapes.fun, *shapes.aux),
@@ -137,8 +158,29 @@ def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) ->
     )
 
 
+def build_region(matched: bounds.Bounds | None, x: Vector, layout: Layout) -> Region:
+    return Region() if matched is None else Box(*(bounds.fit(side, x, layout) for side in matched))
+
+
+def _trace_preconditioner(
+    function: Callable[..., Any] | None, args: tuple[Any, ...], x: Vector, form: Form
+) -> Traced | None:
+    if function is None:
+        return None
+
+    def apply(vector: Vector) -> Vector:
+        output = function(form.layout.assemble(vector, form.fixed), *args)
+        return form.layout.like_variables("preconditioner", output, vector)
+
+    return trace("preconditioner", apply, x)[0]
+
+
+def _describe(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
+
+
 def _check_same_outputs(*outputs: Any) -> None:
-    old, new = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", outputs)
+    old, new = _describe(outputs)
     if old != new:
         raise ValueError(
             f"The state was made by an objective whose value and aux were {old}, but this one "

@@ -60,3 +60,15 @@ def test_fit_curves(tmp_path):
     output = run_python(ROOT / "examples/fit_curves.py", cwd=tmp_path)
     assert "10000 of 10000" in output
     assert number_after("median error of the rates", output) < 2
+
+
+def test_tune_regularisation(tmp_path):
+    output = run_python(ROOT / "examples/tune_regularisation.py", cwd=tmp_path)
+    first, *_, last = output.splitlines()
+    for label in ("validation loss", "test loss"):
+        assert number_after(label, last) < 0.5 * number_after(label, first)
+
+
+def test_train_network(tmp_path):
+    output = run_python(ROOT / "examples/train_network.py", cwd=tmp_path)
+    assert number_after("training accuracy", output) > 98

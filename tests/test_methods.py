@@ -61,8 +61,7 @@ def by_the_book(method, g, new, d, alpha, mu):
 
 
 def as_step(g, new, d, alpha, mu):
-    y = new - g
-    return methods.Step(alpha, mu, g @ d, new @ d, g @ g, new @ new, new @ y, y @ y, d @ d, 1.0)
+    return methods.Step(alpha, mu, g @ d, new @ d, g @ g, new @ new, new @ g, d @ d, 1.0)
 
 
 VARIANTS = [methods.M2(m) for m in (4, 5, math.inf)] + [

@@ -137,3 +137,21 @@ def test_in_basinhopping():
         minimizer_kwargs={"method": scg_jax.scipy_method},
     )
     assert_allclose(found.x, min(np.roots([4, 0, -4, 0.3])), atol=1e-5)
+
+
+@pytest.mark.parametrize("jac", [rosen_der, None])
+@pytest.mark.parametrize(
+    "bounds",
+    [[(None, 0.5), (0, None), (2, 2)], scipy.optimize.Bounds([-np.inf, 0, 2], [0.5, np.inf, 2])],
+)
+def test_both_forms_of_bounds(bounds, jac):
+    def fun(x):
+        assert x[0] <= 0.5 and x[1] >= 0 and x[2] == 2
+        return rosen(x)
+
+    keywords = {"x0": [3, 1, 0], "jac": jac, "bounds": bounds}
+    ours, theirs = solve(fun, **keywords), scipy.optimize.minimize(fun, tol=1e-12, **keywords)
+    assert ours.success
+    assert_allclose(ours.x, theirs.x, atol=1e-6)
+    with pytest.raises(ValueError, match="lower <= upper"):
+        solve(fun, bounds=[(1, 0)] * 3)

@@ -1,6 +1,7 @@
 """The tangents of x, fun and aux at a solution, given those of what the objective reads.
 
-With g the gradient and t the inputs, g(x, t) = 0 gives H dx = -(dg/dt) dt.
+With g the gradient and t the inputs, g(x, t) = 0 gives H dx = -(dg/dt) dt. Under bounds that
+holds for the free variables, and the others move with the bounds that they rest on.
 """
 
 from collections.abc import Callable
@@ -14,11 +15,13 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._implicit import tripwire
 from scg_jax._implicit.krylov import Operator
-from scg_jax._implicit.linear_system import LinearSystem
+from scg_jax._implicit.linear_system import LinearSystem, Mismatch
 from scg_jax._problem.objective import Objective
 from scg_jax._solver.precision import Precision
 from scg_jax._task import Task
 from scg_jax._vector import Vector
+
+Pinned = list[Array] | None
 
 BLUR = 10  # times |g| / |x|, the curvature that a symmetry of f shows at an inexact solution
 
@@ -45,59 +48,85 @@ def at_solution(
     on: Dependence, fixed: Task, x: Vector, jac: Vector, failed: Array, signal: Array
 ) -> Tangents:
     """`fixed` is the task as a constant. The linear solve's iterations are not differentiated."""
-    task = on.task_at(on.inputs)
-    system = _system(fixed, *jax.lax.stop_gradient((x, jac)))
+    at, jac, inputs = jax.lax.stop_gradient((x, jac, on.inputs))
+    gtol = fixed.limits.gtol
+    pinned = fixed.region.pinned(at, jac, jnp.asarray(0.0 if gtol is None else gtol))
+    system = _system(fixed, at, jac, pinned)
 
-    def solve(b: Vector, mismatch: Callable[[Vector, Vector], Array]) -> Vector:
-        uphill = [jnp.where(failed, 0, jnp.conj(leaf)) for leaf in b]
-        return system.solve(uphill, mismatch)
+    def placed(task: Task, x: Vector = x) -> Vector:
+        return task.region.pin(x, pinned)
+
+    def free_jac(task: Task, x: Vector = x) -> Vector:
+        return _free(pinned, task.objective.jac(placed(task, x)))
+
+    def solve(b: Vector, mismatch: Mismatch) -> Vector:
+        return system.solve([jnp.where(failed, 0, jnp.conj(leaf)) for leaf in b], mismatch)
 
     def unmatched_share(b: Vector, left: Vector) -> Array:
         return system.norm(left) / system.norm(b)
 
     def share_felt_by_inputs(_: Vector, left: Vector) -> Array:
         # A cotangent may well point along a flat direction, as long as no input pushes x that way.
-        inputs, at = jax.lax.stop_gradient((on.inputs, x))
-        pull = jax.vjp(lambda inputs: on.task_at(inputs).objective.jac(at), inputs)[1]
+        pull = jax.vjp(lambda inputs: free_jac(on.task_at(inputs), at), inputs)[1]
         return _share_felt(pull, left, system)
 
-    dx = jax.lax.custom_linear_solve(
-        _derivative_of_jac(task.objective, x),
+    free_dx = jax.lax.custom_linear_solve(
+        _derivative_of_jac(on.task_at(on.inputs).objective, x, pinned),
         # JAX cannot transpose a solve unless every leaf of b depends on the tangents.
-        tripwire.tie(signal, optax.tree.scale(-1, on.jvp(lambda task: task.objective.jac(x)))),
+        tripwire.tie(signal, optax.tree.scale(-1, on.jvp(free_jac))),
         solve=lambda _, b: solve(b, unmatched_share),
         transpose_solve=lambda _, b: solve(b, share_felt_by_inputs),
         symmetric=True,
     )
-    # f is stationary in x, so its first derivative does not wait for the linear solve.
-    dfun = on.jvp(lambda task: task.objective.value(x))
-    daux = []
-    if len(task.output_shapes) > 1:
-        daux = jax.jvp(
-            lambda inputs, x: on.task_at(inputs).objective.function(x)[1],
-            (on.inputs, x),
-            (on.tangents, dx),
-        )[1]
-    return Tangents(dx, dfun, optax.tree.zeros_like(x), daux)
+
+    def total(function: Callable[[Task, Vector], Any]) -> Any:
+        def of_both(inputs: list[Array], x: Vector) -> Any:
+            task = on.task_at(inputs)
+            return function(task, placed(task, x))
+
+        return jax.jvp(of_both, (on.inputs, x), (on.tangents, free_dx))[1]
+
+    djac = optax.tree.zeros_like(x)
+    if pinned is not None:
+        djac = _free(pinned, djac, total(lambda task, x: task.objective.jac(x)))
+    has_aux = len(fixed.output_shapes) > 1
+    return Tangents(
+        x=total(lambda _, x: x),
+        # f is stationary in the free variables, so this does not wait for the linear solve.
+        fun=on.jvp(lambda task: task.objective.value(placed(task))),
+        jac=djac,
+        aux=total(lambda task, x: task.objective.function(x)[1]) if has_aux else [],
+    )
 
 
-def _derivative_of_jac(objective: Objective, x: Vector) -> Operator:
+def _free(pinned: Pinned, vector: Vector, elsewhere: Vector | None = None) -> Vector:
+    """The vector in the variables that no bound holds, and 0 or `elsewhere` in the others."""
+    if pinned is None:
+        return vector
+    others = elsewhere or optax.tree.zeros_like(vector)
+    return jax.tree.map(lambda side, a, b: jnp.where(side == 0, a, b), pinned, vector, others)
+
+
+def _derivative_of_jac(objective: Objective, x: Vector, pinned: Pinned) -> Operator:
     """It is symmetric, so reverse mode gives it too, and that also suits a `custom_vjp`."""
     if objective.forward_mode or objective.given_gradient is not None:
-        return jax.linearize(objective.jac, x)[1]
-    pull = jax.vjp(objective.jac, x)[1]
-    return lambda vector: pull(vector)[0]
+        push = jax.linearize(objective.jac, x)[1]
+    else:
+        pull = jax.vjp(objective.jac, x)[1]
+        push = lambda vector: pull(vector)[0]  # noqa: E731
+    return lambda vector: _free(pinned, push(_free(pinned, vector)), vector)
 
 
-def _system(task: Task, x: Vector, jac: Vector) -> LinearSystem:
+def _system(task: Task, x: Vector, jac: Vector, pinned: Pinned) -> LinearSystem:
     precision = Precision.of(x, task.output_shapes[0].dtype)
-    derivative = _derivative_of_jac(task.objective, x)
+    derivative, apply = _derivative_of_jac(task.objective, x, pinned), task.preconditioner
+    largest = _vector.max_abs(_free(pinned, jac), precision.dtype)
     return LinearSystem(
         hessian=lambda vector: optax.tree.conj(derivative(vector)),
         options=task.derivative,
         precision=precision,
-        blur=BLUR * _vector.max_abs(jac, precision.dtype) / _vector.max_abs(x, precision.dtype),
-        precondition=None,
+        blur=BLUR * largest / _vector.max_abs(x, precision.dtype),
+        precondition=None if apply is None else lambda vector: _free(pinned, apply(vector)),
         given_solver=None if task.derivative.solve is None else _given_solver(task),
     )
 

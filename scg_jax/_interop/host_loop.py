@@ -19,12 +19,15 @@ from scg_jax._methods.base import Method
 from scg_jax._problem.objective import Evaluation, uphill
 from scg_jax._solver import lane as lanes
 from scg_jax._solver import stages
-from scg_jax._solver.iterate import blank_iterate
 from scg_jax._solver.lane import Lane
 from scg_jax._solver.packing import Packed, pack
+from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
+from scg_jax._solver.steering.choice import steering_for
 from scg_jax._status import Status
 from scg_jax._vector import Vector
+
+_Data = tuple[Limits, Region]
 
 
 class Visit(NamedTuple):
@@ -40,16 +43,18 @@ def solve(
     x0: np.ndarray,
     method: Method,
     limits: Limits,
+    region: Region,
     review: Callable[[Visit, bool], Status],
 ) -> Visit:
     """`review(visit, is_new)` sees the start, each iterate and the end, and may set the status."""
     with jax.enable_x64(True):
-        carry, _ = _begin(method, objective.dtype, limits, x0)
+        data = jax.device_put((limits, region))
+        carry, _ = _begin(method, objective.dtype, data, x0)
     x, nit, is_probe = x0, -1, False
     while True:
         fun, jac = (objective.value(x), None) if is_probe else objective.value_and_jac(x)
         with jax.enable_x64(True):
-            carry, question = _answer(method, limits, carry, np.asarray(fun, objective.dtype), jac)
+            carry, question = _answer(method, data, carry, np.asarray(fun, objective.dtype), jac)
         is_probe, new_nit, status = np.asarray(question.flags).tolist()
         # A search always ends with the evaluation of the point that it moves to.
         if jac is not None and (new_nit > nit or status != Status.RUNNING):
@@ -101,17 +106,17 @@ class _Answer:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _begin(method: Method, dtype: np.dtype, limits: Limits, x0: Array) -> tuple[_Carry, _Question]:
-    settings = Settings(method, limits)
-    point = blank_iterate([x0], Evaluation(jnp.zeros((), dtype), [x0], []))
+def _begin(method: Method, dtype: np.dtype, data: _Data, x0: Array) -> tuple[_Carry, _Question]:
+    settings = Settings(method, *data, steering_for(method, None))
+    point = stages.start([x0], Evaluation(jnp.zeros((), dtype), [x0], []), settings)
     return _ask(lanes.begin(point, settings), settings)
 
 
 @partial(jax.jit, static_argnums=0)
 def _answer(
-    method: Method, limits: Limits, carry: _Carry, fun: Array, jac: Array | None
+    method: Method, data: _Data, carry: _Carry, fun: Array, jac: Array | None
 ) -> tuple[_Carry, _Question]:
-    settings, lane = Settings(method, limits), carry.open()
+    settings, lane = Settings(method, *data, steering_for(method, None)), carry.open()
     if jac is None:
         return _ask(lanes.take_probe(lane, _Answer(fun, []), settings), settings)
     lane = lanes.take_trial(lane, _Answer(fun, [jac]), settings)
@@ -121,6 +126,7 @@ def _answer(
 def _ask(lane: Lane, settings: Settings) -> tuple[_Carry, _Question]:
     lane = lanes.aim(lane, settings)
     state, is_probe = lane.point.scalars, lane.probing.active
-    (x,) = stages.point_at(lane.point, jnp.where(is_probe, lane.probing.alpha, lane.search.alpha))
+    alpha = jnp.where(is_probe, lane.probing.alpha, lane.search.alpha)
+    (x,) = settings.region.along(lane.point, alpha)
     flags = jnp.stack([is_probe.astype(jnp.int32), state.nit, state.status])
     return _Carry.of(lane), _Question(x, flags)

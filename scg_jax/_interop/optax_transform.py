@@ -13,13 +13,14 @@ from jax.typing import ArrayLike
 
 from scg_jax import _vector
 from scg_jax._compile import call_compiled
-from scg_jax._methods.registry import MethodLike, resolve_method
+from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
 from scg_jax._minimize import options_from_keywords
 from scg_jax._options import Options, check_limits
 from scg_jax._problem.objective import Evaluation
 from scg_jax._problem.variables import to_floats
 from scg_jax._solver import loop, noise, stages
 from scg_jax._solver.iterate import Iterate, blank_iterate
+from scg_jax._solver.steering.choice import steering_for
 from scg_jax._task import as_start, build_task
 from scg_jax._vector import Vector
 
@@ -59,12 +60,15 @@ def as_optax(
         [2. 2. 2.]
     """
     chosen = resolve_method(method)
+    precondition = split_preconditioner(chosen)[1]
     check_limits(gtol, 0, None)
 
     def init(params: Any) -> SCGState:
         x = _variables(params)
         value = jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype)
-        point = blank_iterate(x, Evaluation(value, x, []))
+        point = steering_for(chosen, precondition).prepare(
+            blank_iterate(x, Evaluation(value, x, []))
+        )
         count, grad = point.scalars.nit, _like(params, point.gradient)
         state = SCGState(count, jnp.ones_like(value), count, value, grad, count, point)
         return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated

@@ -15,8 +15,11 @@ from scg_jax._interop.differences import Differences
 from scg_jax._interop.host_loop import Visit
 from scg_jax._interop.host_objective import HostObjective
 from scg_jax._methods.base import Method
-from scg_jax._methods.registry import MethodLike, resolve_method
+from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
 from scg_jax._options import check_limits
+from scg_jax._problem import bounds as box
+from scg_jax._problem.variables import ONE_ARRAY
+from scg_jax._solver.region import Box, Region
 from scg_jax._status import Status
 
 if TYPE_CHECKING:
@@ -75,11 +78,16 @@ def scipy_method(
     if np.iscomplexobj(x0):
         raise TypeError("x0 must be real. For complex variables, use scg_jax.minimize.")
     x0 = np.array(x0, np.float64).ravel()
+    lower, upper = _limits(bounds, x0.size)
+    region = Region() if bounds is None else Box([lower], [upper])
+    x0 = np.clip(x0, lower, upper)
     gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
     limits = check_limits(gtol, 200 * x0.size if maxiter is None else maxiter, None)
     if norm != np.inf:  # the solver knows only the max-norm, so the test is made here instead
         limits = limits._replace(gtol=np.float64(0))
     chosen, report = _with_constants(resolve_method(method), c1, c2), _reporter(callback)
+    if split_preconditioner(chosen)[1] is not None:
+        raise ValueError("scipy_method takes no preconditioner. Use scg_jax.minimize.")
 
     path: list[np.ndarray] = []
 
@@ -88,13 +96,15 @@ def scipy_method(
             path.append(visit.x.copy())
         if is_new and visit.nit > 0 and not report(visit):
             return Status.STOPPED
-        met = norm != np.inf and np.isfinite(visit.fun) and np.linalg.norm(visit.jac, norm) <= gtol
-        return Status.CONVERGED if met else visit.status
+        if norm == np.inf or not np.isfinite(visit.fun):
+            return visit.status
+        projected = np.clip(visit.jac, visit.x - upper, visit.x - lower)
+        return Status.CONVERGED if np.linalg.norm(projected, norm) <= gtol else visit.status
 
     with _mapper(workers) as mapper:
-        differences = Differences(eps, finite_diff_rel_step, mapper)
+        differences = Differences(eps, finite_diff_rel_step, mapper, lower, upper)
         objective = HostObjective(fun, jac, args, x0, differences)
-        end = host_loop.solve(objective, x0, chosen, limits, review)
+        end = host_loop.solve(objective, x0, chosen, limits, region, review)
 
     code, message = _ENDINGS[end.status]
     result = OptimizeResult(end._asdict(), nfev=objective.nfev, njev=objective.njev)
@@ -120,6 +130,23 @@ def _check_unused(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, An
     if unknown:
         names = ", ".join(unknown)
         warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=4)
+
+
+def _limits(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """From a `Bounds`, or from a (low, high) for each variable."""
+    if hasattr(bounds, "lb"):
+        sides = bounds.lb, bounds.ub
+    else:
+        pairs = [(None, None)] if bounds is None else list(bounds)
+        sides = (
+            [-np.inf if low is None else low for low, _ in pairs],
+            [np.inf if high is None else high for _, high in pairs],
+        )
+    lower, upper = (np.ravel(side).astype(np.float64) for side in sides)
+    if not {lower.size, upper.size} <= {1, size}:
+        raise ValueError(f"bounds has {lower.size} entries, but x0 has {size}.")
+    box.match((lower, upper), ONE_ARRAY)
+    return np.broadcast_to(lower, size), np.broadcast_to(upper, size)
 
 
 def _with_constants(method: Any, c1: float | None, c2: float | None) -> Method:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import numbers
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -18,8 +18,7 @@ class Step(NamedTuple):
         new_slope: g+'d.
         old_gg: g'g.
         new_gg: g+'g+.
-        gy: g+'y.
-        yy: y'y.
+        cross: g+'g.
         dd: d'd.
         unit: 1, unless the products would overflow or underflow. Then every vector has been
             divided by this power of two, which no ratio of two products notices.
@@ -31,10 +30,19 @@ class Step(NamedTuple):
     new_slope: Array
     old_gg: Array
     new_gg: Array
-    gy: Array
-    yy: Array
+    cross: Array
     dd: Array
     unit: Array
+
+    @property
+    def gy(self) -> Array:
+        """g+'y."""
+        return self.new_gg - self.cross
+
+    @property
+    def yy(self) -> Array:
+        """y'y."""
+        return self.gy + (self.old_gg - self.cross)
 
     @property
     def dy(self) -> Array:
@@ -61,8 +69,6 @@ class Method(abc.ABC):
 
     rho: float
     sigma: float
-
-    _restarts: ClassVar[bool] = False  # by Dai and Kou's rule
 
     def __post_init__(self) -> None:
         self._require_real("rho", "sigma")
@@ -93,6 +99,11 @@ class Method(abc.ABC):
     def _negative_mu_weight(self) -> float:
         """The weight of a negative mu in the curvature condition; 0 is the standard condition."""
         return 0.0
+
+    @property
+    def _restarts(self) -> bool:
+        """Whether it restarts by Dai and Kou's rule."""
+        return False
 
     @property
     def _strong(self) -> bool:

@@ -1,5 +1,6 @@
 """Methods by name."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -37,3 +38,9 @@ def resolve_method(method: MethodLike) -> Method:
         f"method must be one of {names}, an object such as SCG(m=4), or a function of the step; "
         f"got {method!r}."
     )
+
+
+def split_preconditioner(method: Method) -> tuple[Method, Callable[..., Any] | None]:
+    if isinstance(method, SCG) and method.preconditioner is not None:
+        return dataclasses.replace(method, preconditioner=None), method.preconditioner
+    return method, None

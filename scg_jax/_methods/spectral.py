@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -72,12 +74,36 @@ class SCGMMWLS(_ModifiedWolfe):
 class SCG(_ModifiedWolfe):
     """The default, `method="scg"`: `SCGMMWLS` with safeguards for floating point.
 
-    It takes the same arguments. It judges steps by their slopes where differences of f are
-    rounding noise, restarts, recovers from failed searches, and recognises the precision limit.
+    It judges steps by their slopes where differences of f are rounding noise, restarts, recovers
+    from failed searches, and recognises the precision limit. It takes the same arguments, and:
+
+    Args:
+        memory: How many of the last modified secant pairs the direction is made from. 0 is the
+            spectral CG rule; more helps on ill-conditioned problems, for two vectors each.
+        preconditioner: `preconditioner(g, *args)`, written with JAX, multiplies a pytree like x by
+            a fixed, symmetric, positive definite matrix near the inverse Hessian.
     """
 
+    memory: int = 0
+    preconditioner: Callable[..., Any] | None = None
+
     _safeguarded: ClassVar[bool] = True
-    _restarts: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        memory = self.memory
+        if isinstance(memory, bool) or not (isinstance(memory, numbers.Integral) and memory >= 0):
+            raise ValueError(f"memory must be an integer >= 0, got {memory!r}.")
+        object.__setattr__(self, "memory", int(memory))
+        if not (self.preconditioner is None or callable(self.preconditioner)):
+            raise TypeError(
+                "preconditioner must be None or a function preconditioner(g, *args), "
+                f"got {self.preconditioner!r}."
+            )
+
+    @property
+    def _restarts(self) -> bool:
+        return not self.memory
 
 
 @dataclasses.dataclass(frozen=True)

@@ -53,13 +53,13 @@ class Layout:
         return [path for path, flag in paths if flag]
 
 
-_ONE_ARRAY = Layout(split(np.zeros(()))[1], (True,))
+ONE_ARRAY = Layout(split(np.zeros(()))[1], (True,))
 
 
 def find_variables(x0: Any, name: str) -> tuple[list[Any], list[Any], Layout]:
     """Split x0 into variables, fixed arrays and a layout."""
     if isinstance(x0, jax.Array) and _is_numeric(x0) and x0.size:
-        return [x0], [], _ONE_ARRAY
+        return [x0], [], ONE_ARRAY
     tree = numbers_to_arrays(x0)
     arrays, skeleton = split(tree)
     flags: list[bool] = []

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
-from scg_jax._methods.base import Method, Step, products_with_direction
-from scg_jax._solver import line_search, noise, probe
+from scg_jax._methods.base import Step
+from scg_jax._solver import line_search, probe
 from scg_jax._solver.iterate import Course, Scalars
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.packing import once
+from scg_jax._solver.settings import Settings
 
 QUADRATIC_TOLERANCE = 1e-3
 QUADRATIC_RUN = 3
@@ -23,12 +24,15 @@ FIRST_STEP = 0.01  # relative to the size of x
 
 
 class Measures(NamedTuple):
-    """What is known of the point that a search ended at."""
+    """What is known of the point that a search ended at, in the variables that are free there."""
 
     fun: Array
     gg: Array  # g+'g+
     cross: Array  # g+'g
     largest: Array  # max|g+|
+    optimality: Array  # what the tolerance is for
+    on_face: dict[str, Array]
+    heading: Any  # the steering's own products
 
 
 class Move(NamedTuple):
@@ -41,61 +45,65 @@ class Move(NamedTuple):
 
 
 def advance(
-    state: Scalars, method: Method, search: Search, measures: Measures
+    state: Scalars, settings: Settings, search: Search, measures: Measures
 ) -> tuple[Scalars, Move]:
-    course = state.course
-    change = noise.change_to(measures.fun, state)
-    alpha = search.alpha
-    mu = once(line_search.change_and_mu(state, method, alpha, change, search.slope)[1])
+    course, method, steering, alpha = state.course, settings.method, settings.steering, search.alpha
+    mu = once(line_search.final_mu(search, state, method, measures.fun))
     step = _products(course, search, mu, measures)
-    theta, beta = method._coefficients(step)
-    slope, dd = products_with_direction(step, theta, beta)
+    turn = steering.turn(method, step, course.carried, measures.heading)
 
-    mean_drop = alpha * jnp.abs(step.old_slope + step.new_slope)
+    old_slope, new_slope = search.slopes.over_step(course.slope)
+    mean_drop = alpha * jnp.abs(old_slope + new_slope)
     is_quadratic = jnp.abs(mu) <= QUADRATIC_TOLERANCE * mean_drop
     quadratic_run = jnp.where(is_quadratic, course.quadratic_run + 1, 0)
     since_restart = course.since_restart + 1
-    restart = (search.phase != Phase.ACCEPTED) | ~((slope < 0) & (dd > 0) & (dd < jnp.inf))
+    usable = (turn.slope < 0) & (turn.dd > 0) & (turn.dd < jnp.inf)
+    restart = (search.phase != Phase.ACCEPTED) | ~usable
     if method._restarts:
         restart |= _is_restart_due(state, since_restart, quadratic_run)
-    along_gradient: Any = (1, 0, -step.new_gg, step.new_gg, 0, 0)
-    theta, beta, slope, dd, since_restart, quadratic_run = _vector.select(
-        once(restart),
-        along_gradient,
-        (jnp.asarray(theta, slope.dtype), beta, slope, dd, since_restart, quadratic_run),
+    afresh: Any = (steering.restart(step, measures.heading), 0, 0)
+    turn, since_restart, quadratic_run = _vector.select(
+        once(restart), afresh, (turn, since_restart, quadratic_run)
     )
 
-    most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(slope.dtype)
-    growth = jnp.clip(step.old_slope / slope, 1 / GUESS_RANGE, most)
-    guess = jnp.where(search.phase == Phase.ACCEPTED, alpha * growth, _first_step(state, step))
-    error = jnp.where(search.trials == 1, jnp.abs(step.new_slope / step.old_slope), 1)
-    signal = probe.next_signal(course.signal, error)
-    state = dataclasses.replace(
-        state,
-        fun=measures.fun,
-        nit=jnp.where(alpha > 0, state.nit + 1, state.nit),
-        course=Course(
-            state.next_unit, slope, step.new_gg, dd, guess, signal, since_restart, quadratic_run
-        ),
+    most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(turn.slope.dtype)
+    growth = jnp.clip(course.slope / turn.slope, 1 / GUESS_RANGE, most)
+    guess = jnp.where(
+        search.phase == Phase.ACCEPTED,
+        steering.guess(alpha * growth, measures.heading),
+        _first_step(state, afresh[0].dd),
     )
-    return state, Move(alpha, mu, beta, theta)
+    error = jnp.where(search.trials == 1, jnp.abs(search.slopes.end / course.slope), 1)
+    course = Course(
+        unit=state.next_unit,
+        slope=turn.slope,
+        gg=step.new_gg,
+        dd=turn.dd,
+        guess=guess,
+        signal=probe.next_signal(course.signal, error),
+        since_restart=since_restart,
+        quadratic_run=quadratic_run,
+        carried=turn.carried,
+    )
+    nit = jnp.where(alpha > 0, state.nit + 1, state.nit)
+    state = dataclasses.replace(state, fun=measures.fun, nit=nit, course=course)
+    return state, Move(alpha, mu, turn.beta, turn.theta)
 
 
 def _products(course: Course, search: Search, mu: Array, measures: Measures) -> Step:
     """Every product that a rule needs follows from two passes over memory; y is never formed."""
-    new_gg, cross = measures.gg, measures.cross
-    return Step(
+    step = Step(
         alpha=search.alpha / course.unit,
-        unit=course.unit,
         mu=mu / course.unit,
         old_slope=course.slope,
-        new_slope=search.slope,
+        new_slope=search.slopes.end,
         old_gg=course.gg,
-        new_gg=new_gg,
-        gy=new_gg - cross,
-        yy=(new_gg - cross) + (course.gg - cross),
+        new_gg=measures.gg,
+        cross=measures.cross,
         dd=course.dd,
+        unit=course.unit,
     )
+    return step._replace(**measures.on_face)
 
 
 def _is_restart_due(state: Scalars, since_restart: Array, quadratic_run: Array) -> Array:
@@ -106,7 +114,7 @@ def _is_restart_due(state: Scalars, since_restart: Array, quadratic_run: Array) 
     return entered | (since_restart >= periods * period)
 
 
-def _first_step(state: Scalars, step: Step) -> Array:
-    """A step along -g that is short beside x, so as not to leap over the nearest minimum."""
+def _first_step(state: Scalars, dd: Array) -> Array:
+    """A step that is short beside x, so as not to leap over the nearest minimum."""
     size = state.watch.size
-    return FIRST_STEP * jnp.where(size > 0, size, 1) / jnp.sqrt(step.new_gg)
+    return FIRST_STEP * jnp.where(size > 0, size, 1) / jnp.sqrt(dd)

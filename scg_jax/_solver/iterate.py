@@ -31,6 +31,7 @@ class Course(NamedTuple):
     signal: Array  # how far above the noise in f the next probe should stand
     since_restart: Array
     quadratic_run: Array  # how many steps in a row have looked quadratic
+    carried: tuple[Array, ...] = ()  # for the steering
 
 
 class Watch(NamedTuple):
@@ -75,6 +76,15 @@ class Scalars:
         return dataclasses.replace(self, status=status)
 
 
+class Pairs(NamedTuple):
+    """The last modified secant pairs, in a ring with a row for each."""
+
+    s: Vector
+    z: Vector
+    sz: Array
+    written: Array  # since the ring was last emptied
+
+
 class Iterate(NamedTuple):
     x: Vector
     gradient: Vector  # this and the direction are in the course's unit
@@ -82,6 +92,11 @@ class Iterate(NamedTuple):
     aux: list[Array]
     history: History | None
     scalars: Scalars
+    pairs: Pairs | None = None
+
+    def carrying(self, carried: tuple[Array, ...], pairs: Pairs | None) -> "Iterate":
+        course = self.scalars.course._replace(carried=carried)
+        return self._replace(scalars=dataclasses.replace(self.scalars, course=course), pairs=pairs)
 
 
 def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:

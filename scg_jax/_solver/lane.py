@@ -49,7 +49,7 @@ def one_pass(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
 
 
 def take_probe(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
-    value = stages.evaluate_probe(lane.point, objective, lane.probing)
+    value = stages.evaluate_probe(lane.point, objective, settings, lane.probing)
     judged = stages.judge_probe(lane.point.scalars, settings, lane.probing, value)
     return lane._replace(probing=select(lane.live & lane.probing.active, judged, lane.probing))
 
@@ -64,14 +64,15 @@ def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     """It also ends the iteration if the trial ends the search."""
     point, probed, search, _ = lane
     state = point.scalars
-    trial, slope = stages.evaluate_trial(point, objective, search)
-    judged = stages.judge_trial(state, settings, probed, search, trial.fun, slope)
+    trial, slopes = stages.evaluate_trial(point, objective, settings, search)
+    judged = stages.judge_trial(state, settings, probed, search, trial.fun, slopes)
     search = select(lane.searching, judged, search)
 
     ended = lane.searching & ~search.active
-    measures = stages.measure(point, settings, trial)
+    measures, heading = stages.measure(point, settings, search, trial)
     scalars, move, stalled = stages.decide(state, settings, probed, search, measures)
-    new = select(ended, stages.take_step(point, trial, move)._replace(scalars=scalars), point)
+    moved = stages.take_step(point, settings, trial, heading, move)._replace(scalars=scalars)
+    new = select(ended, moved, point)
     new = report.close_iteration(state, new, move, ended, settings)
     probing = select(ended, stages.begin_probe(new.scalars, settings, ended), probed)
     stalled = lane.stalled | (ended & stalled & (new.scalars.status == Status.RUNNING))

@@ -18,6 +18,7 @@ from scg_jax._solver import noise
 from scg_jax._solver.interpolation import between_slopes
 from scg_jax._solver.iterate import Scalars, first_true
 from scg_jax._solver.packing import once
+from scg_jax._solver.region import Region, Slopes
 from scg_jax._vector import select
 
 MAX_TRIALS = 50
@@ -48,7 +49,7 @@ class Sample(NamedTuple):
 class Search(NamedTuple):
     phase: Array
     alpha: Array  # the next trial; at the end, the step to take
-    slope: Array  # g+'d at the last trial
+    slopes: Slopes  # at the last trial
     trials: Array
     bracket: Array  # the samples `low` and `high`, in one array so that one kernel updates them
 
@@ -67,38 +68,49 @@ class Search(NamedTuple):
         return Sample(*self.bracket[1])
 
 
-def begin(state: Scalars, alpha: Array, wanted: Array) -> Search:
+def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
     phase = first_true([(~wanted, Phase.IDLE), (state.starting, -Phase.STARTED)], Phase.SEARCHING)
     origin = np.array([[0, 0, 0], [np.inf] * 3], alpha.dtype)
     is_low_slope = np.array([[False, False, True], [False] * 3])
     return Search(
         phase=phase,
         alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(state)), 0),
-        slope=jnp.zeros_like(alpha),
+        slopes=region.no_slopes(jnp.zeros_like(alpha)),
         trials=jnp.zeros((), jnp.int32),
         bracket=jnp.where(is_low_slope, state.course.slope, origin),
     )
 
 
-def change_and_mu(
-    state: Scalars, method: Method, alpha: Array, change: Array, slope: Array
+def final_mu(search: Search, state: Scalars, method: Method, value: Array) -> Array:
+    change = noise.change_to(value, state)
+    return _change_and_mu(state, method, search.alpha, change, search.slopes)[1]
+
+
+def _change_and_mu(
+    state: Scalars, method: Method, alpha: Array, change: Array, slopes: Slopes
 ) -> tuple[Array, Array]:
     """The change in f over a step, as far as the method believes it, and the paper's mu."""
-    from_slopes = 0.5 * alpha * (state.course.slope + slope)
+    old_slope, new_slope = slopes.over_step(state.course.slope)
+    from_slopes = 0.5 * alpha * (old_slope + new_slope)
     if method._safeguarded:
         change = noise.believed(change, from_slopes, state)
     return change, 2 * (from_slopes - change)
 
 
 def judge(
-    search: Search, state: Scalars, method: Method, value: Array, slope: Array, spent: Array | bool
+    search: Search,
+    state: Scalars,
+    method: Method,
+    value: Array,
+    slopes: Slopes,
+    spent: Array | bool,
 ) -> Search:
     """Take in the trial at `search.alpha`. `spent` says that only one evaluation is left."""
-    alpha, old_slope = search.alpha, state.course.slope
+    alpha, old_slope, slope = search.alpha, state.course.slope, slopes.end
     searching = search.phase == Phase.SEARCHING
     trial = Sample(alpha, noise.change_to(value, state), slope)
-    change, mu = change_and_mu(state, method, *trial)
-    decreases = _is_finite(trial) & (change <= method.rho * alpha * old_slope)
+    change, mu = _change_and_mu(state, method, alpha, trial.change, slopes)
+    decreases = _is_finite(trial) & (change <= method.rho * alpha * slopes.promised(old_slope))
     if method._strong:  # a step that climbs too steeply is too long as well
         decreases &= slope <= -method.sigma * old_slope
     correction = method._negative_mu_weight * jnp.minimum(mu, 0)
@@ -133,7 +145,7 @@ def judge(
 
     # Most searches end at their first trial, and need no interpolation.
     alpha = jax.lax.cond(phase < 0, next_step, lambda: alpha)
-    return Search(phase, alpha, slope, search.trials + 1, new.bracket)
+    return Search(phase, alpha, slopes, search.trials + 1, new.bracket)
 
 
 def unexplained_jump(search: Search) -> Array:

@@ -70,12 +70,12 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         return in_block(wanted, compute)
 
     def probe(probing: Packed[Probe]) -> Packed[Probe]:
-        value = stages.evaluate_probe(point, objective, probing.open())
+        value = stages.evaluate_probe(point, objective, settings, probing.open())
         return block(stages.judge_probe, probing, value)
 
     def try_step(last: tuple[Packed[Search], Evaluation]) -> tuple[Packed[Search], Evaluation]:
-        trial, slope = stages.evaluate_trial(point, objective, last[0].open())
-        return block(stages.judge_trial, probed, last[0], trial.fun, slope), trial
+        trial, slopes = stages.evaluate_trial(point, objective, settings, last[0].open())
+        return block(stages.judge_trial, probed, last[0], trial.fun, slopes), trial
 
     probing = block(stages.begin_probe, wanted)
     probed = jax.lax.while_loop(lambda probing: probing.open().active, probe, probing)
@@ -84,7 +84,7 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         try_step,
         (block(stages.begin_search, probed, wanted), carry.scratch),
     )
-    measures = stages.measure(point, settings, trial)
+    measures, heading = stages.measure(point, settings, search.open(), trial)
 
     def decide() -> tuple[Packed[Scalars], Packed[Move], Array]:
         state = carry.scalars.open()
@@ -94,7 +94,8 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         return pack(state, dtype), pack(move, dtype), stalled
 
     scalars, move, stalled = in_block(wanted, decide)
-    moved = _Carry(stages.take_step(carry.vectors, trial, move.open()), scalars, trial)
+    vectors = stages.take_step(carry.vectors, settings, trial, heading, move.open())
+    moved = _Carry(vectors, scalars, trial)
 
     new = (
         _examine_if(stalled, moved, objective, settings) if settings.method._safeguarded else moved

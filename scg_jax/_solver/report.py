@@ -27,40 +27,48 @@ def close_iteration(
         state = state.with_status(first_true([(stopped, Status.STOPPED)], state.status))
         new = new._replace(scalars=state)
     for observer in settings.observers:
-        observer(new._replace(history=None), moved, live & (state.status != Status.RUNNING))
+        observer(
+            new._replace(history=None),
+            _largest_gradient(new, settings),
+            moved,
+            live & (state.status != Status.RUNNING),
+        )
     if new.history is None:
         return new
     unit = old.course.unit
     move = move._replace(alpha=move.alpha / unit, mu=move.mu * unit)
-    row = _row(new, _vector.select(moved, move, _no_move(state)), new.history.x is not None)
+    row = _row(
+        new, settings, _vector.select(moved, move, _no_move(state)), new.history.x is not None
+    )
     started = live & old.starting & (state.nit == 0)
     return new._replace(history=history.record(new.history, state.nit, row, moved | started))
 
 
-def with_history(point: Iterate, kind: bool | str, maxiter: int | None) -> Iterate:
+def with_history(
+    point: Iterate, settings: Settings, kind: bool | str, maxiter: int | None
+) -> Iterate:
     """The iterate with room for the history that the user asked for, and no other."""
     if maxiter is None:
         return point._replace(history=None)
     state = point.scalars
-    row = _row(point, _no_move(state), with_x=kind == "x")
+    row = _row(point, settings, _no_move(state), with_x=kind == "x")
     room = history.allocate(row, maxiter, point.history)
     missing = (state.nfev > 0) & jnp.isnan(room.fun[state.nit])
     return point._replace(history=history.record(room, state.nit, row, missing))
 
 
-def largest_gradient(point: Iterate) -> Array:
-    state = point.scalars
-    return _vector.max_abs(point.gradient, state.precision.dtype) * state.course.unit
+def _largest_gradient(point: Iterate, settings: Settings) -> Array:
+    return stopping.optimality(point, settings) * point.scalars.course.unit
 
 
 def _no_move(state: Scalars) -> Move:
     return Move(*(jnp.asarray(entry, state.precision.dtype) for entry in (jnp.nan, jnp.nan, 0, 1)))
 
 
-def _row(point: Iterate, move: Move, with_x: bool) -> History:
+def _row(point: Iterate, settings: Settings, move: Move, with_x: bool) -> History:
     return History(
         fun=point.scalars.fun,
-        grad_norm=largest_gradient(point),
+        grad_norm=_largest_gradient(point, settings),
         nfev=point.scalars.nfev,
         njev=point.scalars.njev,
         x=point.x if with_x else None,

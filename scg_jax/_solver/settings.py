@@ -8,8 +8,11 @@ from jax import Array
 
 from scg_jax._methods.base import Method
 from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.region import Region
+from scg_jax._solver.steering.plain import Steering
 
-Observer = Callable[[Iterate, Array, Array], None]  # (iterate, whether it moved, whether it ended)
+# It is given the iterate, max|g|, whether the solve has moved and whether it has ended.
+Observer = Callable[[Iterate, Array, Array, Array], None]
 
 
 class Limits(NamedTuple):
@@ -24,5 +27,7 @@ class Limits(NamedTuple):
 class Settings:
     method: Method
     limits: Limits
+    region: Region
+    steering: Steering
     stop: Callable[[Iterate], Array] | None = None
     observers: tuple[Observer, ...] = ()

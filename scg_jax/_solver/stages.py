@@ -15,11 +15,13 @@ from scg_jax._problem.objective import Evaluation, Evaluator
 from scg_jax._solver import line_search, probe, scaling, stall, stopping, valley
 from scg_jax._solver.advance import Measures, Move, advance
 from scg_jax._solver.audit import Verdict, audit
-from scg_jax._solver.iterate import Iterate, Scalars, code, first_true, fresh_watch
+from scg_jax._solver.iterate import Iterate, Scalars, blank_iterate, code, first_true, fresh_watch
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.packing import once
 from scg_jax._solver.probe import Probe
+from scg_jax._solver.region import Face, Region, Slopes
 from scg_jax._solver.settings import Settings
+from scg_jax._solver.steering.plain import Arrival, Heading
 from scg_jax._status import Status
 from scg_jax._vector import Vector
 
@@ -30,16 +32,19 @@ class Decision(NamedTuple):
     stalled: Array
 
 
-def point_at(point: Iterate, alpha: Array) -> Vector:
-    return _vector.add_scaled(point.x, alpha, point.direction)
+def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
+    return settings.steering.prepare(blank_iterate(settings.region.project(x), shapes))
 
 
 def begin_probe(state: Scalars, settings: Settings, wanted: Array) -> Probe:
+    wanted &= settings.steering.wants_probe(state.course.carried)
     return probe.begin(state, wanted & ~state.starting & _can_probe(state.nfev, settings))
 
 
-def evaluate_probe(point: Iterate, objective: Evaluator, probing: Probe) -> Array:
-    return objective.value(point_at(point, probing.alpha))
+def evaluate_probe(
+    point: Iterate, objective: Evaluator, settings: Settings, probing: Probe
+) -> Array:
+    return objective.value(settings.region.along(point, probing.alpha))
 
 
 def judge_probe(state: Scalars, settings: Settings, probing: Probe, value: Array) -> Probe:
@@ -53,30 +58,58 @@ def _can_probe(nfev: Array, settings: Settings) -> Array:
 
 
 def begin_search(state: Scalars, settings: Settings, probed: Probe, wanted: Array) -> Search:
-    return line_search.begin(state, probed.alpha, wanted)
+    return line_search.begin(state, settings.region, probed.alpha, wanted)
 
 
 def evaluate_trial(
-    point: Iterate, objective: Evaluator, search: Search
-) -> tuple[Evaluation, Array]:
-    """The evaluation at the search's next step, and the slope there."""
-    x = point_at(point, search.alpha)
+    point: Iterate, objective: Evaluator, settings: Settings, search: Search
+) -> tuple[Evaluation, Slopes]:
+    """The evaluation at the search's next step, and the slopes there."""
+    x = settings.region.along(point, search.alpha)
     trial = objective.evaluate(x, point.scalars.next_unit)
-    return trial, _vector.dot(trial.gradient, point.direction, point.scalars.precision.dtype)
+    return trial, settings.region.slopes(point, search.alpha, trial.gradient)
 
 
 def judge_trial(
-    state: Scalars, settings: Settings, probed: Probe, search: Search, value: Array, slope: Array
+    state: Scalars, settings: Settings, probed: Probe, search: Search, value: Array, slopes: Slopes
 ) -> Search:
     spent = stopping.is_spent(settings, state.nfev + probed.made + search.trials + 1, reserve=1)
-    return line_search.judge(search, state, settings.method, value, slope, spent)
+    return line_search.judge(search, state, settings.method, value, slopes, spent)
 
 
-def measure(point: Iterate, settings: Settings, trial: Evaluation) -> Measures:
-    dtype = point.scalars.precision.dtype
-    gg = _vector.dot(trial.gradient, trial.gradient, dtype)
-    largest = stopping.largest_gradient(trial.gradient, gg, point.scalars, settings)
-    return Measures(trial.fun, gg, _vector.dot(trial.gradient, point.gradient, dtype), largest)
+def measure(
+    point: Iterate, settings: Settings, search: Search, trial: Evaluation
+) -> tuple[Measures, Heading]:
+    """Survey the point that a search ended at."""
+    state, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
+    x = region.along(point, search.alpha)
+    face = region.face(x, trial.gradient)
+    free = face.keep(trial.gradient)
+    gg = _vector.dot(free, free, dtype)
+    largest = stopping.largest_gradient(free, gg, state, settings)
+    projected = stopping.projected_gradient(x, trial.gradient, state.next_unit, settings)
+    heading = settings.steering.head(
+        Arrival(
+            point=point,
+            gradient=trial.gradient,
+            face=face,
+            gg=gg,
+            accepted=search.phase == Phase.ACCEPTED,
+            failed=search.phase == Phase.FAILED,
+            displacement=lambda: region.displacement(point, search.alpha),
+            mu=lambda: line_search.final_mu(search, state, settings.method, trial.fun),
+        )
+    )
+    measures = Measures(
+        fun=trial.fun,
+        gg=gg,
+        cross=_vector.dot(free, point.gradient, dtype),
+        largest=largest,
+        optimality=largest if projected is None else _vector.max_abs(projected, dtype),
+        on_face=face.products(point, trial.gradient),
+        heading=heading.products,
+    )
+    return measures, heading
 
 
 def decide(
@@ -84,7 +117,7 @@ def decide(
 ) -> Decision:
     """Choose the next direction after a search, and apply the stopping tests."""
     safeguarded = settings.method._safeguarded
-    new, move = advance(state, settings.method, search, measures)
+    new, move = advance(state, settings, search, measures)
     if safeguarded:
         watch = stall.observe(state, new, search, stopping.has_gtol(settings))
         new = dataclasses.replace(new, watch=watch)
@@ -93,7 +126,7 @@ def decide(
         [
             (search.phase == Phase.UNBOUNDED, Status.UNBOUNDED),
             (~(finite & jnp.isfinite(new.watch.start_size)), Status.NONFINITE),
-            (stopping.is_converged(new, settings, measures.largest), Status.CONVERGED),
+            (stopping.is_converged(new, settings, measures.optimality), Status.CONVERGED),
             (search.phase == Phase.OUT_OF_EVALUATIONS, Status.MAX_EVALS),
             ((search.phase == Phase.FAILED) & (not safeguarded), Status.LINE_SEARCH_FAILED),
         ],
@@ -114,17 +147,21 @@ def decide(
     return Decision(new.with_status(limited), move, stalled)
 
 
-def take_step(point: Iterate, trial: Evaluation, move: Move) -> Iterate:
+def take_step(
+    point: Iterate, settings: Settings, trial: Evaluation, heading: Heading, move: Move
+) -> Iterate:
     """Update the vectors; the scalars are the decision's."""
-    x = point_at(point, move.alpha)
+    x = settings.region.along(point, move.alpha)
     # Held back until their old values have been read, the other two need no spare copies.
     x, direction, gradient = once((x, point.direction, trial.gradient))
-    kept = _vector.scale(move.beta, direction)
+    face = settings.region.face(x, gradient)
+    kept = _vector.scale(move.beta, face.carry(direction))
     return point._replace(
         x=x,
         gradient=gradient,
-        direction=_vector.add_scaled(kept, -move.theta, gradient),
+        direction=_vector.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
         aux=trial.aux,
+        pairs=heading.pairs,
     )
 
 
@@ -133,7 +170,9 @@ def examine_stall(
 ) -> Iterate:
     """End a stalled solve with the right status, or let it go on."""
     state, watch = point.scalars, point.scalars.watch
-    finding = audit(point, objective, settings, stalled)
+    on_face = _OnFace(objective, settings.region, settings.region.face(point.x, point.gradient))
+    free = point._replace(gradient=on_face.face.keep(point.gradient))
+    finding = audit(free, on_face, settings, stalled)
     hopeless = (finding.verdict == Verdict.NOT_ROUNDING) & stall.is_hopeless(watch)
     in_valley = finding.verdict == Verdict.VALLEY
     status = first_true(
@@ -159,6 +198,21 @@ def examine_stall(
     return _vector.select(in_valley, valley.follow(point, finding.displacement), point)
 
 
+class _OnFace(NamedTuple):
+    """The objective as the audit sees it: inside the region, and in the free variables alone."""
+
+    objective: Evaluator
+    region: Region
+    face: Face
+
+    def value(self, x: Vector) -> Array:
+        return self.objective.value(self.region.project(x))
+
+    def evaluate(self, x: Vector, unit: Array) -> Evaluation:
+        seen = self.objective.evaluate(self.region.project(x), unit)
+        return seen._replace(gradient=self.face.keep(seen.gradient))
+
+
 def skip_audit(point: Iterate, settings: Settings) -> Iterate:
     """`examine_stall` for a caller that need not know why progress has stopped."""
     state = point.scalars
@@ -171,12 +225,15 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     """Make an iterate from an earlier call ready to go on under new settings."""
     state, dtype = point.scalars, point.scalars.precision.dtype
     # The arguments may have changed, so no verdict rests on an old evaluation.
-    converged = stopping.is_converged(state, settings, _vector.max_abs(point.gradient, dtype))
+    converged = stopping.is_converged(state, settings, stopping.optimality(point, settings))
+    x = settings.region.project(point.x)
+    for new, old in zip(x, point.x, strict=True):
+        outdated |= new is not old and jnp.any(new != old)
     afresh = dataclasses.replace(
         state,
         starting=jnp.asarray(True),
         next_unit=jnp.ones_like(state.next_unit),
-        watch=fresh_watch(point.x, dtype, state.watch.gradient_scale),
+        watch=fresh_watch(x, dtype, state.watch.gradient_scale),
     )
     state, direction = _vector.select(
         stopping.is_paused(state) & ~(converged | outdated),
@@ -185,4 +242,4 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     )
     state = state.with_status(code(Status.RUNNING))
     state = state.with_status(stopping.apply_limits(state, settings))
-    return point._replace(direction=direction, scalars=state)
+    return point._replace(x=x, direction=direction, scalars=state)

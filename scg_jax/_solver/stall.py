@@ -39,7 +39,8 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Watch
     jump = line_search.unexplained_jump(search) * course.unit
     measured = jnp.where(fun < watch.record_fun - 100 * level, 0, watch.measured_noise)
     # A warm start has no large gradient to show the objective's scale, but the curvature shows it.
-    curvature = (search.slope - course.slope) / (course.dd * search.alpha) * course.unit
+    old_slope, new_slope = search.slopes.over_step(course.slope)
+    curvature = (new_slope - old_slope) / (course.dd * search.alpha) * course.unit
     scale = jnp.where(search.alpha > 0, curvature * watch.start_size, norm / root_n)
     return Watch(
         start_fun=jnp.where(watch.start_fun == jnp.inf, fun, watch.start_fun),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
-from scg_jax._solver.iterate import Scalars, first_true
+from scg_jax._solver.iterate import Iterate, Scalars, first_true
 from scg_jax._solver.scaling import is_out_of_range
 from scg_jax._solver.settings import Settings
 from scg_jax._status import Status
@@ -49,6 +49,24 @@ def largest_gradient(gradient: Vector, gg: Array, state: Scalars, settings: Sett
     gtol = PAPER_GTOL if settings.limits.gtol is None else tolerance(state, settings)
     close = jnp.sqrt(gg) * state.next_unit <= 2 * precision.size**0.5 * gtol
     return jax.lax.cond(close | is_out_of_range(gg, precision), measure, lambda: jnp.sqrt(gg))
+
+
+def projected_gradient(
+    x: Vector, gradient: Vector, unit: Array, settings: Settings
+) -> Vector | None:
+    """What a fixed tolerance is for under bounds. None means the gradient of the free variables.
+
+    That is the stricter test, as it does not pass a variable for being near its bound.
+    """
+    return settings.region.projected_gradient(x, gradient, unit) if has_gtol(settings) else None
+
+
+def optimality(point: Iterate, settings: Settings) -> Array:
+    """What the tolerance is compared with, in the gradient's unit."""
+    state = point.scalars
+    projected = projected_gradient(point.x, point.gradient, state.course.unit, settings)
+    free = projected or settings.region.face(point.x, point.gradient).keep(point.gradient)
+    return _vector.max_abs(free, state.precision.dtype)
 
 
 def is_converged(state: Scalars, settings: Settings, largest: Array) -> Array:

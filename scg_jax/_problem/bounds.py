@@ -1,0 +1,100 @@
+"""Matches the user's bounds to the variables of x."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from scg_jax._problem.skeleton import is_array
+from scg_jax._problem.variables import Layout
+from scg_jax._vector import Vector
+
+Bounds = tuple[list[Any], list[Any]]  # the lower and upper limit of each variable
+
+
+def check_pair(bounds: Any) -> None:
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    in_scipy_form = isinstance(bounds, list) and any(type(item) is tuple for item in bounds)
+    if bounds is not None and (in_scipy_form or not is_pair):
+        raise TypeError(
+            "bounds must be (lower, upper), each None, a number or a pytree like x0, and not a "
+            f"pair for each variable; got {bounds!r}."
+        )
+
+
+def match(bounds: Any, layout: Layout) -> Bounds | None:
+    """Limits that are not traced are checked here."""
+    if bounds is None or (bounds[0] is None and bounds[1] is None):
+        return None
+    lower, upper = (
+        _for_each_variable(name, limit, layout, default)
+        for name, limit, default in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
+    )
+    for index, limits in enumerate(zip(lower, upper, strict=True)):
+        if not any(isinstance(limit, jax.core.Tracer) for limit in limits) and _is_empty(*limits):
+            raise ValueError(
+                "bounds must satisfy lower <= upper, lower < inf and upper > -inf, with no NaN, "
+                f"but for x0{layout.paths()[index]} lower is {limits[0]} and upper is {limits[1]}."
+            )
+    return lower, upper
+
+
+def fit(limits: list[Any], x: Vector, layout: Layout) -> Vector:
+    """One side's limits in the dtype and rank of each variable."""
+    fitted = []
+    for path, limit, leaf in zip(layout.paths(), limits, x, strict=True):
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(
+                f"bounds need real variables, as complex numbers have no order, but x0{path} is "
+                "complex. Optimise its real and imaginary parts as two arrays."
+            )
+        shape = (1,) * (leaf.ndim - limit.ndim) + limit.shape
+        if len(shape) > leaf.ndim or any(n not in (1, m) for n, m in zip(shape, leaf.shape)):  # noqa: B905
+            raise ValueError(
+                f"bounds have shape {limit.shape} for x0{path}, which has shape {leaf.shape}."
+            )
+        fitted.append(jnp.asarray(limit).astype(leaf.dtype).reshape(shape))
+    return fitted
+
+
+def _is_empty(lower: Any, upper: Any) -> bool:
+    lower, upper = np.asarray(lower), np.asarray(upper)
+    try:
+        return not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
+    except ValueError:
+        return False  # the shapes disagree, which `fit` explains
+
+
+def _for_each_variable(name: str, limit: Any, layout: Layout, default: float) -> list[Any]:
+    """A number or an array holds for all of x that lies below it in the pytree."""
+    found: dict[int, Any] = {}
+
+    def descend(limit: Any, places: Any) -> None:
+        whole = limit is None or isinstance(limit, numbers.Number) or is_array(limit)
+        if whole or isinstance(places, int):
+            found.update(dict.fromkeys(jax.tree.leaves(places), limit))
+            return
+        if jax.tree_util.all_leaves([limit]):
+            raise ValueError(f"{limit!r} is neither a number nor a pytree")
+        jax.tree.map(descend, limit, places, is_leaf=lambda node: node is not limit)
+
+    places = layout.skeleton.treedef.unflatten(range(len(layout.skeleton.leaves)))
+    try:
+        descend(limit, places)
+        limits = [found[place] for place in layout.variables_in(places)]
+        return [_as_real_array(default if limit is None else limit) for limit in limits]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"In bounds, {name} must be None, a real number or a pytree like x0: {error}"
+        ) from error
+
+
+def _as_real_array(limit: Any) -> Any:
+    if not is_array(limit):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(limit))
+        limit = jnp.asarray(limit) if traced else np.asarray(limit)
+    if not (is_array(limit) and jnp.isdtype(limit.dtype, ("integral", "real floating"))):
+        raise TypeError(f"got {limit!r}. Within an array, write inf for no limit")
+    return limit

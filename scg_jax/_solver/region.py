@@ -1,0 +1,186 @@
+"""Where x may go. The solver's stages ask a region, and never test for bounds themselves.
+
+In a box a search follows the projected path clip(x + alpha d), so any number of variables can
+reach a bound in one step. The next direction is then made on the face that the step ended on.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax import _vector
+from scg_jax._solver.iterate import Iterate
+from scg_jax._vector import Vector
+
+
+class Slopes(NamedTuple):
+    """The slopes of f over a step s, per unit of alpha."""
+
+    end: Array  # along the path, where the step ends
+    chord: tuple[Array, ...] = ()  # g's / alpha and g+'s / alpha, if the path can bend
+
+    def over_step(self, first: Array) -> tuple[Array, ...]:
+        """Those at both ends of the straight line, given that of the path at its start."""
+        return self.chord or (first, self.end)
+
+    def promised(self, first: Array) -> Array:
+        """The slope that the decrease in f is measured against. A bent step may promise none."""
+        return jnp.where(self.chord[0] < 0, self.chord[0], first) if self.chord else first
+
+
+class Face:
+    """The variables that are free to move from a point. Without bounds, all are."""
+
+    is_whole: ClassVar[bool] = True
+
+    def keep(self, vector: Vector) -> Vector:
+        """The part in the free variables."""
+        return vector
+
+    def carry(self, direction: Vector) -> Vector:
+        """The part of the last direction that has not run into a bound."""
+        return direction
+
+    def admit(self, heading: Vector) -> Vector:
+        """The part of `heading` whose negative leads into the region."""
+        return heading
+
+    def products(self, point: Iterate, gradient: Vector) -> dict[str, Array]:
+        """The entries of the last `Step` that have to be measured anew on this face."""
+        return {}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """The whole space."""
+
+    def project(self, x: Vector) -> Vector:
+        return x
+
+    def along(self, point: Iterate, alpha: Array) -> Vector:
+        return self.project(_vector.add_scaled(point.x, alpha, point.direction))
+
+    def displacement(self, point: Iterate, alpha: Array) -> Vector:
+        return _vector.scale(alpha, point.direction)
+
+    def slopes(self, point: Iterate, alpha: Array, gradient: Vector) -> Slopes:
+        return Slopes(_vector.dot(gradient, point.direction, point.scalars.precision.dtype))
+
+    def no_slopes(self, zero: Array) -> Slopes:
+        return Slopes(zero)
+
+    def face(self, x: Vector, gradient: Vector) -> Face:
+        return Face()
+
+    def projected_gradient(self, x: Vector, gradient: Vector, unit: Array) -> Vector | None:
+        """x - project(x - g) in the gradient's unit, or None where that is always g."""
+        return None
+
+    def pinned(self, x: Vector, gradient: Vector, tolerance: Array) -> list[Array] | None:
+        """At a solution, -1 where a variable rests on its lower bound and 1 on its upper."""
+        return None
+
+    def pin(self, x: Vector, pinned: list[Array] | None) -> Vector:
+        """x, with the pinned variables taken from the bounds, whose derivatives they then have."""
+        return x
+
+
+@dataclasses.dataclass(frozen=True)
+class BoxFace(Face):
+    at_lower: list[Array]
+    at_upper: list[Array]
+    free: list[Array]
+
+    is_whole: ClassVar[bool] = False
+
+    def keep(self, vector: Vector) -> Vector:
+        # A product, so that a gradient which is not finite shows even in a held variable.
+        return [
+            leaf * free.astype(leaf.dtype) for leaf, free in zip(vector, self.free, strict=True)
+        ]
+
+    def carry(self, direction: Vector) -> Vector:
+        def inside(leaf: Array, at_lower: Array, at_upper: Array) -> Array:
+            return jnp.where(at_lower | at_upper, 0, leaf)
+
+        return list(map(inside, direction, self.at_lower, self.at_upper))
+
+    def admit(self, heading: Vector) -> Vector:
+        def inward(leaf: Array, at_lower: Array, at_upper: Array) -> Array:
+            return jnp.where(jnp.where(leaf > 0, at_lower, at_upper), 0, leaf)
+
+        return list(map(inward, self.keep(heading), self.at_lower, self.at_upper))
+
+    def products(self, point: Iterate, gradient: Vector) -> dict[str, Array]:
+        old, direction = self.keep(point.gradient), self.carry(point.direction)
+        pairs = {
+            "old_slope": (old, direction),
+            "new_slope": (gradient, direction),
+            "old_gg": (old, old),
+            "dd": (direction, direction),
+        }
+        dtype = point.scalars.precision.dtype
+        return {name: _vector.dot(*pair, dtype) for name, pair in pairs.items()}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box(Region):
+    """Each limit has a leaf for each of x, which broadcasts against it."""
+
+    lower: list[Any]
+    upper: list[Any]
+
+    def project(self, x: Vector) -> Vector:
+        # Traced limits cannot be checked, so if they cross, the solve ends as NONFINITE.
+        return self._each(lambda low, up, x: jnp.clip(x, jnp.where(low <= up, low, jnp.nan), up), x)
+
+    def displacement(self, point: Iterate, alpha: Array) -> Vector:
+        whole = super().displacement(point, alpha)
+        return self._each(lambda low, up, x, s: jnp.clip(s, low - x, up - x), point.x, whole)
+
+    def slopes(self, point: Iterate, alpha: Array, gradient: Vector) -> Slopes:
+        dtype = point.scalars.precision.dtype
+        moving = self.face(self.along(point, alpha), gradient).carry(point.direction)
+        step = self.displacement(point, alpha)
+        per_alpha = 1 / jnp.where(alpha > 0, alpha, 1)
+        chord = tuple(_vector.dot(g, step, dtype) * per_alpha for g in (point.gradient, gradient))
+        return Slopes(_vector.dot(gradient, moving, dtype), chord)
+
+    def no_slopes(self, zero: Array) -> Slopes:
+        return Slopes(zero, (zero, zero))
+
+    def face(self, x: Vector, gradient: Vector) -> BoxFace:
+        at_lower = self._each(lambda low, _, x: x <= low, x)
+        at_upper = self._each(lambda _, up, x: x >= up, x)
+        held = zip(gradient, at_lower, at_upper, strict=True)
+        free = [~((low & (g >= 0)) | (up & (g <= 0))) for g, low, up in held]
+        return BoxFace(at_lower, at_upper, free)
+
+    def projected_gradient(self, x: Vector, gradient: Vector, unit: Array) -> Vector:
+        def clip(low: Array, up: Array, x: Array, g: Array) -> Array:
+            return jnp.clip(g, (x - up) / _vector.like(unit, x), (x - low) / _vector.like(unit, x))
+
+        return self._each(clip, x, gradient)
+
+    def pinned(self, x: Vector, gradient: Vector, tolerance: Array) -> list[Array]:
+        def side(low: Array, up: Array, x: Array, g: Array) -> Array:
+            # The stopping test takes a variable that is this near its bound to have reached it.
+            reach = _vector.like(tolerance, x)
+            on_lower, on_upper = x - low <= jnp.minimum(g, reach), up - x <= jnp.minimum(-g, reach)
+            return jnp.where(on_lower, -1, on_upper.astype(jnp.int8))
+
+        return self._each(side, x, gradient)
+
+    def pin(self, x: Vector, pinned: list[Array] | None) -> Vector:
+        def choose(low: Array, up: Array, x: Array, side: Array) -> Array:
+            return jnp.where(side < 0, low, jnp.where(side > 0, up, x))
+
+        return self._each(choose, x, pinned)
+
+    def _each(self, function: Any, *vectors: Any) -> Vector:
+        return jax.tree.map(function, self.lower, self.upper, *vectors)
