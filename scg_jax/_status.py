@@ -31,7 +31,7 @@ _MESSAGES = {
     ),
     Status.MAX_ITER: (
         "The iteration limit was reached. Resume from result.state with a larger maxiter, "
-        "or rescale the variables."
+        "rescale the variables, or try method=SCG(memory=10)."
     ),
     Status.MAX_EVALS: (
         "The evaluation limit was reached. Resume from result.state with a larger maxfev."

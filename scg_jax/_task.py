@@ -137,15 +137,17 @@ def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) ->
     if isinstance(start, State):
         _check_same_outputs((start.fun, start._aux), (shapes.fun, shapes.aux))
     form = Form(fixed, layout, aux_skeleton)
+    preconditioner = _trace_preconditioner(options.preconditioner, args, x, form)
     stop = None
     if options.stop is not None:
-        stop = _observers.trace_stop(options.stop, to_state(blank_iterate(x, shapes), form))
+        example = steering_for(options.method, preconditioner).prepare(blank_iterate(x, shapes))
+        stop = _observers.trace_stop(options.stop, to_state(example, form))
     return Task(
         start=start if isinstance(start, State) else x,
         form=form,
         objective=objective,
         region=build_region(options.bounds, x, layout),
-        preconditioner=_trace_preconditioner(options.preconditioner, args, x, form),
+        preconditioner=preconditioner,
         limits=options.limits,
         stop=stop,
         output_shapes=(shapes.fun, *shapes.aux),

@@ -104,8 +104,10 @@ def test_memory_is_bfgs_on_the_last_modified_pairs_under_the_modified_conditions
 
 
 def test_a_loose_search_with_memory_makes_next_to_no_probes(float32):
-    result = minimize(rosen, jnp.zeros(10), method=SCG(memory=5, rho=1e-4, sigma=0.9))
-    assert result.success
+    seen, method = [], SCG(memory=5, rho=1e-4, sigma=0.9)
+    watchers = {"stop": lambda state: state.nit > 500, "callback": seen.append}
+    result = minimize(rosen, jnp.zeros(10), method=method, **watchers)
+    assert result.success and len(seen) == result.nit
     assert_allclose(result.x, 1, atol=1e-3)
     assert result.nfev - result.njev < 0.2 * result.nit
 
