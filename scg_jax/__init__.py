@@ -1,5 +1,6 @@
 """Smooth minimisation in JAX by a spectral conjugate gradient method."""
 
+from scg_jax import problems
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.starts import sample_starts
@@ -21,5 +22,6 @@ __all__ = [
     "Status",
     "minimize",
     "multistart",
+    "problems",
     "sample_starts",
 ]
