@@ -1,6 +1,6 @@
 """Smooth minimisation in JAX by a spectral conjugate gradient method."""
 
-from scg_jax import problems
+from scg_jax import methods, problems
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.starts import sample_starts
@@ -20,6 +20,7 @@ __all__ = [
     "Solver",
     "State",
     "Status",
+    "methods",
     "minimize",
     "multistart",
     "problems",
