@@ -1,6 +1,6 @@
 """Smooth minimisation in JAX by a spectral conjugate gradient method."""
 
-from scg_jax import methods, problems
+from scg_jax import methods, plot, problems, profiles
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.starts import sample_starts
@@ -23,6 +23,8 @@ __all__ = [
     "methods",
     "minimize",
     "multistart",
+    "plot",
     "problems",
+    "profiles",
     "sample_starts",
 ]

@@ -69,7 +69,9 @@ def diagonal_6(x: Array) -> Array:
     return jnp.sum(jnp.exp(x) + 1 - x)
 
 
-@define(start=1, minimum=lambda n: -0.8168486188979847 * n, minimizer=1.6783469900166605, unbounded=True)
+@define(
+    start=1, minimum=lambda n: -0.8168486188979847 * n, minimizer=1.6783469900166605, unbounded=True
+)
 def diagonal_7(x: Array) -> Array:
     return jnp.sum(jnp.exp(x) - 2 * x - x**2)
 
