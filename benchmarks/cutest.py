@@ -2,7 +2,7 @@
 
 A problem is solved if the (projected) gradient has max|g| <= 1e-6 at the answer, checked outside
 the solver, within 10,000 gradients.
-Usage: python benchmarks/cutest.py {default | memory | bounds | loose} [NAME ...]
+Usage: python benchmarks/cutest.py {default | memory | bounds} [NAME ...]
 """
 
 import argparse
@@ -88,6 +88,7 @@ def run_peer(prepare: Callable[..., Any], fun: peers.Objective, x0: jax.Array, b
 CONTESTS: dict[str, dict[str, Callable[..., Run]]] = {
     "default": {
         "SCG()": run_scg,
+        "SCG(rho=0.1, sigma=0.9)": partial(run_scg, rho=0.1, sigma=0.9),
         "CG_DESCENT, memory 0": partial(run_peer, partial(peers.cg_descent, memory=0)),
     },
     "memory": {
@@ -99,7 +100,6 @@ CONTESTS: dict[str, dict[str, Callable[..., Run]]] = {
         "SCG(memory=10)": partial(run_scg, memory=10),
         "L-BFGS-B": partial(run_peer, peers.lbfgsb(10)),
     },
-    "loose": {"SCG(rho=0.1, sigma=0.9)": partial(run_scg, rho=0.1, sigma=0.9), "SCG()": run_scg},
 }
 
 

@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 from scg_jax import _programs
 from scg_jax._compile import call_compiled
 from scg_jax._implicit.options import Implicit
+from scg_jax._intake import as_args, as_start, with_matched_bounds
 from scg_jax._methods.registry import MethodLike
 from scg_jax._options import Options, check_options
 from scg_jax._result import Result
 from scg_jax._state import State
-from scg_jax._task import as_args, as_start, with_matched_bounds
 
 
 def minimize(

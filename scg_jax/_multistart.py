@@ -11,9 +11,9 @@ from scg_jax._batch.processes import solve_across_processes
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.schedule import Request
 from scg_jax._compile import call_compiled
+from scg_jax._intake import as_args, with_matched_bounds
 from scg_jax._minimize import options_from_keywords, wait_for_observers
 from scg_jax._result import Result
-from scg_jax._task import as_args, with_matched_bounds
 
 
 def multistart(

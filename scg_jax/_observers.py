@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from tqdm.auto import tqdm
 
+from scg_jax._bar import open_bar
 from scg_jax._problem.tracing import Traced, trace
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.settings import Observer
@@ -38,7 +38,7 @@ class ProgressBar:
     """One bar for each run of a compiled solve, however many lanes that has."""
 
     def __init__(self) -> None:
-        self._bar: tqdm[Any] | None = None
+        self._bar: Any = None
 
     def __call__(self, point: Iterate, largest: Array, moved: Array, ended: Array) -> None:
         state = point.scalars
@@ -48,7 +48,7 @@ class ProgressBar:
 
     def _show(self, live: Array, running: Array, nit: Array, fun: Array, largest: Array) -> None:
         if self._bar is None:
-            self._bar = tqdm(desc="minimize", unit=" iterations")
+            self._bar = open_bar(desc="minimize", unit=" iterations")
         self._bar.set_postfix_str(f"f={float(fun):.8g}, max|g|={float(largest):.2e}", refresh=False)
         self._bar.update(int(nit) - self._bar.n)
         if not running:

@@ -5,10 +5,11 @@ from typing import Any
 from scg_jax._batch.schedule import Request, Schedule
 from scg_jax._batch.vmap_rule import Share, run_batchable
 from scg_jax._implicit.rule import differentiable
+from scg_jax._intake import Start, build_task
 from scg_jax._options import Options
 from scg_jax._result import Result
 from scg_jax._state import State
-from scg_jax._task import Start, Task, build_task
+from scg_jax._task import Task
 
 
 def solve(

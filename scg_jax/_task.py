@@ -2,55 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from scg_jax import _observers
 from scg_jax._implicit.options import Implicit
 from scg_jax._methods.base import Method
-from scg_jax._options import Options
-from scg_jax._problem import bounds
-from scg_jax._problem.objective import Evaluation, Objective, build_objective
-from scg_jax._problem.tracing import Traced, trace
-from scg_jax._problem.variables import Layout, find_variables, to_floats
+from scg_jax._problem.objective import Evaluation, Objective
+from scg_jax._problem.skeleton import describe
+from scg_jax._problem.tracing import Traced
 from scg_jax._result import Result
 from scg_jax._solver import loop, report, stages, stopping
-from scg_jax._solver.iterate import Iterate, blank_iterate
-from scg_jax._solver.region import Box, Region
+from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
 from scg_jax._solver.steering.choice import steering_for
 from scg_jax._state import Form, State, to_iterate, to_state
 from scg_jax._vector import Vector
-
-
-class Start(NamedTuple):
-    """x0, taken apart."""
-
-    variables: list[Any]
-    fixed: list[Any]
-    layout: Layout
-
-
-def as_start(x0: Any, name: str = "x0") -> Start | State:
-    if isinstance(x0, Result):
-        raise TypeError(
-            f"{name} is a Result. Pass result.state to resume, or result.x to start afresh."
-        )
-    return x0 if isinstance(x0, State) else Start(*find_variables(x0, name))
-
-
-def with_matched_bounds(options: Options, start: Start | State) -> Options:
-    """This comes before compiling, while the limits still have values that can be checked."""
-    if options.bounds is None:
-        return options
-    layout = start._form.layout if isinstance(start, State) else start.layout
-    return options._replace(bounds=bounds.match(options.bounds, layout))
-
-
-def as_args(args: Any) -> tuple[Any, ...]:
-    return args if isinstance(args, tuple) else (args,)
-
 
 _STATIC = {"static": True}
 
@@ -92,7 +61,7 @@ class Task:
         if isinstance(self.start, State):
             point = to_iterate(self.start)
             blank = settings.steering.prepare(point)
-            if _describe(blank) != _describe(point):  # it was steered in another way
+            if describe(blank) != describe(point):  # it was steered in another way
                 point = stages.reopen(blank, settings, outdated=True)
             elif reopen:
                 point = stages.reopen(point, settings)
@@ -119,72 +88,3 @@ class Task:
     def step(self) -> Result:
         point = self.first_iterate(reopen=False)
         return self.result(loop.run_one_iteration(point, self.objective, self.settings()))
-
-
-def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) -> Task:
-    if isinstance(start, State):
-        if start.status.ndim:
-            raise ValueError(
-                f"The state is a batch of shape {start.status.shape}. Continue it with "
-                "multistart, or under jax.vmap."
-            )
-        x, fixed, layout = start._x, start._form.fixed, start._form.layout
-    else:
-        x, fixed, layout = to_floats(start.variables), start.fixed, start.layout
-    objective, shapes, aux_skeleton = build_objective(
-        options.fun, options.jac, options.has_aux, args, x, fixed, layout
-    )
-    if isinstance(start, State):
-        _check_same_outputs((start.fun, start._aux), (shapes.fun, shapes.aux))
-    form = Form(fixed, layout, aux_skeleton)
-    preconditioner = _trace_preconditioner(options.preconditioner, args, x, form)
-    stop = None
-    if options.stop is not None:
-        example = steering_for(options.method, preconditioner).prepare(blank_iterate(x, shapes))
-        stop = _observers.trace_stop(options.stop, to_state(example, form))
-    return Task(
-        start=start if isinstance(start, State) else x,
-        form=form,
-        objective=objective,
-        region=build_region(options.bounds, x, layout),
-        preconditioner=preconditioner,
-        limits=options.limits,
-        stop=stop,
-        output_shapes=(shapes.fun, *shapes.aux),
-        method=options.method,
-        callback=options.callback,
-        progress=options.progress,
-        history=options.history,
-        history_length=options.history_length,
-        derivative=options.derivative,
-    )
-
-
-def build_region(matched: bounds.Bounds | None, x: Vector, layout: Layout) -> Region:
-    return Region() if matched is None else Box(*(bounds.fit(side, x, layout) for side in matched))
-
-
-def _trace_preconditioner(
-    function: Callable[..., Any] | None, args: tuple[Any, ...], x: Vector, form: Form
-) -> Traced | None:
-    if function is None:
-        return None
-
-    def apply(vector: Vector) -> Vector:
-        output = function(form.layout.assemble(vector, form.fixed), *args)
-        return form.layout.like_variables("preconditioner", output, vector)
-
-    return trace("preconditioner", apply, x)[0]
-
-
-def _describe(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
-
-
-def _check_same_outputs(*outputs: Any) -> None:
-    old, new = _describe(outputs)
-    if old != new:
-        raise ValueError(
-            f"The state was made by an objective whose value and aux were {old}, but this one "
-            f"gives {new}. To start afresh, pass state.x."
-        )

@@ -20,7 +20,13 @@ def float32():
         yield
 
 
+# Compiling is most of the time that tests take. These depend on rounding as users get it.
+FULLY_OPTIMISED = ("test_float32", "test_hard_inputs")
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs():
+def _compile_cheaply_and_free_the_programs(request):
+    cheap = request.module.__name__ not in FULLY_OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", cheap)
     yield
     jax.clear_caches()

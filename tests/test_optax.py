@@ -98,6 +98,8 @@ def test_wrong_use_is_named():
     optimiser, x = as_optax(), jnp.ones(2)
     with pytest.raises(TypeError, match="needs value, grad, value_fn"):
         optimiser.update(x, optimiser.init(x), x)
+    with pytest.raises(ValueError, match="given to init must match"):
+        optimiser.update(x, optimiser.init(jnp.ones(3)), x, value=1.0, grad=x, value_fn=rosen)
     with pytest.raises(TypeError, match="floating-point"):
         optimiser.init(jnp.arange(2))
     with pytest.raises(ValueError, match="gtol"):

@@ -12,12 +12,12 @@ from scg_jax import _programs
 from scg_jax._batch.schedule import Request, Schedule, choose
 from scg_jax._batch.tasks import Tasks
 from scg_jax._batch.vmap_rule import Share
+from scg_jax._intake import as_args, as_start, build_task
 from scg_jax._options import Options
 from scg_jax._problem.skeleton import Skeleton, is_array, split
 from scg_jax._problem.variables import numbers_to_arrays
 from scg_jax._result import Result
 from scg_jax._state import State
-from scg_jax._task import as_args, as_start, build_task
 
 
 class Job(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from scg_jax._batch.rows import take_rows
 from scg_jax._result import Result
 
 ROWS_SHOWN = 10
@@ -66,14 +67,6 @@ class Minima:
         state = self._batch.state
         arrays = jax.tree.map(lambda leaf: take_rows(leaf, index), (state._x, state._form.fixed))
         return state._form.layout.assemble(*arrays)
-
-
-def take_rows(leaf: Any, index: Any) -> Any:
-    """`leaf[index]`, which on an Explicit mesh needs the rows on every device first."""
-    sharding = jax.typeof(leaf).sharding
-    if any(sharding.spec):
-        leaf = jax.sharding.reshard(leaf, sharding.update(spec=jax.P()))
-    return leaf[index]
 
 
 def find_minima(batch: Result, tol: float | None, by: str) -> Minima:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from tqdm.auto import tqdm
 
+from scg_jax._bar import open_bar
 from scg_jax._result import Result
 
 REPORTS = 200  # about how often a compiled batch calls the host
@@ -19,13 +19,13 @@ class BatchBar:
 
     def __init__(self, total: int) -> None:
         self._total, self._best = total, math.inf
-        self._bar: tqdm[Any] | None = None
+        self._bar: Any = None
         self._lock = threading.RLock()
 
     def add(self, finished: Any, best: Any) -> None:
         with self._lock:
             if self._bar is None:
-                self._bar = tqdm(total=self._total, desc="multistart", unit=" starts")
+                self._bar = open_bar(total=self._total, desc="multistart", unit=" starts")
                 self._best, self._finished = math.inf, 0
             self._best = min(self._best, float(best))
             self._finished += int(finished)

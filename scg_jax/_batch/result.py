@@ -6,7 +6,8 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from scg_jax._batch.minima import Minima, find_minima, take_rows
+from scg_jax._batch.minima import Minima, find_minima
+from scg_jax._batch.rows import take_rows
 from scg_jax._result import Result
 from scg_jax._status import Status
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 
 from scg_jax import _vector
 from scg_jax._compile import call_compiled
+from scg_jax._intake import as_start, build_task
 from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
 from scg_jax._minimize import options_from_keywords
 from scg_jax._options import Options, check_limits
@@ -21,7 +23,6 @@ from scg_jax._problem.variables import to_floats
 from scg_jax._solver import loop, noise, stages
 from scg_jax._solver.iterate import Iterate, blank_iterate
 from scg_jax._solver.steering.choice import steering_for
-from scg_jax._task import as_start, build_task
 from scg_jax._vector import Vector
 
 
@@ -107,6 +108,10 @@ def _update(
         return jnp.asarray(options.fun(params, **keywords)).astype(state.value.dtype)
 
     x, jac, before = _variables(params), jax.tree.leaves(grad), state.private
+    try:
+        chex.assert_trees_all_equal_shapes(x, jac, before.x)
+    except AssertionError as error:
+        raise ValueError("params, grad and the params given to init must match.") from error
     task = build_task(options._replace(fun=fun), as_start(_like(params, x), "params"), ())
     settings, point = task.settings(), before._replace(x=x)
     outdated = _is_outdated(before, x, jnp.asarray(value), jac)

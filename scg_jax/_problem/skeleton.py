@@ -68,3 +68,8 @@ def split(tree: Any, is_dynamic: Callable[[Any], bool] = is_array) -> tuple[list
     static = tuple(HOLE if is_dynamic(leaf) else leaf for leaf in leaves)
     arrays = [leaf for leaf, kept in zip(leaves, static, strict=True) if kept is HOLE]
     return arrays, Skeleton(treedef, static)
+
+
+def describe(tree: Any) -> Any:
+    """The pytree with the dtype and shape of each array in its place, as text."""
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
