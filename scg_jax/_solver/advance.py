@@ -8,16 +8,13 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._methods.base import Step
-from scg_jax._solver import line_search, probe
+from scg_jax._solver import line_search, probe, restart
 from scg_jax._solver.iterate import Course, Scalars
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.packing import once
 from scg_jax._solver.settings import Settings
 
 QUADRATIC_TOLERANCE = 1e-3
-QUADRATIC_RUN = 3
-RESTART_PERIOD = 6  # times n
-QUADRATIC_PERIODS = 3  # times as long while every step looks quadratic, where CG needs no restart
 GUESS_RANGE = 1e4  # the most that the expected step size changes by in one iteration
 GUESS_GROWTH = 10.0  # and grows by where f is not quadratic, lest it leap onto a plateau
 FIRST_STEP = 0.01  # relative to the size of x
@@ -58,12 +55,12 @@ def advance(
     quadratic_run = jnp.where(is_quadratic, course.quadratic_run + 1, 0)
     since_restart = course.since_restart + 1
     usable = (turn.slope < 0) & (turn.dd > 0) & (turn.dd < jnp.inf)
-    restart = (search.phase != Phase.ACCEPTED) | ~usable
+    restarting = (search.phase != Phase.ACCEPTED) | ~usable
     if method._restarts:
-        restart |= _is_restart_due(state, since_restart, quadratic_run)
+        restarting |= restart.is_due(state.precision.size, since_restart, quadratic_run)
     afresh: Any = (steering.restart(step, measures.heading), 0, 0)
     turn, since_restart, quadratic_run = _vector.select(
-        once(restart), afresh, (turn, since_restart, quadratic_run)
+        once(restarting), afresh, (turn, since_restart, quadratic_run)
     )
 
     most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(turn.slope.dtype)
@@ -104,14 +101,6 @@ def _products(course: Course, search: Search, mu: Array, measures: Measures) -> 
         unit=course.unit,
     )
     return step._replace(**measures.on_face)
-
-
-def _is_restart_due(state: Scalars, since_restart: Array, quadratic_run: Array) -> Array:
-    """Dai and Kou's rule: restart on entering a quadratic region, where CG must start from -g."""
-    period = jnp.minimum(RESTART_PERIOD * float(state.precision.size), 2.0**26).astype(jnp.int32)
-    entered = (quadratic_run == QUADRATIC_RUN) & (quadratic_run != since_restart)
-    periods = jnp.where(quadratic_run == since_restart, QUADRATIC_PERIODS, 1).astype(jnp.int32)
-    return entered | (since_restart >= periods * period)
 
 
 def _first_step(state: Scalars, dd: Array) -> Array:

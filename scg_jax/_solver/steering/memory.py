@@ -13,7 +13,8 @@ from scg_jax import _vector
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.secant import weighted_mu
 from scg_jax._methods.spectral import SCG
-from scg_jax._solver.iterate import Iterate, Pairs
+from scg_jax._solver.iterate import Iterate, Pairs, Scalars
+from scg_jax._solver.restart import has_entered_quadratic
 from scg_jax._solver.steering.plain import Arrival, Heading, Steering, Turn
 from scg_jax._solver.steering.preconditioned import Downhill, or_gradient
 from scg_jax._vector import Vector
@@ -44,7 +45,7 @@ class LimitedMemory(Steering):
         return point.carrying((zero > 0,), pairs)
 
     def head(self, arrival: Arrival) -> Heading:
-        pairs = _remember(arrival, self.method)
+        pairs = self._restart_if_due(_remember(arrival, self.method), arrival.point.scalars)
         heading, scaled = self._times_inverse_hessian(arrival, pairs)
         heading, new = or_gradient(heading, arrival)
         scaled &= new.usable
@@ -63,8 +64,20 @@ class LimitedMemory(Steering):
         return jnp.where(products.scaled, 1, extrapolated)
 
     def wants_probe(self, carried: tuple[Array, ...]) -> Array | bool:
-        # A tight search would refuse the step 1 so often that probing costs less.
-        return self.method.sigma < LOOSE_SIGMA or ~carried[0]
+        return self._is_tight or ~carried[0]
+
+    @property
+    def _is_tight(self) -> bool:
+        """A tight search would refuse the step 1 so often that probing costs less."""
+        return self.method.sigma < LOOSE_SIGMA
+
+    def _restart_if_due(self, pairs: Pairs, state: Scalars) -> Pairs:
+        """With exact steps and too few pairs to span the space this is CG, and restarts like it."""
+        if not self._is_tight or self.size >= state.precision.size:
+            return pairs
+        entered = has_entered_quadratic(state.course.since_restart, state.course.quadratic_run)
+        due = entered & (pairs.written > self.size)
+        return pairs._replace(written=jnp.where(due, 0, pairs.written))
 
     def _times_inverse_hessian(self, arrival: Arrival, pairs: Pairs) -> tuple[Vector, Array]:
         """Also returns whether any pair gave the result a scale."""
