@@ -290,3 +290,14 @@ def test_gradients_lower_for_cuda():
 def test_bad_settings_are_named(settings):
     with pytest.raises((TypeError, ValueError), match=next(iter(settings))):
         Implicit(**settings)
+
+
+def test_a_batch_does_not_copy_the_data_that_it_shares():
+    matrix, penalties = jnp.ones((2000, 50)), jnp.ones(64)
+
+    def total(penalty, matrix):
+        fun = lambda w: jnp.sum((matrix @ w - 1) ** 2) + penalty * w @ w  # noqa: E731
+        return minimize(fun, jnp.zeros(50), method="scgmmwls").x.sum()
+
+    program = jax.jit(jax.vmap(jax.grad(total), (0, None))).lower(penalties, matrix).compile()
+    assert program.memory_analysis().temp_size_in_bytes < len(penalties) * matrix.nbytes / 3

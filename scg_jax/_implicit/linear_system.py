@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from scg_jax._implicit import krylov
 from scg_jax._implicit.krylov import Operator
 from scg_jax._implicit.options import Implicit
 from scg_jax._solver.precision import Precision
-from scg_jax._vector import Vector
+from scg_jax._vector import Tree, Vector
 
 FLAT_MARGIN = 10  # how far above a flat direction's curvature the line to the others is drawn
 
@@ -40,15 +41,18 @@ class LinearSystem:
     def solve(self, b: Vector, mismatch: Mismatch) -> Vector:
         """The x of least norm. A b of zeros gives zeros, whatever H is."""
         size = _vector.max_abs(b, self.precision.dtype)
-        b = _vector.scale(1 / jnp.where(size > 0, size, 1), b)  # or its square may overflow
-        if self.given_solver is None:
-            x, solved = self._solve(b, mismatch)
-        else:
-            x = self.given_solver(self.hessian, b)
-            solved = self._fits(x, b)
-        trusted = (solved | self.options.best_effort) & jnp.isfinite(size)
-        x = _vector.scale(jnp.where(trusted, size, jnp.nan), x)
-        return [jnp.where(size == 0, 0, leaf) for leaf in x]
+
+        def solve() -> Vector:
+            scaled = _vector.scale(1 / size, b)  # or its square may overflow
+            if self.given_solver is None:
+                x, solved = self._solve(scaled, mismatch)
+            else:
+                x = self.given_solver(self.hessian, scaled)
+                solved = self._fits(x, scaled)
+            trusted = (solved | self.options.best_effort) & jnp.isfinite(size)
+            return _vector.scale(jnp.where(trusted, size, jnp.nan), x)
+
+        return _only_if(size != 0, solve, otherwise=b)
 
     def _fits(self, x: Vector, b: Vector) -> Array:
         """Judges by the true residual, which rounding can hold far above an iteration's own."""
@@ -85,8 +89,24 @@ class LinearSystem:
             chosen = _vector.select(consistent | ~solved, _vector.scale(1 / scale, shortest), x)
             return chosen, consistent | solved
 
-        return jax.lax.cond(needed, by_least_squares, lambda: (x, solved))
+        return _only_if(needed, by_least_squares, otherwise=(x, solved))
 
     def _scale(self, b: Vector) -> Array:
         largest = _vector.max_abs(self.hessian(b), self.precision.dtype)
         return jnp.where(largest > 0, largest, 1)
+
+
+def _only_if(wanted: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Under vmap, a `cond` whose lanes disagree would copy shared data for every lane."""
+    chosen = lambda: _vector.select(wanted, compute(), otherwise)  # noqa: E731
+    return jax.lax.cond(_in_any_lane(wanted), chosen, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _over_lanes(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(flags)), False
