@@ -22,7 +22,7 @@ class _Program:
     bindings: list[Any]
 
 
-_programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
+_programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
@@ -38,6 +38,13 @@ def call_compiled(stage: Callable[..., Any], *inputs: Any) -> Any:
 def compile_ahead(stage: Callable[..., Any], *inputs: Any) -> tuple[Any, list[Any]]:
     """The executable that `call_compiled` would run, and the arrays that it would give it."""
     return _with_program(stage, inputs, lambda run, arrays: (run.lower(*arrays).compile(), arrays))
+
+
+def forget(*stages: Callable[..., Any]) -> None:
+    """Drop every program of these stages."""
+    with _lock:
+        for key in [key for key in list(_programs) if key[0] in stages]:
+            _programs.pop(key, None)
 
 
 def _with_program(stage: Callable[..., Any], inputs: Any, use: Callable[..., Any]) -> Any:
@@ -85,11 +92,11 @@ def _weaken(leaf: Any, on_death: Callable[[Any], None] | None = None) -> Any:
 def _jit(stage: Callable[..., Any], skeleton: Skeleton, key: Hashable) -> Callable[..., Any]:
     programs, lock = _programs, _lock  # the module's names are gone by the time Python exits
 
-    def forget(_: Any) -> None:
+    def drop(_: Any) -> None:
         with lock:
             programs.pop(key, None)
 
-    treedef, held = skeleton.treedef, [_weaken(leaf, forget) for leaf in skeleton.leaves]
+    treedef, held = skeleton.treedef, [_weaken(leaf, drop) for leaf in skeleton.leaves]
 
     def run(*arrays: Any) -> Any:
         leaves = tuple(leaf() if isinstance(leaf, _Weak) else leaf for leaf in held)

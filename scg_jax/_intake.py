@@ -1,5 +1,7 @@
 """Builds a task from what the user passed."""
 
+import inspect
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -95,6 +97,12 @@ def _trace_preconditioner(
 ) -> Traced | None:
     if function is None:
         return None
+
+    if isinstance(function, types.FunctionType):
+        try:
+            inspect.signature(function).bind(x, *args)
+        except TypeError as error:
+            raise TypeError(f"preconditioner is called as P(g, *args): {error}.") from error
 
     def apply(vector: Vector) -> Vector:
         output = function(form.layout.assemble(vector, form.fixed), *args)

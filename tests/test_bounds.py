@@ -73,6 +73,16 @@ def test_a_domain_that_ends_at_the_bound_and_a_direction_with_no_curvature():
     assert_allclose(result.jac, [-3, 0, 1])
 
 
+def test_a_gradient_that_is_infinite_on_a_bound_is_no_success():
+    for x0 in ([0, 0], [0, 1]):
+        result = minimize(root_and_square, x0, bounds=(0, None), gtol=1e-6)
+        assert result.status == Status.NONFINITE
+
+
+def root_and_square(x):
+    return jnp.sqrt(x[0]) + (x[1] - 1) ** 2
+
+
 def test_many_variables_arrive_and_leave_at_once_and_gtol_is_for_the_projected_gradient():
     def solve(x0, centre):
         options = {"bounds": (0, None), "gtol": 1e-6, "history": True, "maxiter": 20}

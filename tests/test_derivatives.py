@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import count_primitive, wavy, wavy_case
+from helpers import count_primitive, least_squares, wavy, wavy_case
 from numpy.testing import assert_allclose
 
 from scg_jax import Implicit, Solver, minimize, multistart
@@ -301,3 +301,19 @@ def test_a_batch_does_not_copy_the_data_that_it_shares():
 
     program = jax.jit(jax.vmap(jax.grad(total), (0, None))).lower(penalties, matrix).compile()
     assert program.memory_analysis().temp_size_in_bytes < len(penalties) * matrix.nbytes / 3
+
+
+def test_features_of_unlike_sizes_are_not_taken_for_singular(float32):
+    @jax.jit
+    def slopes(targets, matrix, x0):
+        def total(targets):
+            return minimize(least_squares, x0, (matrix, targets)).x.sum()
+
+        return jax.grad(total)(targets)
+
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        matrix = rng.normal(size=(50, 3)) * [3000 if seed % 2 else 200, 10, 1]
+        targets = rng.normal(size=50) * (seed % 3 > 0)  # also with the solution at 0
+        inverse = np.linalg.pinv(matrix)
+        assert_allclose(slopes(targets, matrix, inverse @ targets), inverse.sum(0), atol=1e-3)

@@ -155,3 +155,21 @@ def test_both_forms_of_bounds(bounds, jac):
     assert_allclose(ours.x, theirs.x, atol=1e-6)
     with pytest.raises(ValueError, match="lower <= upper"):
         solve(fun, bounds=[(1, 0)] * 3)
+
+
+def test_data_that_changed_in_place_is_noticed():
+    settings = {"penalty": 0.0}
+
+    def fun(x):
+        return jnp.sum((x - 1) ** 2 + settings["penalty"] * x**2)
+
+    for settings["penalty"] in (0.0, 1e-3):
+        assert_allclose(solve(fun, np.zeros(3), tol=1e-9).x, 1 / (1 + settings["penalty"]))
+
+
+def test_differences_that_round_to_zero_are_no_success():
+    assert solve(lambda x: rosen(x) + 1e12).status == 2
+    assert solve(lambda x: rosen(x) + 1e4, tol=1e-3).success
+    narrow = solve(lambda x: float(np.float32(1e3 + np.sum((x - 1) ** 2))), np.zeros(3))
+    assert narrow.status == 2
+    assert_allclose(narrow.x, 1, atol=0.05)

@@ -130,6 +130,7 @@ def test_resuming_keeps_the_memory_or_changes_the_method():
         ({"memory": 2.5}, "memory"),
         ({"preconditioner": np.eye(2)}, "preconditioner must be"),
         ({"preconditioner": lambda g: g[:1]}, "preconditioner returned shape"),
+        ({"preconditioner": lambda g, data: g}, r"called as P\(g, \*args\)"),
         ({"preconditioner": np.negative}, "preconditioner is compiled by JAX"),
     ],
 )

@@ -18,7 +18,8 @@ from scg_jax._vector import Vector
 
 Operator = Callable[[Vector], Vector]
 
-FLAT_ROUNDINGS = 2  # a curvature of this many rounding errors of the largest is none at all
+FLAT_ROUNDINGS = 2  # a curvature of this many rounding errors of the largest may be none at all
+FLAT_PATIENCE = 4  # times the iterations that it took to meet one, for CG to show that it is real
 
 
 class Curvatures(NamedTuple):
@@ -39,7 +40,7 @@ def conjugate_gradients(
     maxiter: int,
     precision: Precision,
 ) -> tuple[Vector, Array, Curvatures]:
-    """x, whether it meets the tolerance, and the curvatures. It stops at a flat direction."""
+    """x, whether it meets the tolerance, and the curvatures that it met."""
 
     def dot(left: Vector, right: Vector) -> Array:
         return _vector.dot(left, right, precision.dtype)
@@ -53,26 +54,28 @@ def conjugate_gradients(
 
     # The scalars share an array, as each loop variable costs a task of its own.
     def keep_going(carry: Any) -> Array:
-        _, rr, _, least, most = carry[3]
-        flat = Curvatures(least, most).are_flat(FLAT_ROUNDINGS * precision.eps)
-        return (rr > goal) & ~flat & (carry[4] < maxiter)
+        (_, rr, _, least, most), (count, deadline) = carry[3:]
+        return (rr > goal) & ~Curvatures(least, most).are_flat(none) & (count < deadline)
 
     def iterate(carry: Any) -> Any:
-        x, residual, p, (rz, _, pp, least, most), count = carry
+        x, residual, p, (rz, _, pp, least, most), (count, deadline) = carry
         product = hessian(p)
         php = dot(p, product)
-        seen = Curvatures(jnp.minimum(least, abs(php) / pp), jnp.maximum(most, abs(php) / pp))
-        alpha = jnp.where(seen.are_flat(FLAT_ROUNDINGS * precision.eps), 0, rz / php)
+        seen = Curvatures(jnp.fmin(least, abs(php) / pp), jnp.fmax(most, abs(php) / pp))
+        alpha = jnp.where(seen.are_flat(none), 0, rz / php)
+        patience = jnp.where(seen.are_flat(flat), FLAT_PATIENCE * (count + 5), deadline)
+        counts = jnp.stack([count + 1, jnp.minimum(deadline, patience)])
         x, residual = _vector.add_scaled(x, alpha, p), _vector.add_scaled(residual, -alpha, product)
         z, new_rz, rr = weigh(residual)
         beta = new_rz / rz
         scalars = jnp.stack([new_rz, rr, new_rz + beta**2 * pp, *seen])
-        return x, residual, _vector.add_scaled(z, beta, p), scalars, count + 1
+        return x, residual, _vector.add_scaled(z, beta, p), scalars, counts
 
     z, rz, bb = weigh(b)
-    goal = rtol**2 * bb
+    goal, flat, none = rtol**2 * bb, FLAT_ROUNDINGS * precision.eps, precision.eps**2
     scalars = jnp.stack([rz, bb, rz, jnp.full_like(bb, jnp.inf), jnp.zeros_like(bb)])
-    first = (optax.tree.zeros_like(b), b, z, scalars, jnp.zeros_like(bb, jnp.int32))
+    counts = jnp.stack([jnp.full_like(bb, count, jnp.int32) for count in (0, maxiter)])
+    first = (optax.tree.zeros_like(b), b, z, scalars, counts)
     x, _, _, (_, rr, _, least, most), _ = jax.lax.while_loop(keep_going, iterate, first)
     return x, rr <= goal, Curvatures(least, most)
 

@@ -17,6 +17,7 @@ from scg_jax._solver.precision import Precision
 from scg_jax._vector import Tree, Vector
 
 FLAT_MARGIN = 10  # how far above a flat direction's curvature the line to the others is drawn
+MATCHED = 0.3
 
 # Given b and the part of it that no x can match, the share by which ignoring that part would err.
 Mismatch = Callable[[Vector, Vector], Array]
@@ -28,6 +29,7 @@ class LinearSystem:
     options: Implicit
     precision: Precision
     blur: Array  # a curvature below this may be no more than the error in the solution
+    nearby: Callable[[Array], Operator]  # given its size, the Hessian at a point that is worse
     precondition: Operator | None
     given_solver: Callable[[Operator, Vector], Vector] | None
 
@@ -48,23 +50,37 @@ class LinearSystem:
                 x, solved = self._solve(scaled, mismatch)
             else:
                 x = self.given_solver(self.hessian, scaled)
-                solved = self._fits(x, scaled)
+                solved = self._misfit(x, scaled) <= self._allowed
             trusted = (solved | self.options.best_effort) & jnp.isfinite(size)
             return _vector.scale(jnp.where(trusted, size, jnp.nan), x)
 
         return _only_if(size != 0, solve, otherwise=b)
 
-    def _fits(self, x: Vector, b: Vector) -> Array:
-        """Judges by the true residual, which rounding can hold far above an iteration's own."""
-        allowed = max(min(10 * self.rtol, self.rtol**0.5), self.precision.eps**0.25)
-        return self.norm(optax.tree.sub(b, self.hessian(x))) <= allowed * self.norm(b)
+    @property
+    def _allowed(self) -> float:
+        return max(min(10 * self.rtol, self.rtol**0.5), self.precision.eps**0.25)
+
+    def _misfit(self, x: Vector, b: Vector) -> Array:
+        """The true relative residual, which rounding can hold far above an iteration's own."""
+        return self.norm(optax.tree.sub(b, self.hessian(x))) / self.norm(b)
+
+    def _is_true_curvature(self, direction: Vector, scale: Array) -> Array:
+        """A curvature that only the solution's error causes changes with that error."""
+        dtype = self.precision.dtype
+        direction = _vector.scale(1 / _vector.max_abs(direction, dtype), direction)
+        here, there = (
+            _vector.dot(direction, hessian(direction), dtype)
+            for hessian in (self.hessian, self.nearby(scale))
+        )
+        return abs(there - here) < abs(here)
 
     def _solve(self, b: Vector, mismatch: Mismatch) -> tuple[Vector, Array]:
         precision, maxiter = self.precision, self.options.maxiter
         x, converged, seen = krylov.conjugate_gradients(
             self.hessian, b, self.precondition, self.rtol, maxiter, precision
         )
-        solved = converged & self._fits(x, b)
+        misfit = self._misfit(x, b)
+        solved = converged & (misfit <= self._allowed)
         rounding = krylov.FLAT_ROUNDINGS * precision.eps
         # Preconditioned curvatures are in other units than the blur.
         blurred = jnp.fmin(self.blur / seen.most, precision.eps**0.5) * (self.precondition is None)
@@ -85,8 +101,11 @@ class LinearSystem:
             negligible = jnp.sqrt(jnp.maximum(flat, self.rtol))
             exact = self.norm(left) <= self.rtol * self.norm(b)
             consistent = finished & (exact | (mismatch(b, left) <= negligible))
-            # If b does reach into the flat direction, that was a true curvature after all.
-            chosen = _vector.select(consistent | ~solved, _vector.scale(1 / scale, shortest), x)
+            shortest = _vector.scale(1 / scale, shortest)
+            # The direction is only soft if CG matched what this has left, with a true curvature.
+            matched = misfit <= MATCHED * self.norm(left) / self.norm(b)
+            soft = matched & self._is_true_curvature(optax.tree.sub(x, shortest), scale)
+            chosen = _vector.select(solved & (soft | ~consistent), x, shortest)
             return chosen, consistent | solved
 
         return _only_if(needed, by_least_squares, otherwise=(x, solved))

@@ -24,6 +24,8 @@ from scg_jax._vector import Vector
 Pinned = list[Array] | None
 
 BLUR = 10  # times |g| / |x|, the curvature that a symmetry of f shows at an inexact solution
+WORSE = 1e4  # times the least error that the gradient implies
+FURTHEST = 0.01  # relative to x
 
 
 class Dependence(NamedTuple):
@@ -119,13 +121,23 @@ def _derivative_of_jac(objective: Objective, x: Vector, pinned: Pinned) -> Opera
 
 def _system(task: Task, x: Vector, jac: Vector, pinned: Pinned) -> LinearSystem:
     precision = Precision.of(x, task.output_shapes[0].dtype)
-    derivative, apply = _derivative_of_jac(task.objective, x, pinned), task.preconditioner
-    largest = _vector.max_abs(_free(pinned, jac), precision.dtype)
+    gradient, apply = optax.tree.conj(_free(pinned, jac)), task.preconditioner
+    largest, x_size = (_vector.max_abs(vector, precision.dtype) for vector in (gradient, x))
+
+    def hessian_at(x: Vector) -> Operator:
+        derivative = _derivative_of_jac(task.objective, x, pinned)
+        return lambda vector: optax.tree.conj(derivative(vector))
+
+    def nearby(curvature: Array) -> Operator:
+        reach = jnp.fmin(WORSE / curvature, FURTHEST * x_size / largest)
+        return hessian_at(task.region.project(_vector.add_scaled(x, reach, gradient)))
+
     return LinearSystem(
-        hessian=lambda vector: optax.tree.conj(derivative(vector)),
+        hessian=hessian_at(x),
+        nearby=nearby,
         options=task.derivative,
         precision=precision,
-        blur=BLUR * largest / _vector.max_abs(x, precision.dtype),
+        blur=BLUR * largest / x_size,
         precondition=None if apply is None else lambda vector: _free(pinned, apply(vector)),
         given_solver=None if task.derivative.solve is None else _given_solver(task),
     )

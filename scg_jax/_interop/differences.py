@@ -6,9 +6,17 @@ tolerance, and would then decide `success`.
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+LONGEST_STEP = 1e-3  # relative; a large f asks for a long step, to stand clear of its rounding
+
+
+class Estimate(NamedTuple):
+    gradient: np.ndarray
+    error: float  # what rounding the values may have done to it
+    values: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,9 +29,10 @@ class Differences:
 
     def gradient(
         self, fun: Callable[[np.ndarray], float], x: np.ndarray, value: float, dtype: np.dtype
-    ) -> tuple[np.ndarray, int]:
-        """The gradient, and the calls that it took. `dtype` is that of the function's values."""
-        near, far = self._neighbours(x, self._step(x, dtype))
+    ) -> Estimate:
+        """`dtype` is that of the function's values."""
+        eps = float(np.finfo(dtype).eps)
+        near, far = self._neighbours(x, self._step(x, value, eps))
 
         def points() -> Iterator[np.ndarray]:
             for entries in (near, far):
@@ -32,11 +41,18 @@ class Differences:
                     point[index] = entry
                     yield point
 
-        rises = np.fromiter(self.map(fun, points()), float).reshape(2, -1) - value
+        values = np.fromiter(self.map(fun, points()), float).reshape(2, -1)
         a, b = near - x, far - x
         with np.errstate(all="ignore"):  # the solver backs away from what is not finite
+            rises = values - value
             gradient = (rises[0] * (b / a) - rises[1] * (a / b)) / (b - a)
-        return np.where((a == 0) | (a == b), 0, gradient), rises.size  # there x cannot move
+        movable = (a != 0) & (a != b)
+        shortest = np.min(np.abs(a), where=movable, initial=np.inf)
+        return Estimate(np.where(movable, gradient, 0), eps * abs(value) / shortest / 2, values)
+
+    def somewhere_near(self, x: np.ndarray) -> np.ndarray:
+        offset = 0.1 * np.cos(np.arange(x.size)) * np.where(x == 0, 1, x)
+        return np.clip(x + offset, self.lower, self.upper)
 
     def _neighbours(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """One on each side, or beside a bound two on the side that has more room."""
@@ -45,8 +61,8 @@ class Differences:
         steps = np.where(np.minimum(below, above) >= step, [step, -step], [inward, 2 * inward])
         return np.clip(x + steps, self.lower, self.upper)
 
-    def _step(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        best = float(np.finfo(dtype).eps) ** (1 / 3)
+    def _step(self, x: np.ndarray, value: float, eps: float) -> np.ndarray:
+        best = min((eps * max(abs(value), 1)) ** (1 / 3), max(LONGEST_STEP, eps ** (1 / 3)))
         relative = best if self.relative_step is None else np.abs(self.relative_step)
         step = relative * np.maximum(np.abs(x), 1)
         if self.absolute_step is None:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scg_jax._compile import call_compiled
-from scg_jax._interop.differences import Differences
+from scg_jax._compile import call_compiled, forget
+from scg_jax._interop.differences import Differences, Estimate
 
 
 class HostObjective:
@@ -32,6 +32,9 @@ class HostObjective:
             self._try_tracing(x0)
         is_narrow = getattr(self._start[0], "dtype", None) == np.float32
         self.dtype = np.dtype(np.float32 if is_narrow else np.float64)
+        self.jac_error = 0.0  # what rounding may have done to the last gradient
+        if jac is None and self._traced_in_x64 is None:
+            self._start = (first, self._first_differences(x0, _as_float(first)))
 
     def value(self, x: np.ndarray) -> float:
         self.nfev += 1
@@ -57,17 +60,47 @@ class HostObjective:
             return self._jac(x.copy(), *self._args)
         if not np.isfinite(value):
             return np.full_like(x, np.nan)
-        jac, calls = self._differences.gradient(_Bound(self._fun, self._args), x, value, self.dtype)
-        self.nfev += calls
-        return jac
+        return self._estimate(x, value).gradient
+
+    def _estimate(self, x: np.ndarray, value: float) -> Estimate:
+        estimate = self._differences.gradient(_Bound(self._fun, self._args), x, value, self.dtype)
+        self.nfev, self.jac_error = self.nfev + estimate.values.size, estimate.error
+        return estimate
+
+    def _first_differences(self, x0: np.ndarray, value: float) -> np.ndarray | None:
+        """They also show whether the values are float32 that has been turned into a float."""
+        if not np.isfinite(value):
+            return None
+        estimate = self._estimate(x0, value)
+        with np.errstate(over="ignore"):
+            is_narrow = np.array_equal(estimate.values.astype(np.float32), estimate.values)
+        if not is_narrow or self.dtype == np.float32 or self._differences.absolute_step is not None:
+            return estimate.gradient
+        self.dtype = np.dtype(np.float32)
+        return self._estimate(x0, value).gradient
 
     def _try_tracing(self, x0: np.ndarray) -> None:
         # Some JAX code takes no float64 beside its float32 data, and some cannot be traced at all.
         for self._traced_in_x64 in (True, False):
             with contextlib.suppress(TypeError, jax.errors.NonConcreteBooleanIndexError):
+                if self._is_outdated(x0):
+                    forget(_value, _value_and_jac)
                 self._start = self._traced(_value_and_jac, x0)
                 return
         self._traced_in_x64 = None
+
+    def _is_outdated(self, x0: np.ndarray) -> bool:
+        """Whether data that `fun` reads has changed in place since it was compiled.
+
+        The test is away from x0, where whole terms often vanish.
+        """
+        x = self._differences.somewhere_near(x0)
+        compiled = self._traced(_value, x)
+        with jax.enable_x64(self._traced_in_x64):
+            present = _value(self._fun, jnp.asarray(x), self._args)
+        self.nfev += 2
+        rounding = 100 * float(np.finfo(present.dtype).eps) * abs(float(present))
+        return not abs(float(compiled) - float(present)) <= rounding
 
     def _traced(self, program: Callable[..., Any], x: np.ndarray) -> Any:
         with jax.enable_x64(self._traced_in_x64):

@@ -29,6 +29,10 @@ _ENDINGS = {
     Status.CONVERGED: (0, "Optimization terminated successfully."),
     Status.MAX_ITER: (1, "Maximum number of iterations has been exceeded."),
     Status.LINE_SEARCH_FAILED: (2, "Desired error not necessarily achieved due to precision loss."),
+    Status.PRECISION_LIMIT: (
+        2,
+        "Rounding in f hides a gradient of size gtol. Pass jac, or raise gtol.",
+    ),
     Status.UNBOUNDED: (2, Status.UNBOUNDED.message),
     Status.NONFINITE: (3, "NaN result encountered."),
     Status.STOPPED: (99, "`callback` raised `StopIteration`."),
@@ -106,7 +110,8 @@ def scipy_method(
         objective = HostObjective(fun, jac, args, x0, differences)
         end = host_loop.solve(objective, x0, chosen, limits, region, review)
 
-    code, message = _ENDINGS[end.status]
+    unproven = end.status == Status.CONVERGED and objective.jac_error > gtol
+    code, message = _ENDINGS[Status.PRECISION_LIMIT if unproven else end.status]
     result = OptimizeResult(end._asdict(), nfev=objective.nfev, njev=objective.njev)
     result.update(status=code, success=code == 0, message=message)
     if return_all:

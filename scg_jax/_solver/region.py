@@ -98,9 +98,9 @@ class BoxFace(Face):
     is_whole: ClassVar[bool] = False
 
     def keep(self, vector: Vector) -> Vector:
-        # A product, so that a gradient which is not finite shows even in a held variable.
+        # Times 0, so that a gradient which is not finite shows even in a held variable.
         return [
-            leaf * free.astype(leaf.dtype) for leaf, free in zip(vector, self.free, strict=True)
+            jnp.where(free, leaf, 0 * leaf) for leaf, free in zip(vector, self.free, strict=True)
         ]
 
     def carry(self, direction: Vector) -> Vector:
