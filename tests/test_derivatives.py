@@ -278,12 +278,6 @@ def test_a_plain_solve_holds_no_linear_solve():
     assert count_primitive(jaxpr, "custom_linear_solve") == 0 < count_primitive(jaxpr, "while")
 
 
-def test_gradients_lower_for_cuda():
-    function = jax.vmap(jax.grad(lambda a: minimize(tilted, 0.0, a, has_aux=True).x))
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(jnp.ones(3))
-    assert exported.platforms == ("cuda",)
-
-
 @pytest.mark.parametrize(
     "settings", [{"rtol": 0}, {"rtol": "1"}, {"maxiter": 0}, {"solve": 1}, {"best_effort": 1}]
 )

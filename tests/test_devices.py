@@ -14,7 +14,7 @@ import pytest
 from helpers import ROOT, rosen
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from scg_jax import minimize, multistart
+from scg_jax import SCG, minimize, multistart
 
 TRAFFIC = re.compile(r" (all-gather|all-to-all|all-reduce|collective-permute)(?:-start)?\(")
 each_mesh = pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
@@ -112,3 +112,23 @@ def test_it_lowers_for_accelerators(name, float32):
         assert "callback" not in text
         assert "f64" not in text
         assert ("tensor<65536x10xf32>" in text) == (name == "multistart")  # the wide pool
+
+
+def with_every_option(centre, x0):
+    method = SCG(memory=2, preconditioner=lambda g, weights, centre: g / weights)
+    return minimize(pull, x0, (2.0, centre), method=method, bounds=(None, 1), gtol=1e-9).x.sum()
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_every_option_is_differentiable_on_an_explicit_mesh(batched):
+    x0, mesh = sharded(np.zeros((8, 2)), AxisType.Explicit)
+    solve = jax.vmap(with_every_option, (None, 0)) if batched else with_every_option
+    with jax.set_mesh(mesh):
+        slope = jax.jit(jax.grad(lambda centre, x0: solve(centre, x0).sum()))
+        np.testing.assert_allclose([slope(0.5, x0), slope(3.0, x0)], [16, 0], atol=1e-8)
+
+
+def test_every_option_and_its_derivative_lower_for_accelerators():
+    function = jax.jit(jax.vmap(jax.grad(with_every_option)))
+    exported = jax.export.export(function, platforms=["cuda", "tpu"])(np.ones(3), np.ones((3, 2)))
+    assert "stablehlo.while" in exported.mlir_module()

@@ -80,11 +80,15 @@ def test_message_is_refused_inside_jit():
 def test_strict_dtype_promotion():
     with jax.numpy_dtype_promotion("strict"):
         x0 = {"a": jnp.zeros(2, jnp.float32), "z": jnp.zeros(2, complex)}
-        result = minimize(
-            lambda x: rosen(x["a"]).astype(float) + jnp.sum(abs(x["z"] - 1j) ** 2),
-            x0, history=True, maxfev=1000,
-        )  # fmt: skip
-    assert result.success
+
+        def solve(target):
+            result = minimize(
+                lambda x: rosen(x["a"]).astype(float) + jnp.sum(abs(x["z"] - target) ** 2),
+                x0, history=True, maxfev=1000,
+            )  # fmt: skip
+            return result.x["z"].real.sum()
+
+        np.testing.assert_allclose(jax.jit(jax.grad(solve))(jnp.array(1j)), 2, rtol=1e-5)
 
 
 def test_new_data_and_limits_need_no_new_trace():

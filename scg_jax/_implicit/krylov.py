@@ -73,9 +73,10 @@ def conjugate_gradients(
 
     z, rz, bb = weigh(b)
     goal, flat, none = rtol**2 * bb, FLAT_ROUNDINGS * precision.eps, precision.eps**2
-    scalars = jnp.stack([rz, bb, rz, jnp.full_like(bb, jnp.inf), jnp.zeros_like(bb)])
-    counts = jnp.stack([jnp.full_like(bb, count, jnp.int32) for count in (0, maxiter)])
-    first = (optax.tree.zeros_like(b), b, z, scalars, counts)
+    zero = 0 * bb  # on an Explicit mesh, vmap cannot carry a bare constant
+    scalars = jnp.stack([rz, bb, rz, zero + jnp.inf, zero])
+    counts = jnp.stack([(zero > 0).astype(jnp.int32) + count for count in (0, maxiter)])
+    first = (optax.tree.scale(0, b), b, z, scalars, counts)
     x, _, _, (_, rr, _, least, most), _ = jax.lax.while_loop(keep_going, iterate, first)
     return x, rr <= goal, Curvatures(least, most)
 
@@ -108,6 +109,6 @@ def least_squares(
         return ~is_solved(carry) & jnp.isfinite(carry[3]) & (carry[4] < maxiter)
 
     goal, s = rtol**2 * square(b), hessian(b)
-    first = (optax.tree.zeros_like(b), b, s, square(s), jnp.zeros_like(maxiter))
+    first = (optax.tree.scale(0, b), b, s, square(s), 0 * maxiter)
     last = jax.lax.while_loop(keep_going, iterate, first)
     return last[0], last[1], is_solved(last)

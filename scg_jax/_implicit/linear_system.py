@@ -83,7 +83,8 @@ class LinearSystem:
         solved = converged & (misfit <= self._allowed)
         rounding = krylov.FLAT_ROUNDINGS * precision.eps
         # Preconditioned curvatures are in other units than the blur.
-        blurred = jnp.fmin(self.blur / seen.most, precision.eps**0.5) * (self.precondition is None)
+        blur = 0 if self.precondition else self.blur
+        blurred = jnp.fmin(blur / seen.most, precision.eps**0.5)
         singular = seen.are_flat(jnp.maximum(blurred, rounding)) & (seen.least < jnp.inf)
         needed = singular | (converged & ~solved)
 

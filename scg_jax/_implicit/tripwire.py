@@ -42,5 +42,6 @@ def _mark(failed: Array, array: Array, forward: float, backward: float) -> Array
     def marker(mark: float) -> Callable[[Any, Array], Array]:
         return lambda _, array: jnp.where(failed & (array != 0), mark, jnp.zeros_like(array))
 
+    array = jnp.where(failed, array, 0)  # which also puts it on the mesh of a sharded batch
     # This is JAX's one public way to give a map its own transpose that also works under vmap.
     return jax.lax.custom_linear_solve(lambda same: same, array, marker(forward), marker(backward))
