@@ -40,7 +40,8 @@ def workers_for(devices: list[Any], job: Job) -> list[Any]:
 
 
 def is_cpu(device: Any) -> bool:
-    return (device or next(iter(jax.numpy.zeros(()).devices()))).platform == "cpu"
+    chosen = device or jax.config.jax_default_device or jax.default_backend()
+    return getattr(chosen, "platform", chosen) == "cpu"
 
 
 def chunk_capacity(columns: list[Any], workers: list[Any]) -> int:
