@@ -1,10 +1,9 @@
 """4,096 starts to max|g| <= 1e-6 in float64 beside the peers, and growth with the batch.
 
-Usage: python benchmarks/batches.py [peers | growth ...]
+Usage: python benchmarks/batches.py [beside_peers | growth ...]
 """
 
 import statistics
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -103,13 +102,5 @@ def growth() -> None:
         measure.print_row([f"{count:,}", *cells, f"{share:.1%}"])
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    measure.print_machine()
-    parts = {"peers": beside_peers, "growth": growth}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    measure.run_parts(beside_peers, growth)

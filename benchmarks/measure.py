@@ -3,6 +3,7 @@
 import os
 import platform
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -70,6 +71,15 @@ def print_header(*titles: str) -> None:
     print()
     print_row(titles)
     print("|" + "---|" * len(titles))
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run in float64 those that the command line names, or all."""
+    jax.config.update("jax_enable_x64", True)
+    print_machine()
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
 
 
 def print_machine() -> None:

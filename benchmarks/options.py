@@ -3,7 +3,6 @@
 Usage: python benchmarks/options.py [deblur | elliptic | memory ...]
 """
 
-import sys
 from functools import partial
 
 import jax
@@ -61,13 +60,5 @@ def memory() -> None:
         measure.print_row([name, measure.duration(theirs), *(f"{theirs / t:.2f}" for t in ours)])
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    measure.print_machine()
-    parts = {"deblur": deblur, "elliptic": elliptic, "memory": memory}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    measure.run_parts(deblur, elliptic, memory)

@@ -1,9 +1,8 @@
 """What the solver costs beyond the objective: memory, time at scale, compile time and dispatch.
 
-Usage: python benchmarks/overhead.py [scale | compile | dispatch ...]
+Usage: python benchmarks/overhead.py [scale | compile_time | dispatch ...]
 """
 
-import sys
 from functools import partial
 from typing import Any
 
@@ -34,7 +33,7 @@ def evaluations_alone(workload: workloads.Workload, values: int, gradients: int)
     return partial(jax.jit(run), workload.x0, workload.args)
 
 
-def at_scale() -> None:
+def scale() -> None:
     measure.print_header(
         "n", "Iterations", "Time", "Per iteration and variable", "Over evaluations alone",
         "Scratch vectors beyond the objective's",
@@ -93,13 +92,5 @@ def dispatch() -> None:
     measure.print_row([*times, f"{(plain - jitted) / bare:.1f}"])
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    measure.print_machine()
-    parts = {"scale": at_scale, "compile": compile_time, "dispatch": dispatch}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    measure.run_parts(scale, compile_time, dispatch)

@@ -13,7 +13,7 @@ from paper_reference import iterate
 import scg_jax
 from scg_jax import SCGMMWLS, Status
 from scg_jax._methods.base import Step
-from scg_jax._methods.spectral import modified_secant
+from scg_jax._methods.secant import modified_secant
 
 PARAMETERS = [
     {"m": 3},
@@ -119,8 +119,8 @@ def secant_error(fun, x, s, m):
     """s'H s - s'z at the end of the step s, and the third derivative along s there."""
     line = lambda t: fun(x + t * s)  # noqa: E731
     g, g_new = jax.grad(fun)(x), jax.grad(fun)(x + s)
-    y, mu = g_new - g, 2 * (fun(x) - fun(x + s)) + (g + g_new) @ s
-    step = Step(1.0, 1.0, mu, g @ s, g_new @ s, g @ g, g_new @ g_new, g_new @ y, y @ y, s @ s)
+    mu = 2 * (fun(x) - fun(x + s)) + (g + g_new) @ s
+    step = Step(1.0, mu, g @ s, g_new @ s, g @ g, g_new @ g_new, g_new @ g, s @ s, 1.0)
     assert mu > 0
     second = jax.grad(jax.grad(line))
     return second(1.0) - modified_secant(step, m, 0.0).dz, jax.grad(second)(1.0)

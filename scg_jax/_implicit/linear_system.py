@@ -17,7 +17,7 @@ from scg_jax._solver.precision import Precision
 from scg_jax._vector import Tree, Vector
 
 FLAT_MARGIN = 10  # how far above a flat direction's curvature the line to the others is drawn
-MATCHED = 0.3
+MATCHED = 0.3  # the most of a residual that may remain when it counts as explained
 
 # Given b and the part of it that no x can match, the share by which ignoring that part would err.
 Mismatch = Callable[[Vector, Vector], Array]
@@ -88,28 +88,32 @@ class LinearSystem:
         singular = seen.are_flat(jnp.maximum(blurred, rounding)) & (seen.least < jnp.inf)
         needed = singular | (converged & ~solved)
 
-        def by_least_squares() -> tuple[Vector, Array]:
+        def reconsider() -> tuple[Vector, Array]:
             scale = self._scale(b) if self.precondition else jnp.where(seen.most > 0, seen.most, 1)
             flat = FLAT_MARGIN * jnp.fmax(jnp.where(singular, seen.least / seen.most, 0), rounding)
-            shortest, left, finished = krylov.least_squares(
-                lambda vector: _vector.scale(1 / scale, self.hessian(vector)),
-                b,
-                self.rtol,
-                jnp.maximum(flat, min(self.rtol, precision.eps**0.75)),
-                jnp.where(needed, maxiter, 0),
-                precision.dtype,
-            )
-            negligible = jnp.sqrt(jnp.maximum(flat, self.rtol))
-            exact = self.norm(left) <= self.rtol * self.norm(b)
-            consistent = finished & (exact | (mismatch(b, left) <= negligible))
-            shortest = _vector.scale(1 / scale, shortest)
+            shortest, left, consistent = self._least_norm(b, mismatch, scale, flat, needed)
             # The direction is only soft if CG matched what this has left, with a true curvature.
             matched = misfit <= MATCHED * self.norm(left) / self.norm(b)
             soft = matched & self._is_true_curvature(optax.tree.sub(x, shortest), scale)
-            chosen = _vector.select(solved & (soft | ~consistent), x, shortest)
-            return chosen, consistent | solved
+            return _vector.select(solved & (soft | ~consistent), x, shortest), consistent | solved
 
-        return _only_if(needed, by_least_squares, otherwise=(x, solved))
+        return _only_if(needed, reconsider, otherwise=(x, solved))
+
+    def _least_norm(
+        self, b: Vector, mismatch: Mismatch, scale: Array, flat: Array, wanted: Array
+    ) -> tuple[Vector, Vector, Array]:
+        """x with no part in curvatures below `flat * scale`, its residual, and if that will do."""
+        x, left, finished = krylov.least_squares(
+            lambda vector: _vector.scale(1 / scale, self.hessian(vector)),
+            b,
+            self.rtol,
+            jnp.maximum(flat, min(self.rtol, self.precision.eps**0.75)),
+            jnp.where(wanted, self.options.maxiter, 0),
+            self.precision.dtype,
+        )
+        exact = self.norm(left) <= self.rtol * self.norm(b)
+        harmless = mismatch(b, left) <= jnp.sqrt(jnp.maximum(flat, self.rtol))
+        return _vector.scale(1 / scale, x), left, finished & (exact | harmless)
 
     def _scale(self, b: Vector) -> Array:
         largest = _vector.max_abs(self.hessian(b), self.precision.dtype)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._problem.objective import Evaluation, Evaluator
 from scg_jax._solver.iterate import Iterate
 from scg_jax._vector import Vector
 
@@ -184,3 +185,18 @@ class Box(Region):
 
     def _each(self, function: Any, *vectors: Any) -> Vector:
         return jax.tree.map(function, self.lower, self.upper, *vectors)
+
+
+class OnFace(NamedTuple):
+    """The objective as the audit sees it: inside the region, and in the free variables alone."""
+
+    objective: Evaluator
+    region: Region
+    face: Face
+
+    def value(self, x: Vector) -> Array:
+        return self.objective.value(self.region.project(x))
+
+    def evaluate(self, x: Vector, unit: Array) -> Evaluation:
+        seen = self.objective.evaluate(self.region.project(x), unit)
+        return seen._replace(gradient=self.face.keep(seen.gradient))

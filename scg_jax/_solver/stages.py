@@ -19,7 +19,7 @@ from scg_jax._solver.iterate import Iterate, Scalars, blank_iterate, code, first
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.packing import once
 from scg_jax._solver.probe import Probe
-from scg_jax._solver.region import Face, Region, Slopes
+from scg_jax._solver.region import OnFace, Slopes
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.steering.plain import Arrival, Heading
 from scg_jax._status import Status
@@ -170,7 +170,7 @@ def examine_stall(
 ) -> Iterate:
     """End a stalled solve with the right status, or let it go on."""
     state, watch = point.scalars, point.scalars.watch
-    on_face = _OnFace(objective, settings.region, settings.region.face(point.x, point.gradient))
+    on_face = OnFace(objective, settings.region, settings.region.face(point.x, point.gradient))
     free = point._replace(gradient=on_face.face.keep(point.gradient))
     finding = audit(free, on_face, settings, stalled)
     hopeless = (finding.verdict == Verdict.NOT_ROUNDING) & stall.is_hopeless(watch)
@@ -196,21 +196,6 @@ def examine_stall(
     if stopping.has_gtol(settings):
         return point
     return _vector.select(in_valley, valley.follow(point, finding.displacement), point)
-
-
-class _OnFace(NamedTuple):
-    """The objective as the audit sees it: inside the region, and in the free variables alone."""
-
-    objective: Evaluator
-    region: Region
-    face: Face
-
-    def value(self, x: Vector) -> Array:
-        return self.objective.value(self.region.project(x))
-
-    def evaluate(self, x: Vector, unit: Array) -> Evaluation:
-        seen = self.objective.evaluate(self.region.project(x), unit)
-        return seen._replace(gradient=self.face.keep(seen.gradient))
 
 
 def skip_audit(point: Iterate, settings: Settings) -> Iterate:
