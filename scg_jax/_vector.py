@@ -31,6 +31,10 @@ def dot(left: Vector, right: Vector, dtype: Any) -> Array:
     return functools.reduce(jnp.add, [product.real.astype(dtype) for product in products])
 
 
+def norm(vector: Vector, dtype: Any) -> Array:
+    return jnp.sqrt(dot(vector, vector, dtype))
+
+
 def max_abs(vector: Vector, dtype: Any) -> Array:
     maxima = [jnp.max(jnp.abs(leaf)).astype(dtype) for leaf in vector if leaf.size]
     return functools.reduce(jnp.maximum, maxima)

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
+from scg_jax._intake import as_args
 from scg_jax._result import Result
 from scg_jax._solver.history import History
 from scg_jax.profiles import Profiles
@@ -208,7 +209,7 @@ def _draw_contours(
     flat, unravel = ravel_pytree(example)
 
     def height(point: jax.Array) -> jax.Array:
-        output = fun(unravel(point), *(args if isinstance(args, tuple) else (args,)))
+        output = fun(unravel(point), *as_args(args))
         return output[0] if isinstance(output, tuple | list) else output
 
     across, up = np.meshgrid(*(np.linspace(*ends, _GRID_POINTS) for ends in limits))

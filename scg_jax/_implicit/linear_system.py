@@ -38,7 +38,7 @@ class LinearSystem:
         return self.options.rtol or max(self.precision.roundings(8), 1e-12)
 
     def norm(self, vector: Vector) -> Array:
-        return jnp.sqrt(_vector.dot(vector, vector, self.precision.dtype))
+        return _vector.norm(vector, self.precision.dtype)
 
     def solve(self, b: Vector, mismatch: Mismatch) -> Vector:
         """The x of least norm. A b of zeros gives zeros, whatever H is."""

@@ -49,7 +49,7 @@ def solve(
     """`review(visit, is_new)` sees the start, each iterate and the end, and may set the status."""
     with jax.enable_x64(True):
         data = jax.device_put((limits, region))
-        carry, _ = _begin(method, objective.dtype, data, x0)
+        carry = _begin(method, objective.dtype, data, x0)
     x, nit, is_probe = x0, -1, False
     while True:
         fun, jac = (objective.value(x), None) if is_probe else objective.value_and_jac(x)
@@ -106,10 +106,10 @@ class _Answer:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _begin(method: Method, dtype: np.dtype, data: _Data, x0: Array) -> tuple[_Carry, _Question]:
+def _begin(method: Method, dtype: np.dtype, data: _Data, x0: Array) -> _Carry:
     settings = Settings(method, *data, steering_for(method, None))
     point = stages.start([x0], Evaluation(jnp.zeros((), dtype), [x0], []), settings)
-    return _ask(lanes.begin(point, settings), settings)
+    return _Carry.of(lanes.aim(lanes.begin(point, settings), settings))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -120,8 +120,8 @@ def _update(
 
     step, found = optax.tree.sub(after.x, x), task.result(after).state
     dtype, course = before.scalars.precision.dtype, before.scalars.course
-    old_length = jnp.where(outdated, _length(jac, dtype), jnp.sqrt(course.dd) * course.unit)
-    length = _length(step, dtype)
+    old_length = jnp.where(outdated, _vector.norm(jac, dtype), jnp.sqrt(course.dd) * course.unit)
+    length = _vector.norm(step, dtype)
     return step, SCGState(
         count=optax.safe_increment(state.count),
         learning_rate=jnp.where(length > 0, length / old_length, 0).astype(state.value.dtype),
@@ -172,7 +172,3 @@ def _variables(params: Any) -> Vector:
 
 def _like(tree: Any, leaves: Vector) -> Any:
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
-
-
-def _length(vector: Vector, dtype: Any) -> Array:
-    return jnp.sqrt(_vector.dot(vector, vector, dtype))

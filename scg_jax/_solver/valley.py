@@ -39,7 +39,7 @@ def can_follow(state: Scalars) -> Array:
 def follow(point: Iterate, displacement: Vector) -> Iterate:
     """Set the next search off along a displacement that was found to lower f."""
     state, dtype = point.scalars, point.scalars.precision.dtype
-    length = jnp.sqrt(_vector.dot(displacement, displacement, dtype))
+    length = _vector.norm(displacement, dtype)
     guess = length / jnp.sqrt(state.course.gg)
     direction = _vector.scale(1 / guess, displacement)  # as long as g, like any other direction
     slope = _vector.dot(point.gradient, direction, dtype)
