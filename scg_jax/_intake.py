@@ -13,6 +13,7 @@ from scg_jax._problem.skeleton import describe
 from scg_jax._problem.tracing import Traced, trace
 from scg_jax._problem.variables import Layout, find_variables, to_floats
 from scg_jax._result import Result
+from scg_jax._solver.curvature.plan import plan_for, work_of
 from scg_jax._solver.iterate import blank_iterate
 from scg_jax._solver.region import Box, Region
 from scg_jax._solver.steering.choice import steering_for
@@ -41,8 +42,9 @@ def with_matched_bounds(options: Options, start: Start | State) -> Options:
     """This comes before compiling, while the limits still have values that can be checked."""
     if options.bounds is None:
         return options
-    layout = start._form.layout if isinstance(start, State) else start.layout
-    return options._replace(bounds=bounds.match(options.bounds, layout))
+    is_state = isinstance(start, State)
+    layout, x = (start._form.layout, start._x) if is_state else (start.layout, start.variables)
+    return options._replace(bounds=bounds.match(options.bounds, layout, x))
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
@@ -66,9 +68,10 @@ def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) ->
         _check_same_outputs((start.fun, start._aux), (shapes.fun, shapes.aux))
     form = Form(fixed, layout, aux_skeleton)
     preconditioner = _trace_preconditioner(options.preconditioner, args, x, form)
-    stop = None
+    plan, stop = plan_for(x, work_of(objective.function.jaxpr)), None
     if options.stop is not None:
-        example = steering_for(options.method, preconditioner).prepare(blank_iterate(x, shapes))
+        steering = steering_for(options.method, preconditioner, plan)
+        example = steering.prepare(blank_iterate(x, shapes))
         stop = _observers.trace_stop(options.stop, to_state(example, form))
     return Task(
         start=start if isinstance(start, State) else x,
@@ -79,6 +82,7 @@ def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) ->
         limits=options.limits,
         stop=stop,
         output_shapes=(shapes.fun, *shapes.aux),
+        plan=plan,
         method=options.method,
         callback=options.callback,
         progress=options.progress,

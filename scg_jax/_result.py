@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from scg_jax._solver.history import History
-from scg_jax._state import State
-from scg_jax._status import Status
+from scg_jax._state import State, is_undetermined
+from scg_jax._status import UNDETERMINED, Status
 
 
 @jax.tree_util.register_dataclass
@@ -19,7 +19,7 @@ class Result:
 
     Attributes:
         success: With `gtol`, whether all is finite and max|jac| <= gtol. Without it, whether
-            `x` is as stationary as its dtype allows.
+            `x` is a local minimum, as nearly as the objective's precision allows.
         state: Pass it to `minimize` in place of x0 to resume.
     """
 
@@ -67,6 +67,11 @@ class Result:
         return self.state.njev
 
     @property
+    def nhev(self) -> Array:
+        """The number of products of the Hessian with a vector."""
+        return self.state.nhev
+
+    @property
     def history(self) -> History | None:
         """The per-iteration record, if one was asked for."""
         history, form = self.state._history, self.state._form
@@ -79,10 +84,11 @@ class Result:
         """What happened and what to try next; for a batch, a line for each status in it."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message exists only outside jit and vmap. Inside them, use status.")
+        loose = np.asarray(self.success) & np.asarray(is_undetermined(self.state))
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
-        tally = _tally(self.status)
-        return "\n".join(f"{count} {status.name}: {status.message}" for status, count in tally)
+            return Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
+        lines = [f"{count} {status.name}: {status.message}" for status, count in _tally(self.status)]
+        return "\n".join(lines + [f"In {loose.sum()}: {UNDETERMINED}"] * bool(loose.any()))
 
     def __repr__(self) -> str:
         if not _is_concrete(self.status):
@@ -105,6 +111,7 @@ class Result:
             "nit": str(self.nit),
             "nfev": str(self.nfev),
             "njev": str(self.njev),
+            "nhev": str(self.nhev),
         }
 
     def _batch_rows(self) -> dict[str, str]:

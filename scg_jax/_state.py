@@ -12,11 +12,12 @@ from scg_jax._problem.objective import uphill
 from scg_jax._problem.skeleton import Skeleton
 from scg_jax._problem.variables import Layout
 from scg_jax._solver.history import History
-from scg_jax._solver.iterate import Iterate, Pairs, Scalars
+from scg_jax._solver.iterate import Iterate, Learned, Pairs, Scalars
 from scg_jax._solver.packing import Packed, pack
 from scg_jax._vector import Vector
 
-_PUBLIC_SCALARS = ("fun", "nit", "nfev", "njev", "status")
+_PUBLIC_SCALARS = ("fun", "nit", "nfev", "njev", "nhev", "status")
+KEPT_FACTOR = 16  # variables
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +40,7 @@ class State:
         nit: Iterations so far.
         nfev: Evaluations of any kind so far.
         njev: Those among them with a gradient.
+        nhev: Products of the Hessian with a vector so far.
         status: An integer array that compares equal to a `Status`.
     """
 
@@ -46,6 +48,7 @@ class State:
     nit: Array
     nfev: Array
     njev: Array
+    nhev: Array
     status: Array
     _x: Vector
     _jac: Vector
@@ -54,6 +57,7 @@ class State:
     _scalars: Packed[Scalars]
     _history: History | None
     _pairs: Pairs | None
+    _learned: Learned | None
     _form: Form
 
     @property
@@ -87,13 +91,32 @@ def to_state(iterate: Iterate, form: Form) -> State:
         _scalars=pack(scalars, scalars.precision.dtype),
         _history=iterate.history,
         _pairs=iterate.pairs,
+        _learned=iterate.learned,
         _form=form,
     )
+
+
+def is_undetermined(state: State) -> Array:
+    """Whether the last look at the Hessian found a direction without clear curvature."""
+
+    def read(packed: Packed[Scalars]) -> Array:
+        return packed.open().findings.undetermined
+
+    for _ in range(state.status.ndim):
+        read = jax.vmap(read)
+    return jax.jit(read)(state._scalars)
+
+
+def without_large_factor(state: State) -> State:
+    """A matrix for each start would dwarf the rest of a batch's results."""
+    learned = state._learned
+    if learned is None or learned.factor is None or len(learned.factor) <= KEPT_FACTOR:
+        return state
+    return dataclasses.replace(state, _learned=learned._replace(factor=None))
 
 
 def to_iterate(state: State) -> Iterate:
     scalars = state._scalars.open()
     gradient = uphill(state._jac, scalars.course.unit)
-    return Iterate(
-        state._x, gradient, state._direction, state._aux, state._history, scalars, state._pairs
-    )
+    rest = (state._aux, state._history, scalars, state._pairs, state._learned)
+    return Iterate(state._x, gradient, state._direction, *rest)

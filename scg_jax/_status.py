@@ -22,24 +22,31 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+UNDETERMINED = (
+    "Rounding leaves x undetermined along some direction, in which f is flat: look for a symmetry, "
+    "a redundant variable or a plateau, or use float64."
+)
 _MESSAGES = {
     Status.RUNNING: "The solve has not finished. Step again, or pass the state to minimize.",
-    Status.CONVERGED: "The gradient is within the tolerance. For more digits, lower gtol.",
+    Status.CONVERGED: (
+        "x is a minimum as nearly as rounding allows or, if gtol was given, "
+        "the gradient is within it."
+    ),
     Status.PRECISION_LIMIT: (
-        "Rounding stops further progress. For more digits, use float64 or rescale "
-        "the variables; if gtol was given, it is out of reach, so raise it or leave it out."
+        "Noise in the objective stops further progress. For more digits, use float64, or tighten "
+        "any tolerance inside the objective; if gtol was given, it is out of reach, so raise it "
+        "or leave it out."
     ),
     Status.MAX_ITER: (
         "The iteration limit was reached. Resume from result.state with a larger maxiter, "
-        "rescale the variables, or try method=SCG(memory=10)."
+        "or try method=SCG(memory=10)."
     ),
     Status.MAX_EVALS: (
         "The evaluation limit was reached. Resume from result.state with a larger maxfev."
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step makes progress, though the gradient is not small. Check that the gradient is "
-        "right and that the objective is smooth and finite near x. If so, rescale the variables "
-        "to similar sizes, or use float64."
+        "right and that the objective is smooth and finite near x. If so, use float64."
     ),
     Status.NONFINITE: (
         "x, the objective or its gradient is NaN or infinite. Start from another point, and "

@@ -13,7 +13,8 @@ from scg_jax._problem.objective import Evaluation, Objective
 from scg_jax._problem.skeleton import describe
 from scg_jax._problem.tracing import Traced
 from scg_jax._result import Result
-from scg_jax._solver import loop, report, stages, stopping
+from scg_jax._solver import loop, report, review, stages, stopping
+from scg_jax._solver.curvature.plan import Plan
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
@@ -35,6 +36,7 @@ class Task:
     limits: Limits
     stop: Traced | None
     output_shapes: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)  # value, then aux
+    plan: Plan = dataclasses.field(metadata=_STATIC)
     method: Method = dataclasses.field(metadata=_STATIC)
     callback: Callable[[State], Any] | None = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
@@ -53,14 +55,17 @@ class Task:
             observers.append(_observers.ProgressBar())
         ask = self.stop
         stop = None if ask is None else lambda point: ask(to_state(point, self.form))
-        steering = steering_for(self.method, self.preconditioner)
-        return Settings(self.method, self.limits, self.region, steering, stop, tuple(observers))
+        steering = steering_for(self.method, self.preconditioner, self.plan)
+        return Settings(
+            self.method, self.limits, self.region, steering, self.plan, stop, tuple(observers)
+        )
 
     def first_iterate(self, reopen: bool = True) -> Iterate:
         settings = self.settings()
         if isinstance(self.start, State):
             point = to_iterate(self.start)
             blank = settings.steering.prepare(point)
+            point = review.restore_factor(point, blank)
             if describe(blank) != describe(point):  # it was steered in another way
                 point = stages.reopen(blank, settings, outdated=True)
             elif reopen:

@@ -9,14 +9,17 @@ from jax import Array
 
 from scg_jax._batch.progress import Reporter
 from scg_jax._batch.tasks import Tasks
+from scg_jax._branch import update_if
 from scg_jax._result import Result
 from scg_jax._solver import lane as lanes
-from scg_jax._solver import stages
+from scg_jax._solver import review
 from scg_jax._solver.lane import Lane
 from scg_jax._task import Task
 from scg_jax._vector import select
 
 Apply = Callable[..., Any]
+
+WAITING_SHARE = 2  # live lanes for each that waits
 
 
 def serial(tasks: Tasks, count: Array, reporter: Reporter) -> Result:
@@ -91,11 +94,15 @@ def lockstep(tasks: Tasks, reporter: Reporter, passes: int) -> Result:
 
 
 def _advance(apply: Apply, batch: Lane, passes: int, tasks: Tasks) -> Lane:
-    """A fixed number of passes, which an accelerator runs without asking the host, then audits."""
+    """A fixed number of passes, which an accelerator runs without asking the host, then reviews."""
     batch = jax.lax.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
     if not tasks.example().method._safeguarded:
         return batch
-    return jax.lax.cond(jnp.any(batch.stalled), lambda: apply(_examine, batch), lambda: batch)
+    batch = apply(_rescale, batch)
+    # An examination costs as much for one lane as for all, so the first few wait for company.
+    waiting = jnp.sum(review.is_examination_due(batch.point.scalars))
+    crowded = (waiting > 0) & (WAITING_SHARE * waiting >= jnp.sum(batch.live))
+    return update_if(crowded, lambda batch: apply(_examine, batch), batch)
 
 
 def _begin(task: Task) -> Lane:
@@ -106,10 +113,14 @@ def _one_pass(task: Task, lane: Lane) -> Lane:
     return lanes.one_pass(lane, task.objective, task.settings())
 
 
+def _rescale(task: Task, lane: Lane) -> Lane:
+    settings = task.settings()
+    return lanes.release(lane, review.rescale_if_due(lane.point, settings), settings)
+
+
 def _examine(task: Task, lane: Lane) -> Lane:
     settings = task.settings()
-    examined = stages.examine_stall(lane.point, task.objective, settings, lane.stalled)
-    return lanes.release(lane, examined, settings)
+    return lanes.release(lane, review.examine_if_due(lane.point, task.objective, settings), settings)
 
 
 def _result(task: Task, lane: Lane) -> Result:

@@ -17,7 +17,7 @@ from scg_jax._options import Options
 from scg_jax._problem.skeleton import Skeleton, is_array, split
 from scg_jax._problem.variables import numbers_to_arrays
 from scg_jax._result import Result
-from scg_jax._state import State
+from scg_jax._state import State, without_large_factor
 
 
 class Job(NamedTuple):
@@ -60,7 +60,8 @@ def solve_rows(columns: list[Array], share: Share | None, job: Job) -> Result:
 
     def solve(row: list[Array]) -> Result:
         start, batched_args = job.skeleton.fill(row)
-        return _programs.solve(job.options, start, job.args + batched_args, job.request, share)
+        result = _programs.solve(job.options, start, job.args + batched_args, job.request, share)
+        return Result(result.success, without_large_factor(result.state))
 
     return jax.vmap(solve)(columns)
 

@@ -2,19 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Literal, subjaxprs
+from jax.extend.core import Literal
 
+from scg_jax import _flat
 from scg_jax._batch.tasks import Tasks
+from scg_jax._problem.tracing import equations
 
 NAMES = ("auto", "serial", "pool", "accelerator")
 SHARED_MATRIX = 4096  # entries, from which a product with many lanes at once pays
 POOL_LANES, POOL_PASSES, POOL_BYTES = 64, 4, 2**26
 ACCELERATOR_LANES, ACCELERATOR_PASSES, ACCELERATOR_BYTES = 2**16, 16, 2**31
-_VECTORS_IN_A_LANE = 10
+_VECTORS_IN_A_LANE, _MATRICES_IN_A_LANE = 12, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +76,7 @@ def _gains_from_lanes(tasks: Tasks) -> bool:
     sizes = {constant.size for constant, is_shared in shared if is_shared}
     return any(
         operand.aval.size >= SHARED_MATRIX and operand.aval.size in sizes
-        for equation in _equations(function.jaxpr)
+        for equation in equations(function.jaxpr)
         if equation.primitive.name == "dot_general"
         for operand in equation.invars
         if not isinstance(operand, Literal) and operand.aval.ndim > 1
@@ -85,17 +86,12 @@ def _gains_from_lanes(tasks: Tasks) -> bool:
 def _bytes_in_a_lane(tasks: Tasks) -> int:
     """A generous guess: the solver's arrays, and every value that the objective works out."""
     task = tasks.example()
-    values = [v.aval for eq in _equations(task.objective.function.jaxpr) for v in eq.outvars]
+    values = [v.aval for eq in equations(task.objective.function.jaxpr) for v in eq.outvars]
     point = jax.eval_shape(lambda task: task.first_iterate(), task)
-    return _bytes(values) + _bytes(point.history) + _VECTORS_IN_A_LANE * _bytes(point.x)
+    matrices = _MATRICES_IN_A_LANE * _flat.size(point.x) * task.plan.dense
+    return _bytes(values) + _bytes(point.history) + (_VECTORS_IN_A_LANE + matrices) * _bytes(point.x)
 
 
 def _bytes(tree: Any) -> int:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in arrays)
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    yield from jaxpr.eqns
-    for inner in subjaxprs(jaxpr):
-        yield from _equations(inner)

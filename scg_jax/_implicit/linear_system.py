@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import optax
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._branch import in_any_lane
 from scg_jax._implicit import krylov
 from scg_jax._implicit.krylov import Operator
 from scg_jax._implicit.options import Implicit
@@ -123,14 +123,4 @@ class LinearSystem:
 def _only_if(wanted: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Under vmap, a `cond` whose lanes disagree would copy shared data for every lane."""
     chosen = lambda: _vector.select(wanted, compute(), otherwise)  # noqa: E731
-    return jax.lax.cond(_in_any_lane(wanted), chosen, lambda: otherwise)
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _over_lanes(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _in_any_lane(jnp.any(flags)), False
+    return jax.lax.cond(in_any_lane(wanted), chosen, lambda: otherwise)

@@ -50,6 +50,11 @@ class Differences:
         shortest = np.min(np.abs(a), where=movable, initial=np.inf)
         return Estimate(np.where(movable, gradient, 0), eps * abs(value) / shortest / 2, values)
 
+    def for_hessian(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """Where to move each variable, for a difference of gradients."""
+        step = float(np.finfo(dtype).eps) ** 0.5 * 8 * np.where(x == 0, 1, np.abs(x))
+        return self._neighbours(x, step)[0]
+
     def somewhere_near(self, x: np.ndarray) -> np.ndarray:
         offset = 0.1 * np.cos(np.arange(x.size)) * np.where(x == 0, 1, x)
         return np.clip(x + offset, self.lower, self.upper)

@@ -7,7 +7,7 @@ float64, while the objective is called in the caller's thread and under the call
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from scg_jax._interop.host_objective import HostObjective
 from scg_jax._methods.base import Method
 from scg_jax._problem.objective import Evaluation, uphill
 from scg_jax._solver import lane as lanes
+from scg_jax._solver import review as reviews
 from scg_jax._solver import stages
+from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.lane import Lane
 from scg_jax._solver.packing import Packed, pack
 from scg_jax._solver.region import Region
@@ -55,7 +57,12 @@ def solve(
         fun, jac = (objective.value(x), None) if is_probe else objective.value_and_jac(x)
         with jax.enable_x64(True):
             carry, question = _answer(method, data, carry, np.asarray(fun, objective.dtype), jac)
-        is_probe, new_nit, status = np.asarray(question.flags).tolist()
+        is_probe, new_nit, status, wants_hessian = np.asarray(question.flags).tolist()
+        if wants_hessian and jac is not None:
+            hessian = objective.hessian(x, jac)
+            with jax.enable_x64(True):
+                carry, question = _examine(method, data, carry, hessian)
+            is_probe, new_nit, status, _ = np.asarray(question.flags).tolist()
         # A search always ends with the evaluation of the point that it moves to.
         if jac is not None and (new_nit > nit or status != Status.RUNNING):
             visit = Visit(x, fun, jac, new_nit, Status(status))
@@ -67,7 +74,7 @@ def solve(
 
 class _Question(NamedTuple):
     x: Array
-    flags: Array  # whether the value alone is wanted, nit and the status
+    flags: Array  # whether the value alone is wanted, nit, the status, and whether the Hessian is
 
 
 class _Carry(NamedTuple):
@@ -95,8 +102,9 @@ class _Carry(NamedTuple):
 class _Answer:
     """Stands in for the objective at the point that was asked about."""
 
-    fun: Array
-    jac: Vector
+    fun: Any = None
+    jac: Any = None
+    matrix: Any = None
 
     def value(self, x: Vector) -> Array:
         return self.fun
@@ -104,10 +112,18 @@ class _Answer:
     def evaluate(self, x: Vector, unit: Array) -> Evaluation:
         return Evaluation(self.fun, uphill(self.jac, unit), [])
 
+    def hessian(self, x: Vector, unit: Array) -> Callable[[Vector], Vector]:
+        return lambda vector: uphill([self.matrix @ vector[0]], unit)
+
+
+def _settings(method: Method, data: _Data, x: Vector) -> Settings:
+    plan = plan_for(x)
+    return Settings(method, *data, steering_for(method, None, plan), plan)
+
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _begin(method: Method, dtype: np.dtype, data: _Data, x0: Array) -> _Carry:
-    settings = Settings(method, *data, steering_for(method, None))
+    settings = _settings(method, data, [x0])
     point = stages.start([x0], Evaluation(jnp.zeros((), dtype), [x0], []), settings)
     return _Carry.of(lanes.aim(lanes.begin(point, settings), settings))
 
@@ -116,11 +132,21 @@ def _begin(method: Method, dtype: np.dtype, data: _Data, x0: Array) -> _Carry:
 def _answer(
     method: Method, data: _Data, carry: _Carry, fun: Array, jac: Array | None
 ) -> tuple[_Carry, _Question]:
-    settings, lane = Settings(method, *data, steering_for(method, None)), carry.open()
+    settings, lane = _settings(method, data, carry.vectors.point.x), carry.open()
     if jac is None:
-        return _ask(lanes.take_probe(lane, _Answer(fun, []), settings), settings)
+        return _ask(lanes.take_probe(lane, _Answer(fun), settings), settings)
     lane = lanes.take_trial(lane, _Answer(fun, [jac]), settings)
-    return _ask(lanes.release(lane, stages.skip_audit(lane.point, settings), settings), settings)
+    point = reviews.rescale_if_due(lane.point, settings)
+    if not settings.plan.dense:
+        point = reviews.skip_examination(point, settings)
+    return _ask(lanes.release(lane, point, settings), settings)
+
+
+@partial(jax.jit, static_argnums=0)
+def _examine(method: Method, data: _Data, carry: _Carry, hessian: Array) -> tuple[_Carry, _Question]:
+    settings, lane = _settings(method, data, carry.vectors.point.x), carry.open()
+    point = reviews.examine_if_due(lane.point, _Answer(matrix=hessian), settings)
+    return _ask(lanes.release(lane, point, settings), settings)
 
 
 def _ask(lane: Lane, settings: Settings) -> tuple[_Carry, _Question]:
@@ -128,5 +154,5 @@ def _ask(lane: Lane, settings: Settings) -> tuple[_Carry, _Question]:
     state, is_probe = lane.point.scalars, lane.probing.active
     alpha = jnp.where(is_probe, lane.probing.alpha, lane.search.alpha)
     (x,) = settings.region.along(lane.point, alpha)
-    flags = jnp.stack([is_probe.astype(jnp.int32), state.nit, state.status])
-    return _Carry.of(lane), _Question(x, flags)
+    flags = (is_probe, state.nit, state.status, reviews.is_examination_due(state))
+    return _Carry.of(lane), _Question(x, jnp.stack([flag.astype(jnp.int32) for flag in flags]))

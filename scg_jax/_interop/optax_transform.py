@@ -1,5 +1,6 @@
 """The solver as an optax transformation."""
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from scg_jax._options import Options, check_limits
 from scg_jax._problem.objective import Evaluation
 from scg_jax._problem.variables import to_floats
 from scg_jax._solver import loop, noise, stages
+from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.iterate import Iterate, blank_iterate
 from scg_jax._solver.steering.choice import steering_for
 from scg_jax._vector import Vector
@@ -67,7 +69,7 @@ def as_optax(
     def init(params: Any) -> SCGState:
         x = _variables(params)
         value = jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype)
-        point = steering_for(chosen, precondition).prepare(
+        point = steering_for(chosen, precondition, plan_for(x)).prepare(
             blank_iterate(x, Evaluation(value, x, []))
         )
         count, grad = point.scalars.nit, _like(params, point.gradient)
@@ -113,6 +115,7 @@ def _update(
     except AssertionError as error:
         raise ValueError("params, grad and the params given to init must match.") from error
     task = build_task(options._replace(fun=fun), as_start(_like(params, x), "params"), ())
+    task = dataclasses.replace(task, plan=plan_for(x))  # as in init, which sees no objective
     settings, point = task.settings(), before._replace(x=x)
     outdated = _is_outdated(before, x, jnp.asarray(value), jac)
     point = _vector.select(outdated, stages.reopen(point, settings, outdated), point)
@@ -120,7 +123,8 @@ def _update(
 
     step, found = optax.tree.sub(after.x, x), task.result(after).state
     dtype, course = before.scalars.precision.dtype, before.scalars.course
-    old_length = jnp.where(outdated, _vector.norm(jac, dtype), jnp.sqrt(course.dd) * course.unit)
+    old_length = _vector.norm(before.direction, dtype) * course.unit
+    old_length = jnp.where(outdated, _vector.norm(jac, dtype), old_length)
     length = _vector.norm(step, dtype)
     return step, SCGState(
         count=optax.safe_increment(state.count),

@@ -25,14 +25,13 @@ from scg_jax._status import Status
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
+_PRECISION_LOSS = (2, "Desired error not necessarily achieved due to precision loss.")
+_UNPROVEN = (2, "Rounding in f hides a gradient of size gtol. Pass jac, or raise gtol.")
 _ENDINGS = {
     Status.CONVERGED: (0, "Optimization terminated successfully."),
     Status.MAX_ITER: (1, "Maximum number of iterations has been exceeded."),
-    Status.LINE_SEARCH_FAILED: (2, "Desired error not necessarily achieved due to precision loss."),
-    Status.PRECISION_LIMIT: (
-        2,
-        "Rounding in f hides a gradient of size gtol. Pass jac, or raise gtol.",
-    ),
+    Status.LINE_SEARCH_FAILED: _PRECISION_LOSS,
+    Status.PRECISION_LIMIT: _PRECISION_LOSS,
     Status.UNBOUNDED: (2, Status.UNBOUNDED.message),
     Status.NONFINITE: (3, "NaN result encountered."),
     Status.STOPPED: (99, "`callback` raised `StopIteration`."),
@@ -111,7 +110,7 @@ def scipy_method(
         end = host_loop.solve(objective, x0, chosen, limits, region, review)
 
     unproven = end.status == Status.CONVERGED and objective.jac_error > gtol
-    code, message = _ENDINGS[Status.PRECISION_LIMIT if unproven else end.status]
+    code, message = _UNPROVEN if unproven else _ENDINGS[end.status]
     result = OptimizeResult(end._asdict(), nfev=objective.nfev, njev=objective.njev)
     result.update(status=code, success=code == 0, message=message)
     if return_all:
@@ -150,7 +149,7 @@ def _limits(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = (np.ravel(side).astype(np.float64) for side in sides)
     if not {lower.size, upper.size} <= {1, size}:
         raise ValueError(f"bounds has {lower.size} entries, but x0 has {size}.")
-    box.match((lower, upper), ONE_ARRAY)
+    box.match((lower, upper), ONE_ARRAY, [lower])
     return np.broadcast_to(lower, size), np.broadcast_to(upper, size)
 
 

@@ -82,15 +82,19 @@ class SCG(_ModifiedWolfe):
             spectral CG rule; more helps on ill-conditioned problems, for two vectors each.
         preconditioner: `preconditioner(g, *args)`, written with JAX, multiplies a pytree like x by
             a fixed, symmetric, positive definite matrix near the inverse Hessian.
+        rescale: Whether to learn a preconditioner, if none is given, so that the units of the
+            variables do not matter.
     """
 
     memory: int = 0
     preconditioner: Callable[..., Any] | None = None
+    rescale: bool = True
 
     _safeguarded: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._require_flag("rescale")
         memory = self.memory
         if isinstance(memory, bool) or not (isinstance(memory, numbers.Integral) and memory >= 0):
             raise ValueError(f"memory must be an integer >= 0, got {memory!r}.")

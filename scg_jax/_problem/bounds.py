@@ -24,8 +24,8 @@ def check_pair(bounds: Any) -> None:
         )
 
 
-def match(bounds: Any, layout: Layout) -> Bounds | None:
-    """Limits that are not traced are checked here."""
+def match(bounds: Any, layout: Layout, variables: list[Any]) -> Bounds | None:
+    """Limits that are not traced are checked here, and rounded before JAX can narrow them."""
     if bounds is None or (bounds[0] is None and bounds[1] is None):
         return None
     lower, upper = (
@@ -33,12 +33,40 @@ def match(bounds: Any, layout: Layout) -> Bounds | None:
         for name, limit, default in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
     )
     for index, limits in enumerate(zip(lower, upper, strict=True)):
-        if not any(isinstance(limit, jax.core.Tracer) for limit in limits) and _is_empty(*limits):
+        if any(isinstance(limit, jax.core.Tracer) for limit in limits):
+            continue
+        if _is_empty(*limits):
             raise ValueError(
                 "bounds must satisfy lower <= upper, lower < inf and upper > -inf, with no NaN, "
                 f"but for x0{layout.paths()[index]} lower is {limits[0]} and upper is {limits[1]}."
             )
+        lower[index], upper[index] = _round_inward(*limits, variables[index].dtype)
     return lower, upper
+
+
+def _round_inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
+    """So that 1e-100 stays above 0, and 1 - 1e-12 below 1. Limits that would cross are left."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.floating) else float)
+    info = jnp.finfo(dtype)
+
+    def up(limit: np.ndarray) -> np.ndarray:
+        rounded = limit.astype(dtype)
+        rounded = np.where(rounded < limit, np.nextafter(rounded, dtype.type(np.inf)), rounded)
+        # XLA takes a subnormal number for 0.
+        return np.where(abs(rounded) < info.tiny, info.tiny * (limit > 0), rounded).astype(dtype)
+
+    if all(isinstance(limit, jax.Array) and limit.dtype == dtype for limit in (lower, upper)):
+        return lower, upper
+    with np.errstate(over="ignore"):
+        low, high = up(np.asarray(lower, float)), 0 - up(-np.asarray(upper, float))
+    try:
+        crossed = low > high
+    except ValueError:
+        return lower, upper  # the shapes disagree, which `fit` explains
+    if not crossed.any():
+        return np.asarray(low), np.asarray(high)
+    nearest = (np.asarray(limit).astype(dtype) for limit in (lower, upper))
+    return tuple(np.where(crossed, *pair) for pair in zip(nearest, (low, high), strict=True))
 
 
 def fit(limits: list[Any], x: Vector, layout: Layout) -> Vector:

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from scg_jax._problem.skeleton import Skeleton, split
-from scg_jax._problem.tracing import Traced, trace
+from scg_jax._problem.tracing import Traced, holds, trace
 from scg_jax._problem.variables import Layout
 from scg_jax._vector import Vector, scale
 
@@ -28,6 +28,8 @@ class Evaluator(Protocol):
 
     def evaluate(self, x: Vector, unit: Array) -> Evaluation: ...
 
+    def hessian(self, x: Vector, unit: Array) -> Callable[[Vector], Vector] | None: ...
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +45,18 @@ class Objective:
         """The value, aux, and the gradient in units of `unit`."""
         (fun, aux), jac = self._outputs_and_jac(x)
         return Evaluation(fun, uphill(jac, unit), aux)
+
+    def hessian(self, x: Vector, unit: Array) -> Callable[[Vector], Vector] | None:
+        """Its product with a vector, in units of `unit`; or None if JAX cannot give that."""
+        if holds((self.given_gradient or self.function).jaxpr, "custom_vjp"):
+            return None
+        try:
+            push = jax.linearize(self.jac, x)[1]
+            if holds(jax.make_jaxpr(push)(x).jaxpr, "custom_lin"):  # a custom_vjp inside a rule
+                return None
+        except (NotImplementedError, TypeError, ValueError):  # such as a callback to the host
+            return None
+        return lambda vector: uphill(push(vector), unit)
 
     def jac(self, x: Vector) -> Vector:
         """The gradient as `jax.grad` gives it."""

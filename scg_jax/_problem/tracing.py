@@ -1,10 +1,11 @@
 """Turns a user's function into a jaxpr, once, with everything that it closes over as data."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+from jax.extend.core import subjaxprs
 
 _NEEDS_NUMBERS = (
     jax.errors.TracerArrayConversionError,
@@ -35,6 +36,18 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
     except _NEEDS_NUMBERS as error:
         raise TypeError(_explain(name, error)) from error
     return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of nested functions and loops too."""
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def holds(jaxpr: Any, prefix: str) -> bool:
+    """Whether the name of any primitive in it begins so."""
+    return any(equation.primitive.name.startswith(prefix) for equation in equations(jaxpr))
 
 
 def _explain(name: str, error: Exception) -> str:

@@ -24,8 +24,8 @@ class Measures(NamedTuple):
     """What is known of the point that a search ended at, in the variables that are free there."""
 
     fun: Array
-    gg: Array  # g+'g+
-    cross: Array  # g+'g
+    gg: Array  # g+'D g+
+    cross: Array  # g+'D g
     largest: Array  # max|g+|
     optimality: Array  # what the tolerance is for
     on_face: dict[str, Array]
@@ -68,7 +68,7 @@ def advance(
     guess = jnp.where(
         search.phase == Phase.ACCEPTED,
         steering.guess(alpha * growth, measures.heading),
-        _first_step(state, afresh[0].dd),
+        first_step(state, afresh[0].dd),
     )
     error = jnp.where(search.trials == 1, jnp.abs(search.slopes.end / course.slope), 1)
     course = Course(
@@ -103,7 +103,7 @@ def _products(course: Course, search: Search, mu: Array, measures: Measures) -> 
     return step._replace(**measures.on_face)
 
 
-def _first_step(state: Scalars, dd: Array) -> Array:
+def first_step(state: Scalars, dd: Array) -> Array:
     """A step that is short beside x, so as not to leap over the nearest minimum."""
     size = state.watch.size
     return FIRST_STEP * jnp.where(size > 0, size, 1) / jnp.sqrt(dd)

@@ -1,6 +1,7 @@
 """What the solver carries from one iteration to the next."""
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation
 from scg_jax._solver.history import History
+from scg_jax._solver.metric import Metric
 from scg_jax._solver.precision import Precision
 from scg_jax._status import Status
 from scg_jax._vector import Vector
@@ -20,7 +22,8 @@ class Course(NamedTuple):
     """The scalars that go with the gradient g and the direction d.
 
     Both vectors are stored in units of `unit`, a power of two that is 1 unless their inner
-    products would overflow or underflow. Scaling by it changes no digit.
+    products would overflow or underflow. Scaling by it changes no digit. gg and dd are in the
+    iterate's metric.
     """
 
     unit: Array
@@ -41,11 +44,10 @@ class Watch(NamedTuple):
     start_size: Array  # max|x| at the start
     gradient_scale: Array  # how large this objective's gradients typically are
     measured_noise: Array  # in f, where a failed search has shown more than eps suggests
-    size: Array  # an upper bound on max|x|, kept without a pass over x
+    size: Array  # an upper bound on max|x| in the metric, kept without a pass over x
     record_fun: Array
     record_norm: Array
-    idle: Array  # grows while no record is set; each whole number calls for an audit
-    valleys: Array  # audits that have found a way on along a valley
+    idle: Array  # grows while no record is set; each whole number calls for an examination
 
 
 def fresh_watch(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> Watch:
@@ -53,9 +55,48 @@ def fresh_watch(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> Wat
         [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in x], dtype
     )
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return Watch(
-        infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero, code(0)
-    )
+    return Watch(infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero)
+
+
+class Due(enum.IntEnum):
+    """What must be done before the next iteration."""
+
+    NOTHING = 0
+    RESCALE = 1
+    MEASURE = 2
+    STALLED = 3  # a measurement too
+
+
+class Learning(NamedTuple):
+    """When the preconditioner is next worked on."""
+
+    rescale_at: Array  # the iteration at which the window closes
+    stride: Array  # between the steps that it samples; 0 if it takes none
+    typical_step: Array
+    measure_at: Array
+    has_factor: Array
+
+
+def no_learning(dtype: Any) -> Learning:
+    never = code(2**31 - 1)
+    return Learning(never, code(0), jnp.ones((), dtype), never, jnp.asarray(False))
+
+
+class Findings(NamedTuple):
+    """What the examinations so far have shown."""
+
+    fun: Array  # this and the Newton gain are from the last one that saw progress
+    gain: Array
+    energy: Array  # the sum of H_ii x_i^2
+    size: Array  # the watch's, at the last one
+    futile: Array  # stalls since the last progress
+    passed: Array  # whether the last found nothing to gain above the noise
+    undetermined: Array
+
+
+def no_findings(dtype: Any) -> Findings:
+    zero, infinity, no = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.asarray(False)
+    return Findings(infinity, infinity, zero, zero, code(0), no, no)
 
 
 @jax.tree_util.register_dataclass
@@ -65,11 +106,15 @@ class Scalars:
     nit: Array
     nfev: Array
     njev: Array
+    nhev: Array
     status: Array
+    due: Array
     starting: Array  # x must be evaluated afresh before the next search
     next_unit: Array  # differs from the course's unit only while starting
     course: Course
     watch: Watch
+    learning: Learning
+    findings: Findings
     precision: Precision = dataclasses.field(metadata={"static": True})
 
     def with_status(self, status: Array) -> "Scalars":
@@ -85,6 +130,22 @@ class Pairs(NamedTuple):
     written: Array  # since the ring was last emptied
 
 
+class Window(NamedTuple):
+    """For each variable, sums over some recent steps, and what the last such window proposed."""
+
+    steps: list[Array]
+    changes: list[Array]  # of the gradient
+    proposal: list[Array]
+
+
+class Learned(NamedTuple):
+    """The preconditioner that the solver has made for itself."""
+
+    diagonal: list[Array]
+    window: Window | None
+    factor: Array | None  # F, where F'F is near the inverse Hessian in the course's unit
+
+
 class Iterate(NamedTuple):
     x: Vector
     gradient: Vector  # this and the direction are in the course's unit
@@ -93,10 +154,18 @@ class Iterate(NamedTuple):
     history: History | None
     scalars: Scalars
     pairs: Pairs | None = None
+    learned: Learned | None = None
+
+    @property
+    def metric(self) -> Metric:
+        return Metric(self.learned and self.learned.diagonal)
 
     def carrying(self, carried: tuple[Array, ...], pairs: Pairs | None) -> "Iterate":
-        course = self.scalars.course._replace(carried=carried)
-        return self._replace(scalars=dataclasses.replace(self.scalars, course=course), pairs=pairs)
+        """With these for a steering to carry, and with nothing learned."""
+        state = self.scalars
+        course, learning = state.course._replace(carried=carried), no_learning(state.precision.dtype)
+        scalars = dataclasses.replace(state, course=course, learning=learning)
+        return self._replace(scalars=scalars, pairs=pairs, learned=None)
 
 
 def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
@@ -108,11 +177,15 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
         nit=count,
         nfev=count,
         njev=count,
+        nhev=count,
         status=code(Status.RUNNING),
+        due=code(Due.NOTHING),
         starting=jnp.asarray(True),
         next_unit=one,
         course=Course(one, -one, one, one, one, one, count, count),
         watch=fresh_watch(x, precision.dtype),
+        learning=no_learning(precision.dtype),
+        findings=no_findings(precision.dtype),
         precision=precision,
     )
     aux = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes.aux]

@@ -3,6 +3,7 @@
 A batch takes one probe and one trial in each pass, so that no lane waits for another's search.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from jax import Array
 
 from scg_jax._problem.objective import Evaluator
 from scg_jax._solver import report, stages
-from scg_jax._solver.iterate import Iterate, first_true
-from scg_jax._solver.line_search import Search
+from scg_jax._solver.iterate import Due, Iterate, first_true
+from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
 from scg_jax._status import Status
@@ -22,7 +23,6 @@ class Lane(NamedTuple):
     point: Iterate
     probing: Probe
     search: Search
-    stalled: Array  # it waits for an audit, which is too dear to offer in every pass
 
     @property
     def running(self) -> Array:
@@ -30,7 +30,8 @@ class Lane(NamedTuple):
 
     @property
     def live(self) -> Array:
-        return self.running & ~self.stalled
+        """Otherwise it has ended, or waits for a review, which is too dear for every pass."""
+        return self.running & (self.point.scalars.due == Due.NOTHING)
 
     @property
     def searching(self) -> Array:
@@ -41,7 +42,7 @@ def begin(point: Iterate, settings: Settings) -> Lane:
     wanted = jnp.asarray(True)
     probing = stages.begin_probe(point.scalars, settings, wanted)
     idle = stages.begin_search(point.scalars, settings, probing, ~wanted)
-    return Lane(point, probing, idle, stalled=~wanted)
+    return Lane(point, probing, idle)
 
 
 def one_pass(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
@@ -62,27 +63,31 @@ def aim(lane: Lane, settings: Settings) -> Lane:
 
 def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     """It also ends the iteration if the trial ends the search."""
-    point, probed, search, _ = lane
+    point, probed, search = lane
     state = point.scalars
     trial, slopes = stages.evaluate_trial(point, objective, settings, search)
     judged = stages.judge_trial(state, settings, probed, search, trial.fun, slopes)
     search = select(lane.searching, judged, search)
 
     ended = lane.searching & ~search.active
-    measures, heading = stages.measure(point, settings, search, trial)
-    scalars, move, stalled = stages.decide(state, settings, probed, search, measures)
+    # What is learned is too large to select from, so it is told that the search goes on.
+    over = search._replace(phase=jnp.where(ended, search.phase, Phase.IDLE))
+    measures, heading = stages.measure(point, settings, over, trial)
+    scalars, move = stages.decide(state, settings, probed, search, measures)
     moved = stages.take_step(point, settings, trial, heading, move)._replace(scalars=scalars)
-    new = select(ended, moved, point)
+    new = select(ended, moved, point._replace(learned=moved.learned))
     new = report.close_iteration(state, new, move, ended, settings)
+    due = jnp.where(new.scalars.status == Status.RUNNING, new.scalars.due, 0)
+    new = new._replace(scalars=dataclasses.replace(new.scalars, due=due))
     probing = select(ended, stages.begin_probe(new.scalars, settings, ended), probed)
-    stalled = lane.stalled | (ended & stalled & (new.scalars.status == Status.RUNNING))
-    return Lane(new, probing, search, stalled)
+    return Lane(new, probing, search)
 
 
-def release(lane: Lane, examined: Iterate, settings: Settings) -> Lane:
-    """Let a stalled lane go on from the iterate that examining it gave."""
-    probing = stages.begin_probe(examined.scalars, settings, lane.stalled)
-    return select(lane.stalled, Lane(examined, probing, lane.search, ~lane.stalled), lane)
+def release(lane: Lane, reviewed: Iterate, settings: Settings) -> Lane:
+    """Let a lane that waited go on from the iterate that its review gave."""
+    freed = lane.point.scalars.due != reviewed.scalars.due
+    probing = select(freed, stages.begin_probe(reviewed.scalars, settings, freed), lane.probing)
+    return Lane(reviewed, probing, lane.search)
 
 
 def retire(lane: Lane, empty: Array) -> Lane:

@@ -1,4 +1,4 @@
-"""Drives the stages: an outer loop of iterations, with the line search nested inside."""
+"""Drives the stages: runs of iterations between reviews, with the line search nested inside."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,9 +7,9 @@ import jax
 from jax import Array
 
 from scg_jax._problem.objective import Evaluation, Evaluator
-from scg_jax._solver import report, stages, stopping
+from scg_jax._solver import report, review, stages
 from scg_jax._solver.advance import Move
-from scg_jax._solver.iterate import Iterate, Scalars
+from scg_jax._solver.iterate import Due, Iterate, Scalars
 from scg_jax._solver.line_search import Search
 from scg_jax._solver.packing import Packed, in_block, pack
 from scg_jax._solver.probe import Probe
@@ -46,19 +46,37 @@ def run(
         running = state.status == Status.RUNNING
         return running if until is None else running & ~until(state)
 
+    def is_iterating(carry: _Carry) -> Array:
+        return is_wanted(carry) & (carry.scalars.open().due == Due.NOTHING)
+
     def iterate(carry: _Carry) -> _Carry:
         # Under vmap a finished lane runs this too, and must not keep the inner loops going.
-        return _iterate(carry, objective, settings, is_wanted(carry))
+        return _iterate(carry, objective, settings, is_iterating(carry))[0]
 
+    def one_round(carry: _Carry) -> _Carry:
+        carry = jax.lax.while_loop(is_iterating, iterate, carry)
+        return _Carry.of(review.review(carry.point, objective, settings), carry.scratch)
+
+    def one_watched_iteration(carry: _Carry) -> _Carry:
+        wanted = is_wanted(carry)
+        moved, move = _iterate(carry, objective, settings, wanted)
+        new = review.review(moved.point, objective, settings)
+        new = report.close_iteration(carry.scalars.open(), new, move, wanted, settings)
+        return _Carry.of(new, moved.scratch)
+
+    body = one_round if settings.method._safeguarded else iterate
+    body = one_watched_iteration if report.is_needed(point, settings) else body
     first = _Carry.of(point, Evaluation(point.scalars.fun, point.gradient, point.aux))
-    return jax.lax.while_loop(is_wanted, iterate, first).point
+    return jax.lax.while_loop(is_wanted, body, first).point
 
 
 def run_one_iteration(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
     return run(point, objective, settings, until=lambda now: now.nit > point.scalars.nit)
 
 
-def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Array) -> _Carry:
+def _iterate(
+    carry: _Carry, objective: Evaluator, settings: Settings, wanted: Array
+) -> tuple[_Carry, Move]:
     point = carry.point
     dtype = point.scalars.precision.dtype
 
@@ -86,36 +104,11 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
     )
     measures, heading = stages.measure(point, settings, search.open(), trial)
 
-    def decide() -> tuple[Packed[Scalars], Packed[Move], Array]:
+    def decide() -> tuple[Packed[Scalars], Packed[Move]]:
         state = carry.scalars.open()
-        state, move, stalled = stages.decide(
-            state, settings, probed.open(), search.open(), measures
-        )
-        return pack(state, dtype), pack(move, dtype), stalled
+        state, move = stages.decide(state, settings, probed.open(), search.open(), measures)
+        return pack(state, dtype), pack(move, dtype)
 
-    scalars, move, stalled = in_block(wanted, decide)
+    scalars, move = in_block(wanted, decide)
     vectors = stages.take_step(carry.vectors, settings, trial, heading, move.open())
-    moved = _Carry(vectors, scalars, trial)
-
-    new = (
-        _examine_if(stalled, moved, objective, settings) if settings.method._safeguarded else moved
-    )
-    if not report.is_needed(point, settings):
-        return new
-    closed = report.close_iteration(point.scalars, new.point, move.open(), wanted, settings)
-    return _Carry.of(closed, trial)
-
-
-def _examine_if(stalled: Array, carry: _Carry, objective: Evaluator, settings: Settings) -> _Carry:
-    def changed(carry: _Carry) -> tuple[Packed[Scalars], Any]:
-        # With a gtol the audit leaves the direction alone, so that need not pass through the cond.
-        return carry.scalars, None if stopping.has_gtol(settings) else carry.vectors.direction
-
-    def examine() -> _Carry:
-        return _Carry.of(
-            stages.examine_stall(carry.point, objective, settings, stalled), carry.scratch
-        )
-
-    scalars, direction = jax.lax.cond(stalled, lambda: changed(examine()), lambda: changed(carry))
-    vectors = carry.vectors._replace(direction=direction or carry.vectors.direction)
-    return _Carry(vectors, scalars, carry.scratch)
+    return _Carry(vectors, scalars, trial), move.open()

@@ -34,6 +34,28 @@ def from_rounding_x(state: Scalars, sensitivity: Array) -> Array:
     return X_ROUNDINGS * state.precision.eps * sensitivity
 
 
+def from_energy(state: Scalars, energy: Array) -> Array:
+    """The same near a minimum, from the sum of H_ii x_i^2.
+
+    A sum of squares rounds its residuals, so its noise also has a term in the square root of f.
+    """
+    eps, size = state.precision.eps, jnp.abs(state.fun).astype(energy.dtype)
+    return X_ROUNDINGS * eps**2 * energy + eps * jnp.sqrt(size) * jnp.sqrt(energy)
+
+
+def at_minimum(state: Scalars, energy: Array) -> Array:
+    """The gain that is lost in the noise of f."""
+    precision, size = state.precision, jnp.abs(state.fun).astype(energy.dtype)
+    assumed = precision.roundings(ROUNDINGS) * size + from_energy(state, energy)
+    return jnp.maximum(assumed, state.watch.measured_noise / 8) + precision.tiny / precision.eps
+
+
+def is_negligible_value(state: Scalars) -> Array:
+    """Whether f has all but reached 0, beside what it was at the start."""
+    fun, start = jnp.abs(state.fun).astype(state.precision.dtype), jnp.abs(state.watch.start_fun)
+    return fun <= state.precision.eps**1.5 * start
+
+
 def from_jump(jump: Array, state: Scalars) -> Array:
     """The noise level implied by a jump in f between two points that the slopes cannot tell apart.
 
@@ -41,11 +63,7 @@ def from_jump(jump: Array, state: Scalars) -> Array:
     penalty wall, implies nothing.
     """
     precision = state.precision
-    cap = jnp.maximum(
-        precision.roundings(1000)
-        * jnp.maximum(
-            jnp.abs(state.watch.start_fun), state.watch.gradient_scale * state.watch.start_size
-        ),
-        precision.eps**0.5 * jnp.maximum(jnp.abs(state.fun).astype(precision.dtype), 1),
-    )
+    scale = jnp.maximum(jnp.abs(state.watch.start_fun), state.findings.energy)
+    size = jnp.abs(state.fun).astype(precision.dtype)
+    cap = jnp.maximum(precision.roundings(1000) * scale, precision.eps**0.5 * size)
     return jnp.where(jump <= cap, jnp.minimum(JUMP_ALLOWANCE * jump, cap), 0)

@@ -5,6 +5,7 @@ reach a bound in one step. The next direction is then made on the face that the 
 """
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
-from scg_jax._problem.objective import Evaluation, Evaluator
 from scg_jax._solver.iterate import Iterate
 from scg_jax._vector import Vector
 
@@ -74,8 +74,13 @@ class Region:
     def no_slopes(self, zero: Array) -> Slopes:
         return Slopes(zero)
 
-    def face(self, x: Vector, gradient: Vector) -> Face:
+    def face(self, x: Vector, gradient: Vector, strict: bool = False) -> Face:
+        """If `strict`, it takes a gradient that is not 0 to hold a variable on one bound."""
         return Face()
+
+    def room(self, x: Vector, direction: Vector) -> Array | float:
+        """The longest step along the direction that stays inside."""
+        return jnp.inf
 
     def projected_gradient(self, x: Vector, gradient: Vector, unit: Array) -> Vector | None:
         """x - project(x - g) in the gradient's unit, or None where that is always g."""
@@ -121,8 +126,8 @@ class BoxFace(Face):
         pairs = {
             "old_slope": (old, direction),
             "new_slope": (gradient, direction),
-            "old_gg": (old, old),
-            "dd": (direction, direction),
+            "old_gg": (old, point.metric.raised(old)),
+            "dd": (direction, point.metric.lowered(direction)),
         }
         dtype = point.scalars.precision.dtype
         return {name: _vector.dot(*pair, dtype) for name, pair in pairs.items()}
@@ -155,12 +160,22 @@ class Box(Region):
     def no_slopes(self, zero: Array) -> Slopes:
         return Slopes(zero, (zero, zero))
 
-    def face(self, x: Vector, gradient: Vector) -> BoxFace:
+    def face(self, x: Vector, gradient: Vector, strict: bool = False) -> BoxFace:
         at_lower = self._each(lambda low, _, x: x <= low, x)
         at_upper = self._each(lambda _, up, x: x >= up, x)
-        held = zip(gradient, at_lower, at_upper, strict=True)
-        free = [~((low & (g >= 0)) | (up & (g <= 0))) for g, low, up in held]
-        return BoxFace(at_lower, at_upper, free)
+
+        def is_free(g: Array, low: Array, up: Array) -> Array:
+            held = (low & (g >= 0)) | (up & (g <= 0))
+            return ~held | ((g == 0) & (low != up)) if strict else ~held
+
+        return BoxFace(at_lower, at_upper, list(map(is_free, gradient, at_lower, at_upper)))
+
+    def room(self, x: Vector, direction: Vector) -> Array:
+        def reach(low: Array, up: Array, x: Array, d: Array) -> Array:
+            steps = jnp.where(d > 0, up - x, low - x) / d
+            return jnp.min(steps, where=d != 0, initial=jnp.inf).astype(float)
+
+        return functools.reduce(jnp.minimum, self._each(reach, x, direction))
 
     def projected_gradient(self, x: Vector, gradient: Vector, unit: Array) -> Vector:
         def clip(low: Array, up: Array, x: Array, g: Array) -> Array:
@@ -185,18 +200,3 @@ class Box(Region):
 
     def _each(self, function: Any, *vectors: Any) -> Vector:
         return jax.tree.map(function, self.lower, self.upper, *vectors)
-
-
-class OnFace(NamedTuple):
-    """The objective as the audit sees it: inside the region, and in the free variables alone."""
-
-    objective: Evaluator
-    region: Region
-    face: Face
-
-    def value(self, x: Vector) -> Array:
-        return self.objective.value(self.region.project(x))
-
-    def evaluate(self, x: Vector, unit: Array) -> Evaluation:
-        seen = self.objective.evaluate(self.region.project(x), unit)
-        return seen._replace(gradient=self.face.keep(seen.gradient))

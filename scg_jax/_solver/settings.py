@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from scg_jax._methods.base import Method
+from scg_jax._solver.curvature.plan import Plan
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.region import Region
 from scg_jax._solver.steering.plain import Steering
@@ -29,5 +30,6 @@ class Settings:
     limits: Limits
     region: Region
     steering: Steering
+    plan: Plan
     stop: Callable[[Iterate], Array] | None = None
     observers: tuple[Observer, ...] = ()

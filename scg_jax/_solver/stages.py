@@ -12,14 +12,13 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation, Evaluator
-from scg_jax._solver import line_search, probe, scaling, stall, stopping, valley
+from scg_jax._solver import line_search, probe, scaling, stall, stopping
 from scg_jax._solver.advance import Measures, Move, advance
-from scg_jax._solver.audit import Verdict, audit
-from scg_jax._solver.iterate import Iterate, Scalars, blank_iterate, code, first_true, fresh_watch
+from scg_jax._solver.iterate import Due, Iterate, Scalars, blank_iterate, code, first_true, fresh_watch, no_findings
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.packing import once
 from scg_jax._solver.probe import Probe
-from scg_jax._solver.region import OnFace, Slopes
+from scg_jax._solver.region import Slopes
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.steering.plain import Arrival, Heading
 from scg_jax._status import Status
@@ -29,7 +28,6 @@ from scg_jax._vector import Vector
 class Decision(NamedTuple):
     scalars: Scalars
     move: Move
-    stalled: Array
 
 
 def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
@@ -85,7 +83,9 @@ def measure(
     x = region.along(point, search.alpha)
     face = region.face(x, trial.gradient)
     free = face.keep(trial.gradient)
-    gg = _vector.dot(free, free, dtype)
+    raised = point.metric.raised(free)
+    gg = _vector.dot(free, raised, dtype)
+    old_slope, new_slope = search.slopes.over_step(state.course.slope)
     largest = stopping.largest_gradient(free, gg, state, settings)
     projected = stopping.projected_gradient(x, trial.gradient, state.next_unit, settings)
     heading = settings.steering.head(
@@ -93,7 +93,12 @@ def measure(
             point=point,
             gradient=trial.gradient,
             face=face,
+            raised=raised,
             gg=gg,
+            alpha=search.alpha,
+            old_slope=old_slope,
+            sy=search.alpha * (new_slope - old_slope),
+            started=search.phase == Phase.STARTED,
             accepted=search.phase == Phase.ACCEPTED,
             failed=search.phase == Phase.FAILED,
             displacement=lambda: region.displacement(point, search.alpha),
@@ -103,7 +108,7 @@ def measure(
     measures = Measures(
         fun=trial.fun,
         gg=gg,
-        cross=_vector.dot(free, point.gradient, dtype),
+        cross=_vector.dot(raised, point.gradient, dtype),
         largest=largest,
         optimality=largest if projected is None else _vector.max_abs(projected, dtype),
         on_face=face.products(point, trial.gradient),
@@ -132,7 +137,7 @@ def decide(
         ],
         Status.RUNNING,
     )
-    next_unit = scaling.next_unit(new, measures.largest)
+    next_unit = scaling.next_unit(new, measures.largest, settings.steering.has_metric)
     new = dataclasses.replace(
         new,
         status=status,
@@ -142,9 +147,13 @@ def decide(
         next_unit=next_unit,
     )
     running = (status == Status.RUNNING) & (search.phase != Phase.IDLE) & ~new.starting
-    stalled = running & stall.is_audit_due(state.watch, new.watch)
-    limited = jnp.where(stalled, status, stopping.apply_limits(new, settings))
-    return Decision(new.with_status(limited), move, stalled)
+    if safeguarded:
+        due = stall.what_is_due(state, new, stopping.has_gtol(settings))
+        # A measurement begins with an evaluation.
+        running &= jnp.logical_not(stopping.is_spent(settings, new.nfev, reserve=0))
+        new = dataclasses.replace(new, due=jnp.where(running, due, 0))
+    limited = jnp.where(new.due != Due.NOTHING, status, stopping.apply_limits(new, settings))
+    return Decision(new.with_status(limited), move)
 
 
 def take_step(
@@ -162,48 +171,8 @@ def take_step(
         direction=_vector.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
         aux=trial.aux,
         pairs=heading.pairs,
+        learned=heading.learned,
     )
-
-
-def examine_stall(
-    point: Iterate, objective: Evaluator, settings: Settings, stalled: Array
-) -> Iterate:
-    """End a stalled solve with the right status, or let it go on."""
-    state, watch = point.scalars, point.scalars.watch
-    on_face = OnFace(objective, settings.region, settings.region.face(point.x, point.gradient))
-    free = point._replace(gradient=on_face.face.keep(point.gradient))
-    finding = audit(free, on_face, settings, stalled)
-    hopeless = (finding.verdict == Verdict.NOT_ROUNDING) & stall.is_hopeless(watch)
-    in_valley = finding.verdict == Verdict.VALLEY
-    status = first_true(
-        [
-            (finding.verdict == Verdict.RUNAWAY, Status.UNBOUNDED),
-            (finding.verdict == Verdict.ROUNDING, Status.PRECISION_LIMIT),
-            (hopeless | (in_valley & ~valley.can_follow(state)), Status.LINE_SEARCH_FAILED),
-        ],
-        Status.RUNNING,
-    )
-    noise = jnp.maximum(watch.measured_noise, finding.noise)
-    state = dataclasses.replace(
-        state,
-        status=status,
-        nfev=state.nfev + finding.evaluations,
-        njev=state.njev + finding.evaluations,
-        watch=watch._replace(size=finding.x_size, measured_noise=noise),
-    )
-    state = state.with_status(stopping.apply_limits(state, settings))
-    point = point._replace(scalars=state)
-    if stopping.has_gtol(settings):
-        return point
-    return _vector.select(in_valley, valley.follow(point, finding.displacement), point)
-
-
-def skip_audit(point: Iterate, settings: Settings) -> Iterate:
-    """`examine_stall` for a caller that need not know why progress has stopped."""
-    state = point.scalars
-    hopeless = [(stall.is_hopeless(state.watch), Status.LINE_SEARCH_FAILED)]
-    state = state.with_status(first_true(hopeless, Status.RUNNING))
-    return point._replace(scalars=state.with_status(stopping.apply_limits(state, settings)))
 
 
 def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -> Iterate:
@@ -218,13 +187,16 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
         state,
         starting=jnp.asarray(True),
         next_unit=jnp.ones_like(state.next_unit),
-        watch=fresh_watch(x, dtype, state.watch.gradient_scale),
+        watch=fresh_watch(x, dtype, state.watch.gradient_scale)._replace(
+            size=point.metric.largest(x, dtype)
+        ),
+        findings=no_findings(dtype),
     )
     state, direction = _vector.select(
         stopping.is_paused(state) & ~(converged | outdated),
         (state, point.direction),
         (afresh, optax.tree.zeros_like(point.direction)),
     )
-    state = state.with_status(code(Status.RUNNING))
+    state = dataclasses.replace(state, status=code(Status.RUNNING), due=code(Due.NOTHING))
     state = state.with_status(stopping.apply_limits(state, settings))
     return point._replace(x=x, direction=direction, scalars=state)

@@ -3,18 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _vector
 from scg_jax._solver import line_search, noise
-from scg_jax._solver.iterate import Scalars, Watch
+from scg_jax._solver.iterate import Due, Scalars, Watch, first_true
 from scg_jax._solver.line_search import Phase, Search
 
 STEP_ROUNDINGS = 256  # a step of this many rounding errors in x is too small to matter
-PATIENCE = 6  # idle iterations before an audit, plus a share of all iterations so far
+PATIENCE = 6  # idle iterations before an examination, plus a share of all iterations so far
 PATIENCE_SHARE = 1 / 16
 PATIENCE_WITH_GTOL = 4  # times as much: the user wants that gtol, if luck can reach it
 LONG_STEP_WEIGHT = 0.02  # CG can rightly go many long steps between records
 GRADIENT_RECORD = 0.7  # of |g|
-MAX_AUDITS = 4  # without a record in between
+LAST_STEP = 4  # roundings of x; if the next step should be shorter still, it is time to look
 
 
 def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Watch:
@@ -31,7 +30,7 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Watch
     patience = PATIENCE + PATIENCE_SHARE * old.nit.astype(fun.dtype)
     patience *= PATIENCE_WITH_GTOL if has_gtol else 1
     gain = -search.alpha * course.slope * course.unit
-    small = is_negligible(old, length / root_n, gain, watch.size)
+    small = is_negligible(old, length / root_n, gain)
     idleness = jnp.where(accepted, jnp.where(small, 1.0, LONG_STEP_WEIGHT) / patience, 0)
     # A failure along -g leaves nothing else to try; any other is followed by a restart.
     idleness += jnp.where(failed, jnp.where(course.since_restart == 0, 1.0, 0.5), 0)
@@ -51,31 +50,37 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Watch
         record_fun=jnp.where(lower_fun, fun, watch.record_fun),
         record_norm=jnp.where(record, norm, watch.record_norm),
         idle=jnp.where(record, 0, watch.idle + idleness),
-        valleys=watch.valleys,
     )
 
 
-def is_audit_due(old: Watch, new: Watch) -> Array:
-    return jnp.floor(new.idle) > old.idle
+def what_is_due(old: Scalars, new: Scalars, has_gtol: bool) -> Array:
+    course, watch, learning = new.course, new.watch, new.learning
+    stalled = (jnp.floor(watch.idle) > old.watch.idle) | (course.gg == 0)
+    measure = new.nit >= learning.measure_at
+    if not has_gtol:
+        step = course.guess * jnp.sqrt(course.dd)
+        stalled |= step <= LAST_STEP * new.precision.eps * watch.size
+        # Rounding never stops a solve that is heading for x = 0 and f = 0.
+        last = jnp.minimum(jnp.abs(new.findings.fun), jnp.abs(watch.start_fun))
+        measure |= jnp.abs(new.fun).astype(last.dtype) < new.precision.eps**1.5 * last
+    return first_true(
+        [
+            (stalled, Due.STALLED),
+            (measure, Due.MEASURE),
+            (new.nit >= learning.rescale_at, Due.RESCALE),
+        ],
+        Due.NOTHING,
+    )
 
 
-def is_hopeless(watch: Watch) -> Array:
-    return watch.idle >= MAX_AUDITS
-
-
-def is_negligible(
-    state: Scalars, length: Array, gain: Array, x_size: Array, lenient: Array | bool = False
-) -> Array:
+def is_negligible(state: Scalars, length: Array, gain: Array) -> Array:
     """Whether a step of this length, which lowers f by about `gain`, is within rounding.
 
     Where x is near 0, the rounding that matters is that of the data which x is added to, and f
     shows its size. A constant added to f would mimic that, hence the cap on the length.
-    `lenient` asks only that f could not show the gain.
     """
-    precision = state.precision
+    precision, size = state.precision, state.watch.size
     relative = precision.roundings(STEP_ROUNDINGS)
-    strict = (relative**2 / precision.roundings(noise.ROUNDINGS), precision.eps**0.5)
-    share, cap = _vector.select(lenient, (1.0, precision.eps**0.25), strict)
-    least_gain = share * noise.level(state)
-    cap *= jnp.maximum(jnp.maximum(state.watch.start_size, x_size), 1)
-    return (length <= relative * x_size) | ((gain <= least_gain) & (length <= cap))
+    least_gain = relative**2 / precision.roundings(noise.ROUNDINGS) * noise.level(state)
+    cap = precision.eps**0.5 * jnp.maximum(jnp.maximum(state.watch.start_size, size), 1)
+    return (length <= relative * size) | ((gain <= least_gain) & (length <= cap))

@@ -24,11 +24,7 @@ def tolerance(state: Scalars, settings: Settings) -> Array:
     dtype = state.precision.dtype
     if settings.limits.gtol is not None:
         return jnp.asarray(settings.limits.gtol).astype(dtype)
-    if has_gtol(settings):
-        return jnp.asarray(PAPER_GTOL, dtype)
-    # An ordinary objective's gradients run into the hundreds, so a tiny one gets those digits too.
-    scale = jnp.minimum(state.watch.gradient_scale, 1)
-    return PAPER_GTOL * scale * jnp.maximum(scale, 1e-3)
+    return jnp.asarray(PAPER_GTOL, dtype)
 
 
 def is_success(state: Scalars, settings: Settings) -> Array:
@@ -45,9 +41,9 @@ def largest_gradient(gradient: Vector, gg: Array, state: Scalars, settings: Sett
 
     if precision.size < LARGE:
         return measure()
-    # The default tolerance may yet grow in this iteration, though never past the paper's.
-    gtol = PAPER_GTOL if settings.limits.gtol is None else tolerance(state, settings)
-    close = jnp.sqrt(gg) * state.next_unit <= 2 * precision.size**0.5 * gtol
+    # As D <= 1, the norm in the metric is never the larger.
+    norm = jnp.sqrt(gg) * state.next_unit
+    close = has_gtol(settings) and norm <= 2 * precision.size**0.5 * tolerance(state, settings)
     return jax.lax.cond(close | is_out_of_range(gg, precision), measure, lambda: jnp.sqrt(gg))
 
 
@@ -70,6 +66,9 @@ def optimality(point: Iterate, settings: Settings) -> Array:
 
 
 def is_converged(state: Scalars, settings: Settings, largest: Array) -> Array:
+    """Without a tolerance, only an examination can say so."""
+    if not has_gtol(settings):
+        return jnp.asarray(False)
     unit, precision = state.course.unit, state.precision
     # A gradient that was scaled down may have underflowed, and then proves less than it shows.
     proven = jnp.where(unit > 1, jnp.maximum(largest, precision.tiny), largest)

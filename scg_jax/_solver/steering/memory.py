@@ -109,7 +109,8 @@ class LimitedMemory(Steering):
         vector, weights = jax.lax.fori_loop(0 * count, count, newest_first, first)
         age = jnp.argmax(weights[:, 1] > 0).astype(count.dtype)
         z, scaled = pair(age)[1], weights[age, 1] > 0
-        scale = 1 / (weights[age, 1] * dot(z, z))
+        metric = arrival.point.metric
+        vector, scale = metric.raised(vector), 1 / (weights[age, 1] * dot(z, metric.raised(z)))
         if self.precondition is not None:
             # z'P z would take a second application, so P's size along this vector stands in.
             weighted = face.keep(self.precondition(vector))
@@ -124,8 +125,10 @@ def _remember(arrival: Arrival, method: SCG) -> Pairs:
     assert pairs is not None
     s, dtype = arrival.displacement(), pairs.sz.dtype
     y = optax.tree.sub(arrival.gradient, arrival.point.gradient)
-    t = weighted_mu(arrival.mu(), method.m, method._negative_mu_weight) / _vector.dot(s, s, dtype)
-    z = _vector.add_scaled(y, jnp.where(jnp.isfinite(t), t, 0), s)
+    lowered = arrival.point.metric.lowered(s)
+    t = weighted_mu(arrival.mu(), method.m, method._negative_mu_weight)
+    t /= _vector.dot(s, lowered, dtype)
+    z = _vector.add_scaled(y, jnp.where(jnp.isfinite(t), t, 0), lowered)
     s, z, sz = jax.tree.map(
         lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, pairs.written % size, 0),
         pairs[:3],

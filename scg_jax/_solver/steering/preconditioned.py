@@ -28,10 +28,12 @@ def or_gradient(heading: Vector, arrival: Arrival) -> tuple[Vector, Downhill]:
     """h, unless -h is not clearly downhill, or the last search has just failed with its like."""
     precision, gradient = arrival.point.scalars.precision, arrival.face.keep(arrival.gradient)
     heading = arrival.face.admit(heading)
-    gh, hh = (_vector.dot(left, heading, precision.dtype) for left in (gradient, heading))
+    gh = _vector.dot(gradient, heading, precision.dtype)
+    hh = arrival.point.metric.of_steps(heading, heading, precision.dtype)
     steep = gh > precision.eps * jnp.sqrt(arrival.gg) * jnp.sqrt(hh)
     usable = steep & (hh > 0) & ~arrival.failed
-    heading, gh, hh = _vector.select(usable, (heading, gh, hh), (gradient, arrival.gg, arrival.gg))
+    fallback = (arrival.raised, arrival.gg, arrival.gg)
+    heading, gh, hh = _vector.select(usable, (heading, gh, hh), fallback)
     return heading, Downhill(usable, gh, hh)
 
 

@@ -1,0 +1,156 @@
+"""Measures the whole Hessian, as the curvatures along n conjugate directions.
+
+Direction k moves variable k by 1, and the earlier variables to where they are best for that. Each
+product is taken along the direction itself, not along an axis, so a soft curvature is not the
+difference of stiff ones, and float32 resolves it to a condition number well beyond 1 / eps. No
+step depends on the units of x, and no library is called, so a small solve stays one kernel.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from scg_jax import _flat
+from scg_jax._flat import each_row, mix_rows
+from scg_jax._solver import noise, stopping
+from scg_jax._solver.curvature.model import CLEAR, FLATTEST, Model
+from scg_jax._solver.curvature.plan import T
+from scg_jax._solver.curvature.products import Hessian, Tally
+from scg_jax._solver.region import Face
+
+FLAT = T("FLAT", 0.25)  # roundings; dividing by a smaller curvature would only spread its error
+
+
+class _Basis(NamedTuple):
+    directions: Array  # a row for each
+    products: Array  # the Hessian times each
+    curvatures: Array
+    inverses: Array  # of the curvatures; 0 for a direction that later ones leave alone
+    stiffness: Array  # |H_ii|
+    count: Array
+    tally: Tally
+
+
+def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
+    point, state = hessian.point, hessian.point.scalars
+    dtype, eps, unit = state.precision.dtype, state.precision.eps, state.course.unit
+    gradient = _flat.flatten(face.keep(point.gradient), dtype)
+    free = _is_free(face, point.x, dtype)
+    basis = _conjugate(hessian, gradient, free, wanted)
+    directions, curvatures, stiffness = basis.directions, basis.curvatures, basis.stiffness
+
+    slopes = each_row(directions, gradient)
+    scales = jnp.maximum(each_row(directions**2, stiffness), jnp.abs(curvatures))
+    clear = jnp.abs(curvatures) > CLEAR * eps * scales
+
+    def gain(doubtful: Array) -> Array:
+        steps = slopes / jnp.where(clear, jnp.abs(curvatures), doubtful * eps * scales)
+        return jnp.sum(jnp.where(slopes == 0, 0, steps * slopes)) / 2
+
+    # A step along a flat direction whose slope is mere rounding would only carry x away.
+    size = jnp.abs(state.fun).astype(dtype) / unit
+    idle = ~clear & (jnp.abs(slopes) <= T("IDLE", 1) * eps * jnp.sqrt(scales) * jnp.sqrt(size))
+    pivots = jnp.where(idle, scales, jnp.maximum(jnp.abs(curvatures), FLATTEST * eps * scales))
+    pivots = jnp.where(pivots > 0, pivots, _blind_pivots(slopes, point, stiffness))
+    roots = jax.lax.rsqrt(pivots)
+    step = -mix_rows(slopes / pivots, directions)
+
+    bend, most = jnp.zeros_like(size), gain(FLATTEST)
+    if not stopping.has_gtol(hessian.settings):  # with one, a saddle is an answer
+        escape, bend = _way_off_saddle(basis, scales, free, eps)
+        energy = jnp.sum(stiffness * _flat.flatten(point.x, dtype) ** 2, where=free)
+        bend = jnp.where(gain(CLEAR) * unit <= noise.at_minimum(state, energy * unit), bend, 0)
+        step = jnp.where(bend < 0, escape, step)
+    return Model(
+        gain=most,
+        least_gain=gain(CLEAR),
+        direction=_flat.unflatten(step, point.x),
+        bend=bend,
+        stiffness=_flat.unflatten_sizes(stiffness, point.x),
+        undetermined=jnp.any(free & ~clear),
+        complete=(basis.count == len(free)) & jnp.isfinite(jnp.sum(scales + roots)),
+        tally=basis.tally,
+        factor=directions * roots[:, None],
+    )
+
+
+def _is_free(face: Face, x: Any, dtype: Any) -> Array:
+    if face.is_whole:
+        return jnp.ones(_flat.size(x), bool)
+    return _flat.flatten(face.keep(list(map(jnp.ones_like, x))), dtype) > 0
+
+
+def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) -> _Basis:
+    """Gram-Schmidt on the axes, in the inner product of H. A held variable keeps its own axis."""
+    x, precision, n = hessian.point.x, hessian.point.scalars.precision, len(gradient)
+
+    def extend(basis: _Basis) -> _Basis:
+        axis = jnp.arange(n, dtype=jnp.int32) == basis.count
+        is_free = jnp.any(axis & free)
+
+        def project(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            direction, removed = carry
+            couplings = each_row(basis.products, direction)
+            weights = couplings * basis.inverses
+            return direction - mix_rows(weights, basis.directions), removed + weights @ couplings
+
+        # The second pass takes out what rounding has left of the stiff directions.
+        zero = 0 * gradient
+        direction, removed = jax.lax.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero[0]))
+        product, tally = hessian.times(_flat.unflatten(direction, x), basis.tally, keep_going(basis))
+        product = _flat.flatten(product, precision.dtype)
+        curvature = jnp.sum(product * direction, where=direction != 0)
+        curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
+        stiffness = jnp.where(axis, jnp.abs(curvature + removed), basis.stiffness)
+        usable = jnp.abs(curvature) > FLAT * precision.eps * (direction**2 @ stiffness)
+
+        def write(matrix: Array, row: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(matrix, row, basis.count, 0)
+
+        return _Basis(
+            directions=write(basis.directions, direction),
+            products=write(basis.products, jnp.where(is_free & free, product, 0)),
+            curvatures=jnp.where(axis, curvature, basis.curvatures),
+            inverses=jnp.where(axis & usable & is_free, 1 / curvature, basis.inverses),
+            stiffness=stiffness,
+            count=basis.count + 1,
+            tally=tally,
+        )
+
+    def keep_going(basis: _Basis) -> Array:
+        return wanted & (basis.count < n) & hessian.can_afford(basis.tally)
+
+    zeros, tally = jnp.zeros_like(gradient), hessian.first_tally()
+    matrix = jnp.broadcast_to(zeros, (n, n))
+    first = _Basis(matrix, matrix, zeros, zeros, zeros, 0 * tally.products, tally)
+    return jax.lax.while_loop(keep_going, extend, first)
+
+
+def _blind_pivots(slopes: Array, point: Any, stiffness: Array) -> Array:
+    """For a variable without any curvature: those that make a step as long as it is itself."""
+    sizes = jnp.abs(_flat.flatten(point.x, slopes.dtype))
+    typical = jnp.where(jnp.max(stiffness) > 0, jnp.max(stiffness), 1)
+    return jnp.where(slopes != 0, jnp.abs(slopes) / jnp.where(sizes > 0, sizes, 1), typical)
+
+
+def _way_off_saddle(basis: _Basis, scales: Array, free: Array, eps: float) -> tuple[Array, Array]:
+    """A direction of clearly negative curvature, and that curvature; or 0."""
+    shares = jnp.where(free & (scales > 0), basis.curvatures / scales, 0)
+    lowest = jnp.arange(len(free), dtype=jnp.int32) == jnp.argmin(shares).astype(jnp.int32)
+
+    # Flat directions may be coupled, as those of x y are at 0. Then a mix of them bends down.
+    flat = free & (basis.inverses == 0)
+    uneven = np.linspace(1, 2, len(free), dtype=scales.dtype) ** 0.5
+    mix = jnp.where(flat, uneven * jnp.where(scales > 0, jax.lax.rsqrt(scales), 1), 0)
+    pull = each_row(basis.directions, mix_rows(mix, basis.products))
+    own = jnp.where(flat, pull * mix**2, 0)
+    length = jnp.sqrt(jnp.sum(jnp.where(flat, pull * mix, 0) ** 2) / jnp.sum(flat, dtype=own.dtype))
+    mix -= pull * jnp.abs(basis.inverses) + jnp.where(length > 0, own / (2 * length), 0)
+
+    weights = jnp.where(jnp.min(shares) < -CLEAR * eps, lowest.astype(mix.dtype), mix)
+    direction = mix_rows(weights, basis.directions)
+    bend = jnp.sum(direction * mix_rows(weights, basis.products))
+    return direction, jnp.where(bend < -CLEAR * eps * (weights**2 @ scales), bend, 0)

@@ -1,0 +1,52 @@
+"""Decides, before compiling, whether a problem can afford its Hessian, and when."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+
+from scg_jax import _flat
+from scg_jax._problem.tracing import equations
+from scg_jax._vector import Vector
+import os
+T = lambda name, default: float(os.environ.get(name, default))
+
+ALWAYS_DENSE, NEVER_DENSE = 128, 1024  # real variables
+FEW = 32  # with no more than this, the Hessian is measured before the steps could show a scale
+NEVER = 2**31 - 1
+
+
+class Plan(NamedTuple):
+    dense: bool = False  # whether n by n matrices are affordable
+    windows: bool = True  # whether to learn a diagonal from the steps
+    first: int = NEVER  # the iterations before the first measurement, if no stall comes sooner
+    period: int = NEVER  # and between measurements
+    factor_from: int = NEVER  # the iteration from which secant updates begin without one
+
+
+def plan_for(x: Vector, work: int = 0) -> Plan:
+    """`work` is that of one value of the objective, as `work_of` counts it."""
+    n = _flat.size(x)
+    affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and n**2 <= 4 * work)
+    if not affordable or any(any(jax.typeof(leaf).sharding.spec) for leaf in x):
+        return Plan()
+    # A product costs about an iteration. A solve first spends twice what a measurement would.
+    cost = n + 3 * n**3 // (3 * work + 20 * n + 500)
+    start = int(T("QA", 1) * n + T("QB", 2)) if n <= T("QN", 16) else NEVER
+    first = int(T("FA", 1) * n + cost + T("FB", 10))
+    period = int(T("PA", 3) * n + cost + T("PB", 30))
+    return Plan(True, n > FEW, first if start == NEVER else period, period, start)
+
+
+def work_of(jaxpr: Any) -> int:
+    """Roughly, the entries that a function works out and the terms of its matrix products."""
+    total = 0
+    for equation in equations(jaxpr):
+        entries = sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
+        if equation.primitive.name == "dot_general":
+            summed = equation.params["dimension_numbers"][0][0]
+            entries *= math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+        elif equation.primitive.name == "scan":
+            entries += equation.params["length"] * work_of(equation.params["jaxpr"])
+        total += entries
+    return total

@@ -1,0 +1,111 @@
+"""Judges a point by its model: whether it is a minimum, and whether to give up."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax import _vector
+from scg_jax._solver import noise, stopping
+from scg_jax._solver.curvature.model import Model
+from scg_jax._solver.curvature.plan import T
+from scg_jax._solver.iterate import Findings, Iterate, Scalars, first_true
+from scg_jax._solver.settings import Settings
+from scg_jax._status import Status
+from scg_jax._vector import Vector
+
+POLISHED = 32  # roundings of x: a Newton step this short is not worth taking
+PROGRESS = 1e-4  # the least share of the promised gain that f must fall by
+MAX_FUTILE = 3  # stalls in a row without progress
+NOISY_STEP = 3e-4  # relative: how near a minimum a noisy objective must have come
+NOISY_GAIN = 1e-7  # the same, relative to f
+
+
+def judge(
+    point: Iterate, model: Model, free_x: Vector, settings: Settings, stalled: Array
+) -> tuple[Array, Findings]:
+    """The status, and what the next examination should know."""
+    state, precision = point.scalars, point.scalars.precision
+    dtype, unit, before = precision.dtype, state.course.unit, state.findings
+    fun, size = state.fun.astype(dtype), jnp.abs(state.fun).astype(dtype)
+    energy = jnp.where(model.complete, _energy(model, free_x, dtype) * unit, before.energy)
+    level = noise.at_minimum(state, energy)
+    gain, least_gain = model.gain * unit, model.least_gain * unit
+
+    drop = before.fun - fun
+    progress = drop > jnp.maximum(level, PROGRESS * jnp.fmin(least_gain, before.gain))
+    progress |= least_gain < before.gain / 16
+    futile = jnp.where(progress, 0, before.futile + stalled.astype(jnp.int32))
+    # A way off a saddle that has twice led nowhere was only rounding.
+    convex = model.complete & ((model.bend == 0) | (futile >= 2))
+    vanished = has_vanished(point)
+    passed = convex & ((gain <= level) | vanished)
+
+    tolerance = precision.roundings(POLISHED)
+    polished = _is_short(model, point.x, tolerance, tolerance**2 / 16 * energy / unit, dtype)
+    minimum = passed & (polished | (before.passed & (vanished | (futile > 0))))
+    # Searches fail this near a minimum if f is noisier than its dtype, or g a little off from it.
+    near = _is_short(model, point.x, NOISY_STEP, NOISY_STEP**3 * energy / unit, dtype)
+    near |= least_gain <= NOISY_GAIN * jnp.minimum(size, state.watch.start_fun - fun)
+    hopeless = futile >= MAX_FUTILE + stopping.has_gtol(settings)
+    at_limit = hopeless & convex & (passed | near)
+    if stopping.has_gtol(settings):  # the user wants that gtol, if luck can reach it
+        minimum &= False
+    status = first_true(
+        [
+            (minimum, Status.CONVERGED),
+            (~passed & stalled & _has_run_away(point), Status.UNBOUNDED),
+            (at_limit, Status.PRECISION_LIMIT),
+            (hopeless, Status.LINE_SEARCH_FAILED),
+        ],
+        Status.RUNNING,
+    )
+    if T("DEBUG", 0):
+        import jax
+        jax.debug.print("nit {} f {} gain {} least {} level {} bend {} stalled {} futile {} passed {} pol {} near {} und {} compl {} tally {} -> {}", state.nit, fun, gain, least_gain, level, model.bend, stalled, futile, passed, polished, near, model.undetermined, model.complete, model.tally[:], status)
+    return status, Findings(
+        fun=jnp.where(progress, fun, jnp.minimum(fun, before.fun)),
+        gain=jnp.where(progress, least_gain, before.gain),
+        energy=energy,
+        size=before.size,
+        futile=futile,
+        passed=passed,
+        undetermined=model.undetermined,
+    )
+
+
+def has_vanished(point: Iterate) -> Array:
+    """Whether x and f have both all but reached 0, where rounding would never stop them."""
+    state, precision = point.scalars, point.scalars.precision
+    x_size = _vector.max_abs(point.x, precision.dtype)
+    return noise.is_negligible_value(state) & (
+        x_size <= precision.eps ** (1 / 3) * state.watch.start_size
+    )
+
+
+def _energy(model: Model, vector: Vector, dtype: Array) -> Array:
+    """The sum of H_ii v_i^2, which does not depend on the units of x."""
+    terms = [
+        jnp.sqrt(h).astype(dtype) * jnp.abs(v).astype(dtype)
+        for h, v in zip(model.stiffness, vector, strict=True)
+    ]
+    return _vector.dot(terms, terms, dtype)
+
+
+def _is_short(model: Model, x: Vector, share: float, floor: Array, dtype: Array) -> Array:
+    """Whether the Newton step changes each variable by `share` at most, or those near 0 by little."""
+    rest = [
+        jnp.where(jnp.abs(step) <= share * jnp.abs(leaf), 0, step)
+        for step, leaf in zip(model.direction, x, strict=True)
+    ]
+    return (_energy(model, rest, dtype) <= floor) & (model.gain < jnp.inf)
+
+
+def _has_run_away(point: Iterate) -> Array:
+    """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
+    state: Scalars = point.scalars
+    watch, dtype = state.watch, state.precision.dtype
+    fun, x_size = state.fun.astype(dtype), _vector.max_abs(point.x, dtype)
+    sizes = ([jnp.abs(leaf) for leaf in vector] for vector in (point.gradient, point.x))
+    sensitivity = _vector.dot(*sizes, dtype) * state.course.unit
+    grown = x_size * state.precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
+    steep = sensitivity >= 0.5 * (watch.start_fun - fun)
+    return grown & steep & (fun < -jnp.abs(watch.start_fun))

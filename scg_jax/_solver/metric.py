@@ -1,0 +1,47 @@
+"""The inner product in which the solver measures vectors."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax import _vector
+from scg_jax._vector import Vector
+
+STORED = jnp.bfloat16  # any positive diagonal is valid, so its range matters and its digits do not
+
+
+class Metric(NamedTuple):
+    """A diagonal D <= 1, like the inverse Hessian's. None is the identity, and costs nothing.
+
+    Gradients have the product g'D g and steps s'D^-1 s, so the solver works as it would in the
+    variables x / sqrt(D).
+    """
+
+    diagonal: list[Array] | None = None
+
+    def raised(self, gradient: Vector) -> Vector:
+        """D g."""
+        return self._apply(jnp.multiply, gradient)
+
+    def lowered(self, step: Vector) -> Vector:
+        """D^-1 s."""
+        return self._apply(jnp.divide, step)
+
+    def of_gradients(self, left: Vector, right: Vector, dtype: Any) -> Array:
+        return _vector.dot(left, self.raised(right), dtype)
+
+    def of_steps(self, left: Vector, right: Vector, dtype: Any) -> Array:
+        return _vector.dot(left, self.lowered(right), dtype)
+
+    def largest(self, x: Vector, dtype: Any) -> Array:
+        """max|x / sqrt(D)|."""
+        return _vector.max_abs(self._apply(lambda x, d: x / jnp.sqrt(d), x), dtype)
+
+    def _apply(self, operation: Any, vector: Vector) -> Vector:
+        if self.diagonal is None:
+            return vector
+        return [
+            operation(leaf, entries.astype(leaf.dtype))
+            for leaf, entries in zip(vector, self.diagonal, strict=True)
+        ]
