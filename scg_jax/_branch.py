@@ -13,10 +13,14 @@ from scg_jax._vector import Tree
 def update_if(wanted: Array, update: Callable[[Tree], Tree], values: Tree) -> Tree:
     """`update(values)` if any lane wants it, so it must leave the other lanes as they are.
 
-    This is a loop of at most one turn, because a `cond` would copy the values to skip it.
+    A `cond` alone would copy the values to skip the update, and from a loop of one turn alone XLA
+    would lift out, and always do, whatever does not depend on them.
     """
-    first = (in_any_lane(wanted), values)
-    return jax.lax.while_loop(lambda now: now[0], lambda now: (~now[0], update(now[1])), first)[1]
+
+    def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return ~carry[0], jax.lax.cond(carry[0], update, lambda same: same, carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (in_any_lane(wanted), values))[1]
 
 
 @jax.custom_batching.custom_vmap

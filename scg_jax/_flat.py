@@ -20,7 +20,7 @@ def flatten(vector: Vector, dtype: Any) -> Array:
     return jnp.concatenate([part.ravel().astype(dtype) for part in parts])
 
 
-def unflatten(array: Array, like: Vector) -> Vector:
+def unflatten(array: Array, like: list[Any]) -> Vector:
     leaves, used = [], 0
     for leaf in like:
         parts = array[used : used + _parts(leaf) * leaf.size].astype(jnp.finfo(leaf.dtype).dtype)
@@ -30,12 +30,23 @@ def unflatten(array: Array, like: Vector) -> Vector:
     return leaves
 
 
-def unflatten_sizes(array: Array, like: Vector) -> Vector:
-    """One positive number for each entry, where a complex one has had two."""
-    return [
-        (leaf.real + leaf.imag) / 2 if _parts(leaf) > 1 else leaf
-        for leaf in unflatten(array, [leaf.astype(_wide(leaf, array)) for leaf in like])
-    ]
+def flatten_sizes(sizes: list[Array], like: Vector, dtype: Any) -> Array:
+    """From one number for each entry, which a complex one needs twice."""
+    pairs = zip(sizes, like, strict=True)
+    return flatten([entries for entries, leaf in pairs for _ in range(_parts(leaf))], dtype)
+
+
+def unflatten_sizes(array: Array, like: Vector) -> list[Array]:
+    """The reverse, which takes the mean of those two."""
+    shapes = [jax.ShapeDtypeStruct((_parts(leaf), *leaf.shape), array.dtype) for leaf in like]
+    return [jnp.mean(parts, axis=0) for parts in unflatten(array, shapes)]
+
+
+def with_row(matrix: Array, index: Array, row: Array) -> Array:
+    if len(matrix) <= FUSED:
+        chosen = jnp.arange(len(matrix), dtype=index.dtype) == index
+        return jnp.where(chosen[:, None], row[None], matrix)
+    return jax.lax.dynamic_update_index_in_dim(matrix, row, index, 0)
 
 
 def each_row(matrix: Array, vector: Array) -> Array:
@@ -54,7 +65,3 @@ def mix_rows(weights: Array, matrix: Array) -> Array:
 
 def _parts(leaf: Array) -> int:
     return 2 if jnp.issubdtype(leaf.dtype, jnp.complexfloating) else 1
-
-
-def _wide(leaf: Array, array: Array) -> Any:
-    return leaf.dtype if _parts(leaf) > 1 else array.dtype

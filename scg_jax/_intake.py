@@ -13,6 +13,7 @@ from scg_jax._problem.skeleton import describe
 from scg_jax._problem.tracing import Traced, trace
 from scg_jax._problem.variables import Layout, find_variables, to_floats
 from scg_jax._result import Result
+from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import plan_for, work_of
 from scg_jax._solver.iterate import blank_iterate
 from scg_jax._solver.region import Box, Region
@@ -68,10 +69,11 @@ def build_task(options: Options, start: Start | State, args: tuple[Any, ...]) ->
         _check_same_outputs((start.fun, start._aux), (shapes.fun, shapes.aux))
     form = Form(fixed, layout, aux_skeleton)
     preconditioner = _trace_preconditioner(options.preconditioner, args, x, form)
-    plan, stop = plan_for(x, work_of(objective.function.jaxpr)), None
+    work, stop = work_of(objective.function.jaxpr), None
+    plan = plan_for(x, options.method, preconditioner is not None, work)
     if options.stop is not None:
-        steering = steering_for(options.method, preconditioner, plan)
-        example = steering.prepare(blank_iterate(x, shapes))
+        steering = steering_for(options.method, preconditioner)
+        example = learning.prepare(blank_iterate(x, shapes), steering, plan)
         stop = _observers.trace_stop(options.stop, to_state(example, form))
     return Task(
         start=start if isinstance(start, State) else x,

@@ -110,7 +110,7 @@ def is_undetermined(state: State) -> Array:
 def without_large_factor(state: State) -> State:
     """A matrix for each start would dwarf the rest of a batch's results."""
     learned = state._learned
-    if learned is None or learned.factor is None or len(learned.factor) <= KEPT_FACTOR:
+    if learned is None or learned.factor is None or len(learned.factor.matrix) <= KEPT_FACTOR:
         return state
     return dataclasses.replace(state, _learned=learned._replace(factor=None))
 

@@ -13,7 +13,8 @@ from scg_jax._problem.objective import Evaluation, Objective
 from scg_jax._problem.skeleton import describe
 from scg_jax._problem.tracing import Traced
 from scg_jax._result import Result
-from scg_jax._solver import loop, report, review, stages, stopping
+from scg_jax._solver import loop, report, stages, stopping
+from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import Plan
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.region import Region
@@ -55,7 +56,7 @@ class Task:
             observers.append(_observers.ProgressBar())
         ask = self.stop
         stop = None if ask is None else lambda point: ask(to_state(point, self.form))
-        steering = steering_for(self.method, self.preconditioner, self.plan)
+        steering = steering_for(self.method, self.preconditioner)
         return Settings(
             self.method, self.limits, self.region, steering, self.plan, stop, tuple(observers)
         )
@@ -64,8 +65,8 @@ class Task:
         settings = self.settings()
         if isinstance(self.start, State):
             point = to_iterate(self.start)
-            blank = settings.steering.prepare(point)
-            point = review.restore_factor(point, blank)
+            blank = learning.prepare(point, settings.steering, self.plan)
+            point = learning.restore_factor(point, blank)
             if describe(blank) != describe(point):  # it was steered in another way
                 point = stages.reopen(blank, settings, outdated=True)
             elif reopen:

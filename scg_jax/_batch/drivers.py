@@ -98,7 +98,8 @@ def _advance(apply: Apply, batch: Lane, passes: int, tasks: Tasks) -> Lane:
     batch = jax.lax.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
     if not tasks.example().method._safeguarded:
         return batch
-    batch = apply(_rescale, batch)
+    rescaling = jnp.any(review.is_rescale_due(batch.point.scalars))
+    batch = update_if(rescaling, lambda batch: apply(_rescale, batch), batch)
     # An examination costs as much for one lane as for all, so the first few wait for company.
     waiting = jnp.sum(review.is_examination_due(batch.point.scalars))
     crowded = (waiting > 0) & (WAITING_SHARE * waiting >= jnp.sum(batch.live))
@@ -115,12 +116,12 @@ def _one_pass(task: Task, lane: Lane) -> Lane:
 
 def _rescale(task: Task, lane: Lane) -> Lane:
     settings = task.settings()
-    return lanes.release(lane, review.rescale_if_due(lane.point, settings), settings)
+    return lanes.review(lane, lambda point: review.rescale_if_due(point, settings), settings)
 
 
 def _examine(task: Task, lane: Lane) -> Lane:
     settings = task.settings()
-    return lanes.release(lane, review.examine_if_due(lane.point, task.objective, settings), settings)
+    return lanes.review(lane, lambda at: review.examine_if_due(at, task.objective, settings), settings)
 
 
 def _result(task: Task, lane: Lane) -> Result:

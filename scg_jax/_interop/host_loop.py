@@ -117,8 +117,7 @@ class _Answer:
 
 
 def _settings(method: Method, data: _Data, x: Vector) -> Settings:
-    plan = plan_for(x)
-    return Settings(method, *data, steering_for(method, None, plan), plan)
+    return Settings(method, *data, steering_for(method, None), plan_for(x, method, False))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -136,17 +135,18 @@ def _answer(
     if jac is None:
         return _ask(lanes.take_probe(lane, _Answer(fun), settings), settings)
     lane = lanes.take_trial(lane, _Answer(fun, [jac]), settings)
-    point = reviews.rescale_if_due(lane.point, settings)
+    lane = lanes.review(lane, lambda point: reviews.rescale_if_due(point, settings), settings)
     if not settings.plan.dense:
-        point = reviews.skip_examination(point, settings)
-    return _ask(lanes.release(lane, point, settings), settings)
+        lane = lanes.review(lane, lambda point: reviews.skip_examination(point, settings), settings)
+    return _ask(lane, settings)
 
 
 @partial(jax.jit, static_argnums=0)
 def _examine(method: Method, data: _Data, carry: _Carry, hessian: Array) -> tuple[_Carry, _Question]:
     settings, lane = _settings(method, data, carry.vectors.point.x), carry.open()
-    point = reviews.examine_if_due(lane.point, _Answer(matrix=hessian), settings)
-    return _ask(lanes.release(lane, point, settings), settings)
+    answer = _Answer(matrix=hessian)
+    lane = lanes.review(lane, lambda at: reviews.examine_if_due(at, answer, settings), settings)
+    return _ask(lane, settings)
 
 
 def _ask(lane: Lane, settings: Settings) -> tuple[_Carry, _Question]:

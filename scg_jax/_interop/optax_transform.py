@@ -22,6 +22,7 @@ from scg_jax._options import Options, check_limits
 from scg_jax._problem.objective import Evaluation
 from scg_jax._problem.variables import to_floats
 from scg_jax._solver import loop, noise, stages
+from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.iterate import Iterate, blank_iterate
 from scg_jax._solver.steering.choice import steering_for
@@ -69,9 +70,9 @@ def as_optax(
     def init(params: Any) -> SCGState:
         x = _variables(params)
         value = jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype)
-        point = steering_for(chosen, precondition, plan_for(x)).prepare(
-            blank_iterate(x, Evaluation(value, x, []))
-        )
+        plan = plan_for(x, chosen, precondition is not None)
+        point = blank_iterate(x, Evaluation(value, x, []))
+        point = learning.prepare(point, steering_for(chosen, precondition), plan)
         count, grad = point.scalars.nit, _like(params, point.gradient)
         state = SCGState(count, jnp.ones_like(value), count, value, grad, count, point)
         return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
@@ -115,7 +116,8 @@ def _update(
     except AssertionError as error:
         raise ValueError("params, grad and the params given to init must match.") from error
     task = build_task(options._replace(fun=fun), as_start(_like(params, x), "params"), ())
-    task = dataclasses.replace(task, plan=plan_for(x))  # as in init, which sees no objective
+    # The plan is that of init, which sees no objective.
+    task = dataclasses.replace(task, plan=plan_for(x, task.method, task.preconditioner is not None))
     settings, point = task.settings(), before._replace(x=x)
     outdated = _is_outdated(before, x, jnp.asarray(value), jac)
     point = _vector.select(outdated, stages.reopen(point, settings, outdated), point)

@@ -39,6 +39,14 @@ class Move(NamedTuple):
     mu: Array
     beta: Array
     theta: Array
+    phase: Array  # that its search ended in
+    old_slope: Array  # g's / alpha
+    sy: Array
+
+
+def no_move(state: Scalars) -> Move:
+    zero = 0 * state.course.unit
+    return Move(zero + jnp.nan, zero + jnp.nan, zero, zero + 1, 0 * state.nit, zero, zero)
 
 
 def advance(
@@ -50,6 +58,7 @@ def advance(
     turn = steering.turn(method, step, course.carried, measures.heading)
 
     old_slope, new_slope = search.slopes.over_step(course.slope)
+    sy = alpha * (new_slope - old_slope)
     mean_drop = alpha * jnp.abs(old_slope + new_slope)
     is_quadratic = jnp.abs(mu) <= QUADRATIC_TOLERANCE * mean_drop
     quadratic_run = jnp.where(is_quadratic, course.quadratic_run + 1, 0)
@@ -84,7 +93,7 @@ def advance(
     )
     nit = jnp.where(alpha > 0, state.nit + 1, state.nit)
     state = dataclasses.replace(state, fun=measures.fun, nit=nit, course=course)
-    return state, Move(alpha, mu, turn.beta, turn.theta)
+    return state, Move(alpha, mu, turn.beta, turn.theta, search.phase, old_slope, sy)
 
 
 def _products(course: Course, search: Search, mu: Array, measures: Measures) -> Step:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation
 from scg_jax._solver.history import History
 from scg_jax._solver.metric import Metric
+from scg_jax._solver.packing import Packed, pack
 from scg_jax._solver.precision import Precision
 from scg_jax._status import Status
 from scg_jax._vector import Vector
@@ -71,15 +72,15 @@ class Learning(NamedTuple):
     """When the preconditioner is next worked on."""
 
     rescale_at: Array  # the iteration at which the window closes
-    stride: Array  # between the steps that it samples; 0 if it takes none
+    sampled: Array  # the iterate that its last step began at
     typical_step: Array
     measure_at: Array
-    has_factor: Array
+    factor_from: Array  # the first iterate whose direction comes from the factor
 
 
 def no_learning(dtype: Any) -> Learning:
     never = code(2**31 - 1)
-    return Learning(never, code(0), jnp.ones((), dtype), never, jnp.asarray(False))
+    return Learning(never, never, jnp.ones((), dtype), never, never)
 
 
 class Findings(NamedTuple):
@@ -109,6 +110,7 @@ class Scalars:
     nhev: Array
     status: Array
     due: Array
+    busy: Array  # whether the preconditioner must be worked on before the next iteration
     starting: Array  # x must be evaluated afresh before the next search
     next_unit: Array  # differs from the course's unit only while starting
     course: Course
@@ -136,14 +138,20 @@ class Window(NamedTuple):
     steps: list[Array]
     changes: list[Array]  # of the gradient
     proposal: list[Array]
+    gradient: Vector  # where the last of those steps began
+
+
+class Factor(NamedTuple):
+    matrix: Array  # F, where F'F is near the inverse Hessian
+    gradient: Array  # F g, over the root of the course's unit
 
 
 class Learned(NamedTuple):
     """The preconditioner that the solver has made for itself."""
 
     diagonal: list[Array]
-    window: Window | None
-    factor: Array | None  # F, where F'F is near the inverse Hessian in the course's unit
+    window: Window | None = None
+    factor: Factor | None = None
 
 
 class Iterate(NamedTuple):
@@ -168,6 +176,34 @@ class Iterate(NamedTuple):
         return self._replace(scalars=scalars, pairs=pairs, learned=None)
 
 
+class PackedIterate(NamedTuple):
+    """An iterate as loops carry it."""
+
+    vectors: Iterate  # without its scalars
+    changing: Packed[Scalars]
+    reviewed: Packed[tuple[Learning, Findings]]  # the scalars that no iteration changes
+
+    @classmethod
+    def of(cls, point: Iterate) -> "PackedIterate":
+        state, nothing = point.scalars, cast(Any, None)
+        reviewed = pack((state.learning, state.findings), state.precision.dtype)
+        return cls(point._replace(scalars=nothing), cls.pack_changing(state), reviewed)
+
+    @staticmethod
+    def pack_changing(state: Scalars) -> Packed[Scalars]:
+        nothing = cast(Any, None)
+        state = dataclasses.replace(state, learning=nothing, findings=nothing)
+        return pack(state, state.precision.dtype)
+
+    @property
+    def scalars(self) -> Scalars:
+        learning, findings = self.reviewed.open()
+        return dataclasses.replace(self.changing.open(), learning=learning, findings=findings)
+
+    def open(self) -> Iterate:
+        return self.vectors._replace(scalars=self.scalars)
+
+
 def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
     """An iterate at x that has yet to be evaluated."""
     precision = Precision.of(x, shapes.fun.dtype)
@@ -180,6 +216,7 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
         nhev=count,
         status=code(Status.RUNNING),
         due=code(Due.NOTHING),
+        busy=jnp.asarray(False),
         starting=jnp.asarray(True),
         next_unit=one,
         course=Course(one, -one, one, one, one, one, count, count),

@@ -4,15 +4,19 @@ A batch takes one probe and one trial in each pass, so that no lane waits for an
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from scg_jax._branch import update_if
 from scg_jax._problem.objective import Evaluator
 from scg_jax._solver import report, stages
-from scg_jax._solver.iterate import Due, Iterate, first_true
-from scg_jax._solver.line_search import Phase, Search
+from scg_jax._solver.advance import Move
+from scg_jax._solver.curvature import learning
+from scg_jax._solver.iterate import Due, Iterate, PackedIterate, first_true
+from scg_jax._solver.line_search import Search
 from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
 from scg_jax._status import Status
@@ -70,12 +74,12 @@ def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     search = select(lane.searching, judged, search)
 
     ended = lane.searching & ~search.active
-    # What is learned is too large to select from, so it is told that the search goes on.
-    over = search._replace(phase=jnp.where(ended, search.phase, Phase.IDLE))
-    measures, heading = stages.measure(point, settings, over, trial)
+    measures, heading = stages.measure(point, settings, search, trial)
     scalars, move = stages.decide(state, settings, probed, search, measures)
     moved = stages.take_step(point, settings, trial, heading, move)._replace(scalars=scalars)
-    new = select(ended, moved, point._replace(learned=moved.learned))
+    new = select(ended, moved, point)
+    if settings.plan.learns:
+        new, move = _learn(new, move, settings)
     new = report.close_iteration(state, new, move, ended, settings)
     due = jnp.where(new.scalars.status == Status.RUNNING, new.scalars.due, 0)
     new = new._replace(scalars=dataclasses.replace(new.scalars, due=due))
@@ -83,8 +87,22 @@ def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     return Lane(new, probing, search)
 
 
-def release(lane: Lane, reviewed: Iterate, settings: Settings) -> Lane:
-    """Let a lane that waited go on from the iterate that its review gave."""
+def _learn(point: Iterate, move: Move, settings: Settings) -> tuple[Iterate, Move]:
+    def learn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        before = point._replace(direction=carry[0], learned=carry[1], scalars=carry[2])
+        after, turned = learning.learn(before, carry[3], settings)
+        return after.direction, after.learned, after.scalars, turned
+
+    changing = (point.direction, point.learned, point.scalars, move)
+    direction, learned, state, move = update_if(point.scalars.busy, learn, changing)
+    return point._replace(direction=direction, learned=learned, scalars=state), move
+
+
+def review(
+    lane: Lane, stage: Callable[[PackedIterate], PackedIterate], settings: Settings
+) -> Lane:
+    """Apply a part of the review, and let the lane go on if that is what it waited for."""
+    reviewed = stage(PackedIterate.of(lane.point)).open()
     freed = lane.point.scalars.due != reviewed.scalars.due
     probing = select(freed, stages.begin_probe(reviewed.scalars, settings, freed), lane.probing)
     return Lane(reviewed, probing, lane.search)

@@ -1,36 +1,24 @@
 """Drives the stages: runs of iterations between reviews, with the line search nested inside."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax import Array
 
 from scg_jax._problem.objective import Evaluation, Evaluator
 from scg_jax._solver import report, review, stages
-from scg_jax._solver.advance import Move
-from scg_jax._solver.iterate import Due, Iterate, Scalars
+from scg_jax._solver.advance import Move, no_move
+from scg_jax._solver.curvature import learning
+from scg_jax._solver.iterate import Due, Iterate, PackedIterate, Scalars
 from scg_jax._solver.line_search import Search
 from scg_jax._solver.packing import Packed, in_block, pack
 from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
 from scg_jax._status import Status
 
-
-class _Carry(NamedTuple):
-    vectors: Iterate  # without its scalars
-    scalars: Packed[Scalars]
-    scratch: Evaluation  # carrying the trial's buffers saves clearing them for every search
-
-    @classmethod
-    def of(cls, point: Iterate, scratch: Evaluation) -> "_Carry":
-        no_scalars: Any = None
-        packed = pack(point.scalars, point.scalars.precision.dtype)
-        return cls(point._replace(scalars=no_scalars), packed, scratch)
-
-    @property
-    def point(self) -> Iterate:
-        return self.vectors._replace(scalars=self.scalars.open())
+# Carrying the last trial's buffers along saves clearing them for every search.
+_Carry = tuple[PackedIterate, Evaluation, Packed[Move]]
 
 
 def run(
@@ -41,49 +29,65 @@ def run(
 ) -> Iterate:
     """Iterate until the solve is finished, or sooner if `until` says so."""
 
-    def is_wanted(carry: _Carry) -> Array:
-        state = carry.scalars.open()
-        running = state.status == Status.RUNNING
-        return running if until is None else running & ~until(state)
+    def is_wanted(packed: PackedIterate) -> Array:
+        running = packed.scalars.status == Status.RUNNING
+        return running if until is None else running & ~until(packed.scalars)
 
     def is_iterating(carry: _Carry) -> Array:
-        return is_wanted(carry) & (carry.scalars.open().due == Due.NOTHING)
+        state = carry[0].scalars
+        return is_wanted(carry[0]) & (state.due == Due.NOTHING) & ~state.busy
 
     def iterate(carry: _Carry) -> _Carry:
         # Under vmap a finished lane runs this too, and must not keep the inner loops going.
-        return _iterate(carry, objective, settings, is_iterating(carry))[0]
+        carry = _iterate(carry, objective, settings, is_iterating(carry))
+        return _learn(carry, settings) if settings.plan.always_busy else carry
 
-    def one_round(carry: _Carry) -> _Carry:
-        carry = jax.lax.while_loop(is_iterating, iterate, carry)
-        return _Carry.of(review.review(carry.point, objective, settings), carry.scratch)
+    def between_runs(carry: _Carry) -> tuple[PackedIterate, Move]:
+        if settings.plan.learns and not settings.plan.always_busy:
+            carry = _learn(carry, settings)
+        return review.review(carry[0], objective, settings), carry[2].open()
 
-    def one_watched_iteration(carry: _Carry) -> _Carry:
-        wanted = is_wanted(carry)
-        moved, move = _iterate(carry, objective, settings, wanted)
-        new = review.review(moved.point, objective, settings)
-        new = report.close_iteration(carry.scalars.open(), new, move, wanted, settings)
-        return _Carry.of(new, moved.scratch)
+    def one_round(packed: PackedIterate) -> PackedIterate:
+        return between_runs(jax.lax.while_loop(is_iterating, iterate, _to_carry(packed)))[0]
 
-    body = one_round if settings.method._safeguarded else iterate
-    body = one_watched_iteration if report.is_needed(point, settings) else body
-    first = _Carry.of(point, Evaluation(point.scalars.fun, point.gradient, point.aux))
-    return jax.lax.while_loop(is_wanted, body, first).point
+    def one_watched_iteration(packed: PackedIterate) -> PackedIterate:
+        new, move = between_runs(iterate(_to_carry(packed)))
+        old, wanted = packed.scalars, is_wanted(packed)
+        return PackedIterate.of(report.close_iteration(old, new.open(), move, wanted, settings))
+
+    packed = PackedIterate.of(point)
+    if report.is_needed(point, settings):
+        return jax.lax.while_loop(is_wanted, one_watched_iteration, packed).open()
+    if settings.method._safeguarded:
+        return jax.lax.while_loop(is_wanted, one_round, packed).open()
+    return one_round(packed).open()
 
 
 def run_one_iteration(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
     return run(point, objective, settings, until=lambda now: now.nit > point.scalars.nit)
 
 
-def _iterate(
-    carry: _Carry, objective: Evaluator, settings: Settings, wanted: Array
-) -> tuple[_Carry, Move]:
-    point = carry.point
+def _learn(carry: _Carry, settings: Settings) -> _Carry:
+    packed, scratch, move = carry
+    point, turned = learning.learn(packed.open(), move.open(), settings)
+    return PackedIterate.of(point), scratch, pack(turned, point.scalars.precision.dtype)
+
+
+def _to_carry(packed: PackedIterate) -> _Carry:
+    state, vectors = packed.scalars, packed.vectors
+    scratch = Evaluation(state.fun, vectors.gradient, vectors.aux)
+    return packed, scratch, pack(no_move(state), state.precision.dtype)
+
+
+def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Array) -> _Carry:
+    packed, scratch, _ = carry
+    point = packed.open()
     dtype = point.scalars.precision.dtype
 
     def block(stage: Callable[..., Any], *inputs: Any) -> Packed[Any]:
         def compute() -> Packed[Any]:
             opened = (item.open() if isinstance(item, Packed) else item for item in inputs)
-            return pack(stage(carry.scalars.open(), settings, *opened), dtype)
+            return pack(stage(packed.scalars, settings, *opened), dtype)
 
         return in_block(wanted, compute)
 
@@ -100,15 +104,14 @@ def _iterate(
     search, trial = jax.lax.while_loop(
         lambda last: last[0].open().active,
         try_step,
-        (block(stages.begin_search, probed, wanted), carry.scratch),
+        (block(stages.begin_search, probed, wanted), scratch),
     )
     measures, heading = stages.measure(point, settings, search.open(), trial)
 
     def decide() -> tuple[Packed[Scalars], Packed[Move]]:
-        state = carry.scalars.open()
-        state, move = stages.decide(state, settings, probed.open(), search.open(), measures)
-        return pack(state, dtype), pack(move, dtype)
+        state, move = stages.decide(packed.scalars, settings, probed.open(), search.open(), measures)
+        return PackedIterate.pack_changing(state), pack(move, dtype)
 
-    scalars, move = in_block(wanted, decide)
-    vectors = stages.take_step(carry.vectors, settings, trial, heading, move.open())
-    return _Carry(vectors, scalars, trial), move.open()
+    changing, move = in_block(wanted, decide)
+    vectors = stages.take_step(packed.vectors, settings, trial, heading, move.open())
+    return PackedIterate(vectors, changing, packed.reviewed), trial, move

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._solver.precision import Precision
 from scg_jax._vector import Vector
 
 STORED = jnp.bfloat16  # any positive diagonal is valid, so its range matters and its digits do not
@@ -45,3 +46,9 @@ class Metric(NamedTuple):
             operation(leaf, entries.astype(leaf.dtype))
             for leaf, entries in zip(vector, self.diagonal, strict=True)
         ]
+
+
+def stored(diagonal: list[Array], precision: Precision) -> list[Array]:
+    """Entries of at most 1 in the dtype that a metric keeps, and clear of underflow."""
+    least = max(precision.tiny, float(jnp.finfo(STORED).tiny)) ** 0.8
+    return [jnp.fmax(leaf, least).astype(STORED) for leaf in diagonal]

@@ -41,6 +41,10 @@ class Face:
         """The part in the free variables."""
         return vector
 
+    def only(self, vector: Vector) -> Vector:
+        """The same, even if the rest is not finite."""
+        return vector
+
     def carry(self, direction: Vector) -> Vector:
         """The part of the last direction that has not run into a bound."""
         return direction
@@ -108,6 +112,9 @@ class BoxFace(Face):
         return [
             jnp.where(free, leaf, 0 * leaf) for leaf, free in zip(vector, self.free, strict=True)
         ]
+
+    def only(self, vector: Vector) -> Vector:
+        return [jnp.where(free, leaf, 0) for leaf, free in zip(vector, self.free, strict=True)]
 
     def carry(self, direction: Vector) -> Vector:
         def inside(leaf: Array, at_lower: Array, at_upper: Array) -> Array:

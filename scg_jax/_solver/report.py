@@ -5,7 +5,7 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._solver import history, stopping
-from scg_jax._solver.advance import Move
+from scg_jax._solver.advance import Move, no_move
 from scg_jax._solver.history import History
 from scg_jax._solver.iterate import Iterate, Scalars, first_true
 from scg_jax._solver.settings import Settings
@@ -38,7 +38,7 @@ def close_iteration(
     unit = old.course.unit
     move = move._replace(alpha=move.alpha / unit, mu=move.mu * unit)
     row = _row(
-        new, settings, _vector.select(moved, move, _no_move(state)), new.history.x is not None
+        new, settings, _vector.select(moved, move, no_move(state)), new.history.x is not None
     )
     started = live & old.starting & (state.nit == 0)
     return new._replace(history=history.record(new.history, state.nit, row, moved | started))
@@ -51,7 +51,7 @@ def with_history(
     if maxiter is None:
         return point._replace(history=None)
     state = point.scalars
-    row = _row(point, settings, _no_move(state), with_x=kind == "x")
+    row = _row(point, settings, no_move(state), with_x=kind == "x")
     room = history.allocate(row, maxiter, point.history)
     missing = (state.nfev > 0) & jnp.isnan(room.fun[state.nit])
     return point._replace(history=history.record(room, state.nit, row, missing))
@@ -61,10 +61,6 @@ def _largest_gradient(point: Iterate, settings: Settings) -> Array:
     return stopping.optimality(point, settings) * point.scalars.course.unit
 
 
-def _no_move(state: Scalars) -> Move:
-    return Move(*(jnp.asarray(entry, state.precision.dtype) for entry in (jnp.nan, jnp.nan, 0, 1)))
-
-
 def _row(point: Iterate, settings: Settings, move: Move, with_x: bool) -> History:
     return History(
         fun=point.scalars.fun,
@@ -72,5 +68,8 @@ def _row(point: Iterate, settings: Settings, move: Move, with_x: bool) -> Histor
         nfev=point.scalars.nfev,
         njev=point.scalars.njev,
         x=point.x if with_x else None,
-        **move._asdict(),
+        alpha=move.alpha,
+        mu=move.mu,
+        beta=move.beta,
+        theta=move.theta,
     )

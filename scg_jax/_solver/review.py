@@ -1,13 +1,14 @@
 """What happens between runs of iterations: a change of metric, or an examination of the point."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _flat, _vector
+from scg_jax import _vector
 from scg_jax._problem.objective import Evaluator
 from scg_jax._solver import noise, stopping
 from scg_jax._solver.advance import first_step
@@ -15,13 +16,14 @@ from scg_jax._solver.curvature import dense, diagonal, matrix_free, verdict
 from scg_jax._solver.curvature.model import Model
 from scg_jax._solver.curvature.plan import NEVER
 from scg_jax._solver.curvature.products import Hessian
-from scg_jax._solver.iterate import Due, Iterate, Scalars, code, first_true
+from scg_jax._solver.iterate import Due, Iterate, PackedIterate, Scalars, first_true
+from scg_jax._solver.packing import once
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
 from scg_jax._status import Status
-from scg_jax._vector import Vector
 
 ESCAPE = 16  # times the noise, which f should fall by over the first step off a saddle
+LONGEST_NEWTON = 30  # times the first step of a solve, lest it leap onto a plateau
 
 
 def is_rescale_due(state: Scalars) -> Array:
@@ -32,87 +34,78 @@ def is_examination_due(state: Scalars) -> Array:
     return state.due >= Due.MEASURE
 
 
-def review(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
-    """Do whatever is due. Each loop takes one turn at most, and unlike a `cond` copies nothing."""
+def review(point: PackedIterate, objective: Evaluator, settings: Settings) -> PackedIterate:
+    """Do whatever is due."""
     return examine_if_due(rescale_if_due(point, settings), objective, settings)
 
 
-def rescale_if_due(point: Iterate, settings: Settings) -> Iterate:
-    if point.learned is None:
+def rescale_if_due(point: PackedIterate, settings: Settings) -> PackedIterate:
+    if not (settings.plan.learns and settings.plan.windows):
         return point
-    return jax.lax.while_loop(
-        lambda point: is_rescale_due(point.scalars), lambda point: _rescale(point, settings), point
-    )
+    return _if_due(is_rescale_due, _rescale, point, settings)
 
 
-def examine_if_due(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
+def examine_if_due(point: PackedIterate, objective: Evaluator, settings: Settings) -> PackedIterate:
     if not settings.method._safeguarded:
         return point
-    return jax.lax.while_loop(
-        lambda point: is_examination_due(point.scalars),
-        lambda point: _examine(point, objective, settings),
-        point,
-    )
+    return _if_due(is_examination_due, lambda at: _examine(at, objective, settings), point, settings)
 
 
-def _rescale(point: Iterate, settings: Settings) -> Iterate:
-    face = settings.region.face(point.x, point.gradient)
-    scaled, changed = diagonal.rescale(point, face.keep(point.gradient))
-    state, learned, plan = scaled.scalars, scaled.learned, settings.plan
-    assert learned is not None
-    learning = state.learning
-    if not plan.windows:
-        begins = state.nit >= plan.factor_from
-        learning = learning._replace(
-            rescale_at=jnp.where(begins, NEVER, code(plan.factor_from)), stride=0 * learning.stride
+def skip_examination(point: PackedIterate, settings: Settings) -> PackedIterate:
+    """For a caller that has no Hessian, and need not know why progress has stopped."""
+
+    def give_up_if_hopeless(point: Iterate) -> Iterate:
+        hopeless = point.scalars.watch.idle > verdict.MAX_FUTILE
+        status = first_true([(hopeless, Status.LINE_SEARCH_FAILED)], Status.RUNNING)
+        return point._replace(scalars=point.scalars.with_status(status))
+
+    return _if_due(is_examination_due, give_up_if_hopeless, point, settings)
+
+
+def _if_due(
+    is_due: Callable[[Scalars], Array],
+    stage: Callable[[Iterate], Iterate],
+    point: PackedIterate,
+    settings: Settings,
+) -> PackedIterate:
+    """This loop takes one turn at most. Unlike a `cond`, it copies nothing to skip that."""
+
+    def turn(packed: PackedIterate) -> PackedIterate:
+        point = stage(once(packed).open())  # or XLA would lift the work on x out of the loop
+        state = point.scalars
+        state = dataclasses.replace(
+            state,
+            status=stopping.apply_limits(state, settings),
+            due=0 * state.due,
         )
-    scaled = scaled._replace(scalars=dataclasses.replace(state, learning=learning))
-    downhill = optax.tree.scale(-1, scaled.metric.raised(face.keep(point.gradient)))
-    turned = _redirect(scaled, downhill, face)
-    if not plan.windows:
-        sizes = [d.astype(leaf.dtype) * (1 + 1j if jnp.iscomplexobj(leaf) else 1) for d, leaf in zip(learned.diagonal, point.x, strict=True)]
-        roots = jnp.sqrt(_flat.flatten(sizes, state.precision.dtype))
-        begins &= ~learning.has_factor
-        turned = _vector.select(changed, turned, _with_guess(turned, state.course.guess))
-        guess = turned.scalars.course.guess
-        fresh = _with_guess(_with_factor(turned, jnp.diag(roots * jnp.sqrt(guess)), begins), 1)
-        turned = _vector.select(begins, _redirect(fresh, _vector.scale(guess, downhill), face, 1), turned)
-        changed |= begins
-    return _resume(_vector.select(changed, turned, scaled), settings)
+        return PackedIterate.of(point._replace(scalars=state))
+
+    return jax.lax.while_loop(lambda packed: is_due(packed.scalars), turn, point)
 
 
-def _with_guess(point: Iterate, guess: Array | float) -> Iterate:
-    state = point.scalars
-    course = state.course._replace(guess=guess + 0 * state.course.unit)
-    return point._replace(scalars=dataclasses.replace(state, course=course))
-
-
-def _with_factor(point: Iterate, factor: Array, wanted: Array) -> Iterate:
+def _rescale(point: Iterate) -> Iterate:
     state, learned = point.scalars, point.learned
-    assert learned is not None and learned.factor is not None
-    learning = state.learning._replace(has_factor=state.learning.has_factor | wanted)
-    return point._replace(
-        learned=learned._replace(factor=jnp.where(wanted, factor, learned.factor)),
-        scalars=dataclasses.replace(state, learning=learning),
-    )
+    assert learned is not None and learned.window is not None
+    window, entries, learning, changed = diagonal.close(learned.window, learned.diagonal, state)
+    point = point._replace(learned=learned._replace(diagonal=entries, window=window))
+    size = point.metric.largest(point.x, state.precision.dtype)
+    watch = state.watch._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
+    watch = _vector.select(changed, watch, state.watch)
+    # A fresh start takes every product anew, in the new metric.
+    state = dataclasses.replace(state, learning=learning, watch=watch, starting=changed)
+    return point._replace(scalars=state)
 
 
 def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
     """Measure the Hessian, and end the solve or set it off along what that shows."""
-    state, dtype = point.scalars, point.scalars.precision.dtype
-    stalled, wanted = state.due == Due.STALLED, is_examination_due(state)
-    affordable = jnp.logical_not(stopping.is_spent(settings, state.nfev, reserve=0))
+    state = point.scalars
     # A variable that no slope holds on its bound may yet leave it along negative curvature.
     face = settings.region.face(point.x, point.gradient, strict=not stopping.has_gtol(settings))
-    exact = objective.hessian(point.x, state.course.unit)
-    distrusted = (state.findings.futile == 1) & ~state.findings.passed
-    hessian = Hessian(point, objective, settings, exact, stalled, distrusted)
-    model = (dense if settings.plan.dense else matrix_free).measure(
-        hessian, face, wanted & affordable
-    )
-    status, findings = verdict.judge(point, model, face.keep(point.x), settings, stalled)
+    confirmed = verdict.is_confirmed(state, settings)
+    model = _measure(point, objective, settings, face, is_examination_due(state) & ~confirmed)
+    status, findings = verdict.judge(point, model, face, settings, confirmed)
 
-    period = min(settings.plan.period, NEVER // 2)
+    noisiest = jnp.maximum(state.watch.measured_noise, noise.from_energy(state, findings.energy))
     state = dataclasses.replace(
         state,
         status=status,
@@ -120,118 +113,85 @@ def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterat
         njev=state.njev + model.tally.gradients,
         nhev=state.nhev + model.tally.products,
         findings=findings,
-        learning=state.learning._replace(measure_at=state.nit + period),
-        watch=state.watch._replace(
-            idle=0 * state.watch.idle,
-            measured_noise=jnp.maximum(
-                state.watch.measured_noise, noise.from_energy(state, findings.energy)
-            ),
-        ),
+        watch=state.watch._replace(idle=0 * state.watch.idle, measured_noise=noisiest),
     )
-    point = _learn(point._replace(scalars=state), model)
-    point = _follow(point, model, face, settings)
-    return _resume(point, settings)
+    return _follow(_learn(point._replace(scalars=state), model, settings), model, face)
 
 
-def _learn(point: Iterate, model: Model) -> Iterate:
-    learned, precision = point.learned, point.scalars.precision
+def _measure(
+    point: Iterate, objective: Evaluator, settings: Settings, face: Face, wanted: Array
+) -> Model:
+    state, plan, has_gtol = point.scalars, settings.plan, stopping.has_gtol(settings)
+    # With a gtol no success rests on the products, and differences need less memory.
+    exact = None if has_gtol and not plan.dense else objective.hessian(point.x, state.course.unit)
+    hessian = Hessian(point, objective, settings, exact, checked=not has_gtol)
+    if not plan.dense:
+        return matrix_free.measure(hessian, face, wanted)
+    if has_gtol or exact is None or not plan.costly:
+        return dense.measure(hessian, face, wanted)
+
+    # A solve that has so far cost less than the whole Hessian would is first tested without it.
+    easy = (state.nit < state.precision.size) & (state.learning.factor_from == NEVER)
+    easy &= state.findings.passed | (state.findings.fun == jnp.inf)
+    quick = matrix_free.measure(dataclasses.replace(hessian, checked=False), face, wanted & easy)
+    whole = dense.measure(hessian, face, wanted & ~easy)
+    quick = quick._replace(factor=whole.factor, has_factor=False)
+    return _vector.select(easy, quick, whole)
+
+
+def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
+    learned, state = point.learned, point.scalars
     if learned is None:
         return point
-    stiffest = _vector.max_abs(model.stiffness, precision.dtype)
-    logs = [-jnp.log(jnp.where(h > 0, h / stiffest, 1)).astype(jnp.float32) for h in model.stiffness]
-    found = diagonal.from_logarithms(logs, precision)
-    learned = learned._replace(diagonal=_vector.select(model.complete, found, learned.diagonal))
-    point = point._replace(learned=learned)
-    state = point.scalars
-    if learned.window is not None:
-        point = point._replace(learned=learned._replace(window=diagonal.blank_window(point.x)))
-    if learned.factor is None or model.factor is None:
-        return point
-    learning = state.learning._replace(rescale_at=code(NEVER), stride=code(0))
-    learning = _vector.select(model.complete, learning, state.learning)
-    point = point._replace(scalars=dataclasses.replace(state, learning=learning))
-    return _with_factor(point, model.factor, model.complete)
+    entries = _vector.select(model.complete, model.metric.diagonal, learned.diagonal)
+    learned = learned._replace(diagonal=entries, window=learned.window and diagonal.cleared(learned.window))
+    learning = state.learning
+    if model.factor is not None:
+        measured = model.complete & model.has_factor
+        learned = learned._replace(factor=_vector.select(measured, model.factor, learned.factor))
+        learning = learning._replace(
+            rescale_at=jnp.where(measured, NEVER, learning.rescale_at),
+            factor_from=jnp.where(measured, 0, learning.factor_from),
+            measure_at=state.nit + settings.plan.period,
+        )
+    return point._replace(learned=learned, scalars=dataclasses.replace(state, learning=learning))
 
 
-def _follow(point: Iterate, model: Model, face: Face, settings: Settings) -> Iterate:
-    """Aim the next search along the model's direction, or else along -D g."""
-    state, dtype = point.scalars, point.scalars.precision.dtype
+def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
+    """Aim the next search along the model's direction. If that is useless, start afresh."""
+    state, metric, dtype = point.scalars, point.metric, point.scalars.precision.dtype
     gradient, saddle = face.keep(point.gradient), model.bend < 0
     slope = _vector.dot(gradient, model.direction, dtype)
-    blocked = _vector.dot(model.direction, face.admit(model.direction), dtype) > _vector.dot(
-        model.direction, optax.tree.scale(-1, face.admit(optax.tree.scale(-1, model.direction))), dtype
-    )
-    backwards = saddle & ((slope > 0) | ((slope == 0) & blocked))
+    backwards = saddle & (slope > 0)
+    if not face.is_whole:
+        ahead = face.admit(optax.tree.scale(-1, model.direction))
+        blocked = _vector.dot(ahead, ahead, dtype) < _vector.norm(model.direction, dtype) ** 2 / 2
+        backwards |= saddle & (slope == 0) & blocked
     heading = face.admit(_vector.scale(jnp.where(backwards, 1.0, -1.0), model.direction))
     slope = -_vector.dot(gradient, heading, dtype)
-    length = point.metric.of_steps(heading, heading, dtype)
-    usable = model.complete & ((slope < 0) | saddle) & (length > 0) & (length < jnp.inf)
-    heading = _vector.select(usable, heading, point.metric.raised(gradient))
-    point = _redirect(point, optax.tree.scale(-1, heading), face)
+    gg, dd = metric.of_gradients(gradient, gradient, dtype), metric.of_steps(heading, heading, dtype)
+    usable = model.complete & ((slope < 0) | saddle) & (dd > 0) & (dd < jnp.inf)
 
-    course = point.scalars.course
-    level = noise.at_minimum(state, state.findings.energy) / course.unit
-    visible = jnp.sqrt(2 * ESCAPE * level) / jnp.sqrt(-model.bend)
-    escape = jnp.where(state.fun == 0, course.guess, jnp.minimum(visible, 10 * course.guess))
-    # A Newton step is trusted only as far as x is large, lest it leap onto a plateau.
-    newton = jnp.where(point.scalars.watch.size > 0, jnp.minimum(1, 30 * course.guess), 1)
-    guess = jnp.where(usable, jnp.where(saddle, escape, newton), course.guess)
-    # A search needs a slope, so a saddle lends it a little of that which lies ahead.
-    slope = jnp.where(usable, jnp.minimum(course.slope, guess * model.bend / 16), course.slope)
-    course = course._replace(guess=guess, slope=slope)
-    return point._replace(scalars=dataclasses.replace(point.scalars, course=course))
-
-
-def _redirect(point: Iterate, direction: Vector, face: Face, guess: float | None = None) -> Iterate:
-    """Restart along a direction, with every length taken anew in the present metric."""
-    state, metric, dtype = point.scalars, point.metric, point.scalars.precision.dtype
-    gradient = face.keep(point.gradient)
-    gg, dd = metric.of_gradients(gradient, gradient, dtype), metric.of_steps(direction, direction, dtype)
-    watch = state.watch._replace(
-        size=metric.largest(point.x, dtype), record_norm=jnp.sqrt(gg) * state.course.unit
-    )
-    state = dataclasses.replace(state, watch=watch)
+    size, unit = metric.largest(point.x, dtype), state.course.unit
+    watch = state.watch._replace(size=size, record_norm=jnp.sqrt(gg) * unit)
+    state = dataclasses.replace(state, watch=watch, findings=state.findings._replace(size=size))
+    short = first_step(state, dd)
+    longest = jnp.where(size > 0, LONGEST_NEWTON * short, jnp.inf)
+    level = noise.at_minimum(state, state.findings.energy) / unit
+    escape = jnp.where(state.fun == 0, short, jnp.sqrt(2 * ESCAPE * level) / jnp.sqrt(-model.bend))
+    guess = jnp.minimum(jnp.where(saddle, escape, 1), longest)
     course = state.course._replace(
-        slope=_vector.dot(gradient, direction, dtype),
+        # A search needs a slope, so a saddle lends it a little of that which lies ahead.
+        slope=jnp.minimum(slope, guess * model.bend / ESCAPE),
         gg=gg,
         dd=dd,
-        guess=first_step(state, dd) if guess is None else guess + 0 * gg,
+        guess=guess,
         since_restart=0 * state.nit,
         quadratic_run=0 * state.nit,
     )
-    pairs = point.pairs and point.pairs._replace(written=0 * point.pairs.written)
+    course = _vector.select(usable, course, state.course)
     return point._replace(
-        direction=direction, pairs=pairs, scalars=dataclasses.replace(state, course=course)
-    )
-
-
-def _resume(point: Iterate, settings: Settings) -> Iterate:
-    state = dataclasses.replace(point.scalars, due=0 * point.scalars.due)
-    return point._replace(scalars=state.with_status(stopping.apply_limits(state, settings)))
-
-
-def restore_factor(point: Iterate, blank: Iterate) -> Iterate:
-    """Where a batch has dropped the factor from its results, measure it again at once."""
-    if not (point.learned and blank.learned) or point.learned.factor is not None:
-        return point
-    state, factor = point.scalars, blank.learned.factor
-    if factor is None:
-        return point
-    had, learning = state.learning.has_factor, state.learning
-    learning = learning._replace(
-        has_factor=had & False, measure_at=jnp.where(had, 0, learning.measure_at)
-    )
-    return point._replace(
-        learned=point.learned._replace(factor=factor),
-        scalars=dataclasses.replace(state, learning=learning),
-    )
-
-
-def skip_examination(point: Iterate, settings: Settings) -> Iterate:
-    """For a caller that has no Hessian, and need not know why progress has stopped."""
-    state = point.scalars
-    hopeless = (state.due == Due.STALLED) & (state.watch.idle >= verdict.MAX_FUTILE + 1)
-    state = state.with_status(first_true([(hopeless, Status.LINE_SEARCH_FAILED)], Status.RUNNING))
-    return _vector.select(
-        is_examination_due(point.scalars), _resume(point._replace(scalars=state), settings), point
+        direction=[jnp.where(usable, -leaf, 0) for leaf in heading],
+        pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),
+        scalars=dataclasses.replace(state, course=course, starting=~usable),
     )

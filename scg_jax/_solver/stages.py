@@ -14,6 +14,7 @@ from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation, Evaluator
 from scg_jax._solver import line_search, probe, scaling, stall, stopping
 from scg_jax._solver.advance import Measures, Move, advance
+from scg_jax._solver.curvature import learning
 from scg_jax._solver.iterate import Due, Iterate, Scalars, blank_iterate, code, first_true, fresh_watch, no_findings
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.packing import once
@@ -31,7 +32,8 @@ class Decision(NamedTuple):
 
 
 def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
-    return settings.steering.prepare(blank_iterate(settings.region.project(x), shapes))
+    point = blank_iterate(settings.region.project(x), shapes)
+    return learning.prepare(point, settings.steering, settings.plan)
 
 
 def begin_probe(state: Scalars, settings: Settings, wanted: Array) -> Probe:
@@ -83,9 +85,10 @@ def measure(
     x = region.along(point, search.alpha)
     face = region.face(x, trial.gradient)
     free = face.keep(trial.gradient)
-    raised = point.metric.raised(free)
+    # Tied to the step, or XLA would keep a copy of the metric in the dtype of x.
+    metric = once((point.metric, search.alpha))[0] if point.learned else point.metric
+    raised = metric.raised(free)
     gg = _vector.dot(free, raised, dtype)
-    old_slope, new_slope = search.slopes.over_step(state.course.slope)
     largest = stopping.largest_gradient(free, gg, state, settings)
     projected = stopping.projected_gradient(x, trial.gradient, state.next_unit, settings)
     heading = settings.steering.head(
@@ -95,10 +98,6 @@ def measure(
             face=face,
             raised=raised,
             gg=gg,
-            alpha=search.alpha,
-            old_slope=old_slope,
-            sy=search.alpha * (new_slope - old_slope),
-            started=search.phase == Phase.STARTED,
             accepted=search.phase == Phase.ACCEPTED,
             failed=search.phase == Phase.FAILED,
             displacement=lambda: region.displacement(point, search.alpha),
@@ -137,7 +136,7 @@ def decide(
         ],
         Status.RUNNING,
     )
-    next_unit = scaling.next_unit(new, measures.largest, settings.steering.has_metric)
+    next_unit = scaling.next_unit(new, measures.largest, settings.plan.learns)
     new = dataclasses.replace(
         new,
         status=status,
@@ -145,6 +144,7 @@ def decide(
         njev=state.njev + search.trials,
         starting=next_unit != new.course.unit,
         next_unit=next_unit,
+        busy=learning.is_busy(new, settings),
     )
     running = (status == Status.RUNNING) & (search.phase != Phase.IDLE) & ~new.starting
     if safeguarded:
@@ -171,7 +171,6 @@ def take_step(
         direction=_vector.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
         aux=trial.aux,
         pairs=heading.pairs,
-        learned=heading.learned,
     )
 
 

@@ -19,6 +19,8 @@ from scg_jax._solver import noise, stopping
 from scg_jax._solver.curvature.model import CLEAR, FLATTEST, Model
 from scg_jax._solver.curvature.plan import T
 from scg_jax._solver.curvature.products import Hessian, Tally
+from scg_jax._solver.iterate import Factor
+from scg_jax._solver.metric import Metric, stored
 from scg_jax._solver.region import Face
 
 FLAT = T("FLAT", 0.25)  # roundings; dividing by a smaller curvature would only spread its error
@@ -64,16 +66,21 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         energy = jnp.sum(stiffness * _flat.flatten(point.x, dtype) ** 2, where=free)
         bend = jnp.where(gain(CLEAR) * unit <= noise.at_minimum(state, energy * unit), bend, 0)
         step = jnp.where(bend < 0, escape, step)
+    softest = jnp.min(stiffness, where=stiffness > 0, initial=jnp.inf)
+    softest = jnp.where(softest < jnp.inf, softest, 0)
+    entries = jnp.where(stiffness > 0, softest / stiffness, 1)
     return Model(
         gain=most,
         least_gain=gain(CLEAR),
         direction=_flat.unflatten(step, point.x),
         bend=bend,
-        stiffness=_flat.unflatten_sizes(stiffness, point.x),
+        metric=Metric(stored(_flat.unflatten_sizes(entries, point.x), state.precision)),
+        stiffness=softest,
         undetermined=jnp.any(free & ~clear),
         complete=(basis.count == len(free)) & jnp.isfinite(jnp.sum(scales + roots)),
         tally=basis.tally,
-        factor=directions * roots[:, None],
+        factor=Factor(directions * (roots * jax.lax.rsqrt(unit))[:, None], slopes * roots),
+        has_factor=True,
     )
 
 
@@ -87,6 +94,16 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
     """Gram-Schmidt on the axes, in the inner product of H. A held variable keeps its own axis."""
     x, precision, n = hessian.point.x, hessian.point.scalars.precision, len(gradient)
 
+    metric = hessian.point.metric
+    entries = metric.diagonal or [jnp.ones_like(leaf, precision.dtype) for leaf in x]
+    roots = jnp.sqrt(_flat.flatten_sizes(entries, x, precision.dtype))
+    sizes = jnp.abs(_flat.flatten(x, precision.dtype)) / roots
+    # A variable near 0 has no size of its own.
+    sizes = jnp.where(jnp.max(sizes) > 0, sizes + precision.eps**0.5 * jnp.max(sizes), 1)
+
+    def reach(direction: Array) -> Array:
+        return jnp.sum(sizes * jnp.abs(direction) / roots) / jnp.sum((direction / roots) ** 2)
+
     def extend(basis: _Basis) -> _Basis:
         axis = jnp.arange(n, dtype=jnp.int32) == basis.count
         is_free = jnp.any(axis & free)
@@ -95,24 +112,22 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
             direction, removed = carry
             couplings = each_row(basis.products, direction)
             weights = couplings * basis.inverses
-            return direction - mix_rows(weights, basis.directions), removed + weights @ couplings
+            return direction - mix_rows(weights, basis.directions), removed + jnp.sum(weights * couplings)
 
         # The second pass takes out what rounding has left of the stiff directions.
         zero = 0 * gradient
         direction, removed = jax.lax.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero[0]))
-        product, tally = hessian.times(_flat.unflatten(direction, x), basis.tally, keep_going(basis))
+        vector = _flat.unflatten(direction, x)
+        product, tally = hessian.times(vector, reach(direction), basis.tally, keep_going(basis))
         product = _flat.flatten(product, precision.dtype)
         curvature = jnp.sum(product * direction, where=direction != 0)
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
         stiffness = jnp.where(axis, jnp.abs(curvature + removed), basis.stiffness)
-        usable = jnp.abs(curvature) > FLAT * precision.eps * (direction**2 @ stiffness)
-
-        def write(matrix: Array, row: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(matrix, row, basis.count, 0)
+        usable = jnp.abs(curvature) > FLAT * precision.eps * jnp.sum(direction**2 * stiffness)
 
         return _Basis(
-            directions=write(basis.directions, direction),
-            products=write(basis.products, jnp.where(is_free & free, product, 0)),
+            directions=_flat.with_row(basis.directions, basis.count, direction),
+            products=_flat.with_row(basis.products, basis.count, jnp.where(is_free & free, product, 0)),
             curvatures=jnp.where(axis, curvature, basis.curvatures),
             inverses=jnp.where(axis & usable & is_free, 1 / curvature, basis.inverses),
             stiffness=stiffness,
@@ -153,4 +168,4 @@ def _way_off_saddle(basis: _Basis, scales: Array, free: Array, eps: float) -> tu
     weights = jnp.where(jnp.min(shares) < -CLEAR * eps, lowest.astype(mix.dtype), mix)
     direction = mix_rows(weights, basis.directions)
     bend = jnp.sum(direction * mix_rows(weights, basis.products))
-    return direction, jnp.where(bend < -CLEAR * eps * (weights**2 @ scales), bend, 0)
+    return direction, jnp.where(bend < -CLEAR * eps * jnp.sum(weights**2 * scales), bend, 0)

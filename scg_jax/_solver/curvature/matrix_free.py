@@ -1,12 +1,13 @@
 """Finds the Newton step of a large problem by linear CG, in a few vectors.
 
-Random products first even out the units of the variables. CG then goes on until what is left of
-the gradient could not matter even along the flattest direction that the dtype resolves, so the
-noise in stiff directions cannot hide the slope of a valley. It starts from a random step, so that
-it meets negative curvature which the gradient has no part in.
+Products with random vectors first even out the units of the variables. CG then goes on until what
+is left of the gradient could not matter even along the flattest direction that the dtype resolves,
+so noise in stiff directions cannot hide the slope of a valley. It starts with a random step, so
+that it meets negative curvature which the gradient has no part in.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,156 +16,173 @@ import optax
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._branch import update_if
 from scg_jax._solver import noise, stopping
 from scg_jax._solver.curvature.model import CLEAR, Model
 from scg_jax._solver.curvature.products import Hessian, Tally
-from scg_jax._solver.metric import STORED, Metric
+from scg_jax._solver.metric import STORED, Metric, stored
+from scg_jax._solver.packing import Packed, pack
 from scg_jax._solver.region import Face
 from scg_jax._vector import Vector
 
 PROBES, SWEEPS = 3, 8
-UNEVEN = 16.0  # a row of H this far from the typical size is rescaled
+SHORT = 1 / 256  # a row of H this far short of the largest is scaled up, to the root of this
 LEAST_ITERATIONS = 100  # CG may take these, and half as many as the solve has
 EXPLORED = 1e-3  # the residual's share at which CG has seen enough, if nothing else keeps it going
 LANCZOS = 30  # iterations that have seen enough in any case
 
 
-class _Sweep(NamedTuple):
-    diagonal: list[Array]  # D, such that D^1/2 H D^1/2 has rows of about one size
-    squares: list[Array]  # of the products so far in this sweep, over that size
-    size: Array
+class _Numbers(NamedTuple):
     probes: Array
-    settled: Array
+    steps: Array  # of CG; -1 until the scaling has settled
+    size: Array  # of the rows of D^1/2 H D^1/2
+    level: Array  # of the noise in f
+    xx: Array
+    gg: Array
+    rr: Array
+    gain: Array
+    curvature: Array  # along the last direction, over its squared length and `size`
+    length: Array  # that squared length
     tally: Tally
 
+    def is_bent(self, eps: float) -> Array:
+        return ~(self.curvature > eps)
 
-class _Solve(NamedTuple):
+    def hidden_gain(self, eps: float) -> Array:
+        return jnp.where(self.gg > 0, self.rr / (2 * eps * self.size), 0)
+
+
+class _Carry(NamedTuple):
+    numbers: Packed[_Numbers]
+    diagonal: list[Array]
+    rows: list[Array]  # the largest seen of each in this sweep, over `size`
     step: Vector
     residual: Vector
     direction: Vector
-    rr: Array
-    gain: Array
-    curvature: Array  # along the last direction, over its squared length
-    count: Array
-    tally: Tally
 
 
 def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     point, state = hessian.point, hessian.point.scalars
-    dtype, eps, unit = state.precision.dtype, state.precision.eps, state.course.unit
-    sweep = _equilibrate(hessian, face, wanted)
-    metric, gradient = Metric(sweep.diagonal), face.keep(point.gradient)
-    x = face.keep(point.x)
-    level = noise.at_minimum(state, sweep.size * metric.of_steps(x, x, dtype) * unit) / unit
-    gg = metric.of_gradients(gradient, gradient, dtype)
-    limit = LEAST_ITERATIONS + state.nit // 2
+    dtype, eps = state.precision.dtype, state.precision.eps
 
-    def hidden(solve: _Solve) -> Array:
-        return jnp.where(gg > 0, solve.rr / (2 * eps * sweep.size), 0)
+    def keep_going(carry: _Carry) -> Array:
+        now = carry.numbers.open()
+        small = now.rr <= EXPLORED**2 * jnp.where(now.gg > 0, now.gg, now.size)
+        proven = (small | (now.steps > LANCZOS)) & (now.gain + now.hidden_gain(eps) <= now.level)
+        over = proven | small & (now.gain > now.level) | now.is_bent(eps) | ~(now.rr > 0)
+        over |= now.steps >= LEAST_ITERATIONS + state.nit // 2
+        return wanted & ((now.steps <= 0) | ~over) & hessian.can_afford(now.tally)
 
-    def is_bent(solve: _Solve) -> Array:
-        return ~(solve.curvature > eps * sweep.size)
+    def turn(carry: _Carry) -> _Carry:
+        now, live = carry.numbers.open(), keep_going(carry)
+        length = Metric(carry.diagonal).of_steps(carry.direction, carry.direction, dtype)
+        reach = jnp.sqrt(jnp.where(now.xx > 0, now.xx, 1)) / jnp.sqrt(length)
+        product, tally = hessian.times(carry.direction, reach, now.tally, live)
+        product, now = face.only(product), now._replace(tally=tally, length=length)
+        carry = _step(carry, now, product, eps)
+        return update_if(now.steps < 0, partial(_probe, hessian, face, product), carry)
 
-    def keep_going(solve: _Solve) -> Array:
-        explored = (solve.rr <= EXPLORED**2 * gg) | (solve.count > LANCZOS)
-        explored |= (gg == 0) & (solve.rr <= EXPLORED**2 * start_rr)
-        proven = explored & (solve.gain + hidden(solve) <= level)
-        refuted = (solve.gain > level) & (solve.rr <= EXPLORED**2 * gg)
-        going = ~(proven | refuted | is_bent(solve)) & (solve.count < limit) & (solve.rr > 0)
-        return wanted & (going | (solve.count == 0)) & hessian.can_afford(solve.tally)
-
-    def iterate(solve: _Solve) -> _Solve:
-        """The first turn takes the random step whole."""
-        product, tally = hessian.times(solve.direction, solve.tally, keep_going(solve))
-        product, first = face.keep(product), solve.count == 0
-        bend = _vector.dot(solve.direction, product, dtype)
-        slope = _vector.dot(solve.direction, solve.residual, dtype)
-        curvature = bend / metric.of_steps(solve.direction, solve.direction, dtype)
-        solve = solve._replace(curvature=jnp.where(first, jnp.inf, curvature))
-        alpha = jnp.where(first, 1, jnp.where(is_bent(solve), 0, -slope / bend))
-        residual = _vector.add_scaled(solve.residual, alpha, product)
-        rr = metric.of_gradients(residual, residual, dtype)
-        kept = jnp.where(first, 0, rr / solve.rr)
-        onward = optax.tree.sub(_vector.scale(kept, solve.direction), metric.raised(residual))
-        return _Solve(
-            step=_vector.add_scaled(solve.step, alpha, solve.direction),
-            residual=residual,
-            direction=_vector.select(is_bent(solve), solve.direction, onward),
-            rr=rr,
-            gain=solve.gain - alpha * (slope + alpha * bend / 2),
-            curvature=solve.curvature,
-            count=solve.count + 1,
-            tally=tally,
-        )
-
-    start_rr = jnp.where(gg > 0, gg, sweep.size)
-    nudge = face.keep(_random(point.x, sweep.diagonal, 0 * sweep.probes - 1))
-    nudge = _vector.scale(jnp.sqrt(start_rr / state.precision.size) / sweep.size, nudge)
-    zero = 0 * gg
-    first = _Solve(
-        optax.tree.zeros_like(x), gradient, nudge, gg, zero, zero + 1, 0 * limit, sweep.tally
+    tally, zero = hessian.first_tally(), 0 * state.course.unit
+    ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
+    diagonal, count = point.metric.diagonal or ones, tally.products
+    xx = point.metric.of_steps(point.x, point.x, dtype)
+    numbers = _Numbers(count, count - 1, zero + 1, zero, xx, zero, zero, zero, zero + 1, zero, tally)
+    first = _Carry(
+        pack(numbers, dtype),
+        diagonal,
+        ones,
+        optax.tree.zeros_like(point.x),
+        face.keep(point.gradient),
+        face.keep(_random(point.x, diagonal, count)),
     )
-    last = jax.lax.while_loop(keep_going, iterate, first)
+    last = jax.lax.while_loop(keep_going, turn, first)
 
     # Along a direction without curvature, the slope that is left counts at its worst.
-    length = metric.of_steps(last.direction, last.direction, dtype)
-    softest = jnp.maximum(jnp.abs(last.curvature), eps * sweep.size)
-    beyond = jnp.where(is_bent(last) & (gg > 0), last.rr / (softest * length), 0)
-    found = jnp.where(gg > 0, jnp.maximum(last.gain, 0), 0)
-    saddle = (last.curvature < -CLEAR * eps * sweep.size) & (found <= level)
+    end = last.numbers.open()
+    softest = jnp.maximum(jnp.abs(end.curvature), eps) * end.size * end.length
+    beyond = jnp.where(end.is_bent(eps) & (end.gg > 0), end.rr / softest, 0)
+    found = jnp.where(end.gg > 0, jnp.maximum(end.gain, 0), 0)
+    saddle = (end.curvature < -CLEAR * eps) & (found <= end.level)
     saddle &= not stopping.has_gtol(hessian.settings)
     step = _vector.add_scaled(last.step, beyond, last.direction)
     return Model(
-        gain=found + jnp.where(is_bent(last), beyond * last.rr / 2, hidden(last)),
-        least_gain=found + beyond * last.rr / (2 * CLEAR),
+        gain=found + jnp.where(end.is_bent(eps), beyond * end.rr / 2, end.hidden_gain(eps)),
+        least_gain=found + beyond * end.rr / (2 * CLEAR),
         direction=_vector.select(saddle, last.direction, step),
-        bend=jnp.where(saddle, last.curvature * length, 0),
-        stiffness=[sweep.size / leaf.astype(dtype) for leaf in sweep.diagonal],
-        undetermined=last.curvature <= CLEAR * eps * sweep.size,
-        complete=hessian.can_afford(last.tally) & jnp.isfinite(last.rr + sweep.size),
-        tally=last.tally,
+        bend=jnp.where(saddle, end.curvature * end.size * end.length, 0),
+        metric=Metric(last.diagonal),
+        stiffness=end.size,
+        undetermined=end.curvature <= CLEAR * eps,
+        complete=(end.steps > 0) & hessian.can_afford(end.tally) & jnp.isfinite(end.rr + end.size),
+        tally=end.tally,
     )
 
 
-def _equilibrate(hessian: Hessian, face: Face, wanted: Array) -> _Sweep:
-    """Ruiz's scaling, with the size of each row taken from products with random vectors."""
-    point, precision = hessian.point, hessian.point.scalars.precision
-    least = np.float32(max(precision.tiny, float(jnp.finfo(STORED).tiny)) ** 0.8)
+def _step(carry: _Carry, now: _Numbers, product: Vector, eps: float) -> _Carry:
+    """One of CG, which changes nothing while the scaling is being settled."""
+    metric, dtype, direction = Metric(carry.diagonal), now.rr.dtype, carry.direction
+    bend, slope = (_vector.dot(direction, other, dtype) for other in (product, carry.residual))
+    length = now.length
+    now = now._replace(curvature=jnp.where(now.steps > 0, bend / length / now.size, 1))
+    # The random step changes the gradient by about its own size.
+    nudge = jnp.sqrt(jnp.where(now.gg > 0, now.gg, now.size) / length) / now.size
+    moving = (now.steps >= 0) & ~now.is_bent(eps)
+    alpha = jnp.where(moving, jnp.where(now.steps > 0, -slope / bend, nudge), 0)
+    residual = _vector.select(
+        moving, _vector.add_scaled(carry.residual, alpha, product), carry.residual
+    )
+    rr = metric.of_gradients(residual, residual, dtype)
+    kept = _vector.scale(jnp.where(now.steps > 0, rr / now.rr, 0), direction)
+    now = now._replace(
+        steps=jnp.where(now.steps < 0, now.steps, now.steps + 1),
+        rr=rr,
+        gain=jnp.where(moving, now.gain - alpha * (slope + alpha * bend / 2), now.gain),
+    )
+    return carry._replace(
+        numbers=pack(now, dtype),
+        step=_vector.add_scaled(carry.step, alpha, direction),
+        residual=residual,
+        direction=_vector.select(moving, optax.tree.sub(kept, metric.raised(residual)), direction),
+    )
 
-    def keep_going(sweep: _Sweep) -> Array:
-        unfinished = ~sweep.settled & (sweep.probes < PROBES * SWEEPS)
-        return wanted & unfinished & hessian.can_afford(sweep.tally)
 
-    def probe(sweep: _Sweep) -> _Sweep:
-        vector = face.keep(_random(point.x, sweep.diagonal, sweep.probes))
-        product, tally = hessian.times(vector, sweep.tally, keep_going(sweep))
-        rows = [
-            jnp.abs(leaf).astype(precision.dtype) * jnp.sqrt(entries.astype(precision.dtype))
-            for leaf, entries in zip(face.keep(product), sweep.diagonal, strict=True)
-        ]
-        opening, closing = (sweep.probes % PROBES == k for k in (0, PROBES - 1))
-        size = jnp.where(opening, _vector.max_abs(rows, precision.dtype), sweep.size)
-        size = jnp.where(size == 0, precision.tiny / precision.eps, size)
-        largest = [
-            jnp.maximum(jnp.where(opening, 0, old), (row / size).astype(STORED))
-            for old, row in zip(sweep.squares, rows, strict=True)
-        ]
-        # Only rows that fall far short of the largest move, so chance spoils no even scaling.
-        short = [closing & (row > 0) & (row < 1 / UNEVEN**2) for row in largest]
-        raised = [
-            entries.astype(jnp.float32) / jnp.where(flag, row.astype(jnp.float32) * UNEVEN, 1)
-            for entries, row, flag in zip(sweep.diagonal, largest, short, strict=True)
-        ]
-        top = _vector.max_abs(raised, jnp.float32)
-        diagonal = [jnp.maximum(leaf / top, least).astype(STORED) for leaf in raised]
-        settled = closing & (_vector.max_abs(short, jnp.float32) == 0)
-        size /= top.astype(size.dtype)
-        return _Sweep(diagonal, largest, size, sweep.probes + 1, settled, tally)
+def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Carry:
+    """Ruiz's scaling, with the size of each row taken from a few products."""
+    point, now = hessian.point, carry.numbers.open()
+    precision, unit, wanted = point.scalars.precision, point.scalars.course.unit, now.steps < 0
+    dtype, entries = precision.dtype, [leaf.astype(precision.dtype) for leaf in carry.diagonal]
+    seen = [jnp.abs(p).astype(dtype) * jnp.sqrt(d) for p, d in zip(product, entries, strict=True)]
+    opening, closing = (wanted & (now.probes % PROBES == k) for k in (0, PROBES - 1))
+    size = jnp.where(opening, _vector.max_abs(seen, dtype), now.size)
+    size = jnp.where(size == 0, precision.tiny / precision.eps, size)
+    rows = [
+        jnp.maximum(jnp.where(opening, 0, old.astype(dtype)), new / size)
+        for old, new in zip(carry.rows, seen, strict=True)
+    ]
+    # Only rows that fall far short move, so chance spoils no even scaling.
+    lifts = [jnp.where(closing & (r > 0) & (r < SHORT), SHORT**0.5 / r, 1) for r in rows]
+    entries = jax.tree.map(jnp.multiply, entries, lifts)
+    top = _vector.max_abs(entries, dtype)
+    diagonal = stored(_vector.scale(1 / top, entries), precision)
+    settled = (_vector.max_abs(lifts, dtype) == 1) | (now.probes >= PROBES * SWEEPS - 1)
 
-    tally, ones = hessian.first_tally(), [jnp.ones_like(leaf, STORED) for leaf in point.x]
-    size = jnp.ones_like(point.scalars.course.gg)
-    first = _Sweep(point.metric.diagonal or ones, ones, size, tally.products, size < 0, tally)
-    return jax.lax.while_loop(keep_going, probe, first)
+    x, size = face.keep(point.x), size / top
+    xx = Metric(diagonal).of_steps(x, x, dtype)
+    new = now._replace(
+        probes=now.probes + 1,
+        steps=jnp.where(closing & settled, 0, now.steps),
+        size=size,
+        level=noise.at_minimum(point.scalars, size * xx * unit) / unit,
+        xx=xx,
+        gg=now.rr,  # CG begins only after a sweep that changed nothing
+    )
+    direction = face.keep(_random(point.x, diagonal, new.probes))
+    return carry._replace(
+        numbers=pack(_vector.select(wanted, new, now), dtype),
+        diagonal=diagonal,
+        rows=[leaf.astype(STORED) for leaf in rows],
+        direction=_vector.select(wanted, direction, carry.direction),
+    )
 
 
 def _random(x: Vector, diagonal: list[Array], draw: Array) -> Vector:
@@ -177,11 +195,11 @@ def _random(x: Vector, diagonal: list[Array], draw: Array) -> Vector:
     return leaves
 
 
-def _hash(leaf: Array, seed: Array) -> Any:
+def _hash(leaf: Array, seed: Array) -> Array:
     """Numbers in (-1.5, -0.5) and (0.5, 1.5). JAX's generator would be slow to compile."""
-    bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
-    bits += jnp.zeros_like(leaf, jnp.uint32) + seed.astype(jnp.uint32) * np.uint32(0x9E3779B9)
+    bits = jnp.zeros_like(leaf, jnp.uint32) + seed.astype(jnp.uint32) * np.uint32(0x9E3779B9)
+    bits += jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
     for _ in range(2):
         bits = (bits ^ (bits >> 15)) * np.uint32(0x2C1B3C6D)
     uniform = (bits >> 8).astype(jnp.float32) / 2**23 - 1
-    return uniform + jnp.where(uniform < 0, np.float32(-0.5), np.float32(0.5))
+    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)

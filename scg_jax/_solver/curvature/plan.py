@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 
 from scg_jax import _flat
+from scg_jax._methods.base import Method
+from scg_jax._methods.spectral import SCG
 from scg_jax._problem.tracing import equations
 from scg_jax._vector import Vector
 import os
@@ -17,25 +19,32 @@ NEVER = 2**31 - 1
 
 
 class Plan(NamedTuple):
+    learns: bool  # whether the solver makes its own preconditioner
     dense: bool = False  # whether n by n matrices are affordable
+    costly: bool = False  # and yet dear beside an easy solve
     windows: bool = True  # whether to learn a diagonal from the steps
     first: int = NEVER  # the iterations before the first measurement, if no stall comes sooner
     period: int = NEVER  # and between measurements
     factor_from: int = NEVER  # the iteration from which secant updates begin without one
 
+    @property
+    def always_busy(self) -> bool:
+        """Whether nearly every iteration will update the factor."""
+        return self.learns and self.factor_from < NEVER
 
-def plan_for(x: Vector, work: int = 0) -> Plan:
+
+def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> Plan:
     """`work` is that of one value of the objective, as `work_of` counts it."""
-    n = _flat.size(x)
+    n, learns = _flat.size(x), isinstance(method, SCG) and method.rescale and not preconditioned
     affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and n**2 <= 4 * work)
     if not affordable or any(any(jax.typeof(leaf).sharding.spec) for leaf in x):
-        return Plan()
+        return Plan(learns)
     # A product costs about an iteration. A solve first spends twice what a measurement would.
     cost = n + 3 * n**3 // (3 * work + 20 * n + 500)
     start = int(T("QA", 1) * n + T("QB", 2)) if n <= T("QN", 16) else NEVER
     first = int(T("FA", 1) * n + cost + T("FB", 10))
     period = int(T("PA", 3) * n + cost + T("PB", 30))
-    return Plan(True, n > FEW, first if start == NEVER else period, period, start)
+    return Plan(learns, True, n > ALWAYS_DENSE, n > FEW, first if start == NEVER else period, period, start)
 
 
 def work_of(jaxpr: Any) -> int:

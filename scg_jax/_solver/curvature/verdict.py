@@ -7,7 +7,8 @@ from scg_jax import _vector
 from scg_jax._solver import noise, stopping
 from scg_jax._solver.curvature.model import Model
 from scg_jax._solver.curvature.plan import T
-from scg_jax._solver.iterate import Findings, Iterate, Scalars, first_true
+from scg_jax._solver.iterate import Due, Findings, Iterate, Scalars, first_true
+from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
 from scg_jax._status import Status
 from scg_jax._vector import Vector
@@ -20,39 +21,40 @@ NOISY_GAIN = 1e-7  # the same, relative to f
 
 
 def judge(
-    point: Iterate, model: Model, free_x: Vector, settings: Settings, stalled: Array
+    point: Iterate, model: Model, face: Face, settings: Settings, confirmed: Array
 ) -> tuple[Array, Findings]:
     """The status, and what the next examination should know."""
     state, precision = point.scalars, point.scalars.precision
     dtype, unit, before = precision.dtype, state.course.unit, state.findings
     fun, size = state.fun.astype(dtype), jnp.abs(state.fun).astype(dtype)
-    energy = jnp.where(model.complete, _energy(model, free_x, dtype) * unit, before.energy)
+    energy = jnp.where(model.complete, model.energy(face.keep(point.x)) * unit, before.energy)
+    stalled = state.due == Due.STALLED
     level = noise.at_minimum(state, energy)
     gain, least_gain = model.gain * unit, model.least_gain * unit
 
     drop = before.fun - fun
     progress = drop > jnp.maximum(level, PROGRESS * jnp.fmin(least_gain, before.gain))
     progress |= least_gain < before.gain / 16
-    futile = jnp.where(progress, 0, before.futile + stalled.astype(jnp.int32))
+    futile = jnp.where(progress, 0, before.futile + (stalled & hessian_was_afforded(state, settings, model)).astype(jnp.int32))
     # A way off a saddle that has twice led nowhere was only rounding.
     convex = model.complete & ((model.bend == 0) | (futile >= 2))
     vanished = has_vanished(point)
     passed = convex & ((gain <= level) | vanished)
 
     tolerance = precision.roundings(POLISHED)
-    polished = _is_short(model, point.x, tolerance, tolerance**2 / 16 * energy / unit, dtype)
+    polished = _is_short(model, point.x, tolerance, tolerance**2 / 16 * energy / unit)
     minimum = passed & (polished | (before.passed & (vanished | (futile > 0))))
     # Searches fail this near a minimum if f is noisier than its dtype, or g a little off from it.
-    near = _is_short(model, point.x, NOISY_STEP, NOISY_STEP**3 * energy / unit, dtype)
+    near = _is_short(model, point.x, NOISY_STEP, NOISY_STEP**3 * energy / unit)
     near |= least_gain <= NOISY_GAIN * jnp.minimum(size, state.watch.start_fun - fun)
     hopeless = futile >= MAX_FUTILE + stopping.has_gtol(settings)
     at_limit = hopeless & convex & (passed | near)
     if stopping.has_gtol(settings):  # the user wants that gtol, if luck can reach it
-        minimum &= False
+        minimum = jnp.asarray(False)
     status = first_true(
         [
-            (minimum, Status.CONVERGED),
-            (~passed & stalled & _has_run_away(point), Status.UNBOUNDED),
+            (stalled & _has_run_away(point), Status.UNBOUNDED),
+            (minimum | confirmed, Status.CONVERGED),
             (at_limit, Status.PRECISION_LIMIT),
             (hopeless, Status.LINE_SEARCH_FAILED),
         ],
@@ -68,8 +70,23 @@ def judge(
         size=before.size,
         futile=futile,
         passed=passed,
-        undetermined=model.undetermined,
+        undetermined=jnp.where(confirmed, before.undetermined, model.undetermined),
     )
+
+
+def hessian_was_afforded(state: Scalars, settings: Settings, model: Model) -> Array:
+    return jnp.logical_not(stopping.is_spent(settings, state.nfev + model.tally.gradients, reserve=1))
+
+
+def is_confirmed(state: Scalars, settings: Settings) -> Array:
+    """Whether a point that passed has been polished until it stalled, and has hardly moved."""
+    before, precision = state.findings, state.precision
+    if stopping.has_gtol(settings):
+        return jnp.asarray(False)
+    drop = before.fun - state.fun.astype(precision.dtype)
+    moved = (state.watch.size - before.size) / precision.size**0.5
+    still = (moved <= precision.eps ** (1 / 3) * before.size) & (state.due == Due.STALLED)
+    return before.passed & still & (jnp.abs(drop) <= 2 * noise.at_minimum(state, before.energy))
 
 
 def has_vanished(point: Iterate) -> Array:
@@ -81,22 +98,13 @@ def has_vanished(point: Iterate) -> Array:
     )
 
 
-def _energy(model: Model, vector: Vector, dtype: Array) -> Array:
-    """The sum of H_ii v_i^2, which does not depend on the units of x."""
-    terms = [
-        jnp.sqrt(h).astype(dtype) * jnp.abs(v).astype(dtype)
-        for h, v in zip(model.stiffness, vector, strict=True)
-    ]
-    return _vector.dot(terms, terms, dtype)
-
-
-def _is_short(model: Model, x: Vector, share: float, floor: Array, dtype: Array) -> Array:
+def _is_short(model: Model, x: Vector, share: float, floor: Array) -> Array:
     """Whether the Newton step changes each variable by `share` at most, or those near 0 by little."""
     rest = [
         jnp.where(jnp.abs(step) <= share * jnp.abs(leaf), 0, step)
         for step, leaf in zip(model.direction, x, strict=True)
     ]
-    return (_energy(model, rest, dtype) <= floor) & (model.gain < jnp.inf)
+    return (model.energy(rest) <= floor) & (model.gain < jnp.inf)
 
 
 def _has_run_away(point: Iterate) -> Array:

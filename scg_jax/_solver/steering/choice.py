@@ -4,20 +4,13 @@ from collections.abc import Callable
 
 from scg_jax._methods.base import Method
 from scg_jax._methods.spectral import SCG
-from scg_jax._solver.curvature.plan import Plan
 from scg_jax._solver.steering.memory import LimitedMemory
 from scg_jax._solver.steering.plain import Steering
 from scg_jax._solver.steering.preconditioned import Preconditioned
-from scg_jax._solver.steering.rescaling import Rescaling
 from scg_jax._vector import Vector
 
 
-def steering_for(
-    method: Method, precondition: Callable[[Vector], Vector] | None, plan: Plan
-) -> Steering:
-    steering = Steering() if precondition is None else Preconditioned(precondition)
-    if not isinstance(method, SCG):
-        return steering
-    if method.memory:
-        steering = LimitedMemory(method, precondition)
-    return Rescaling(steering, method, plan) if method.rescale and precondition is None else steering
+def steering_for(method: Method, precondition: Callable[[Vector], Vector] | None) -> Steering:
+    if isinstance(method, SCG) and method.memory:
+        return LimitedMemory(method, precondition)
+    return Steering() if precondition is None else Preconditioned(precondition)

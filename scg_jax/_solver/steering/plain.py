@@ -1,13 +1,13 @@
 """The method's own rule on the gradient, and the interface that the other parts share."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._methods.base import Method, Step, products_with_direction
-from scg_jax._solver.iterate import Iterate, Learned, Pairs
+from scg_jax._solver.iterate import Iterate, Pairs
 from scg_jax._solver.region import Face
 from scg_jax._vector import Vector
 
@@ -20,12 +20,8 @@ class Arrival(NamedTuple):
     face: Face
     raised: Vector  # D g+ on the face
     gg: Array  # g+'D g+ there
-    alpha: Array
-    old_slope: Array  # g's / alpha
-    sy: Array
     accepted: Array
     failed: Array
-    started: Array
     displacement: Callable[[], Vector]
     mu: Callable[[], Array]
 
@@ -34,7 +30,6 @@ class Heading(NamedTuple):
     vector: Vector | None = None  # h; None where it is the gradient itself
     products: Any = None  # the scalars that `turn` will need
     pairs: Pairs | None = None
-    learned: Learned | None = None
 
 
 class Turn(NamedTuple):
@@ -48,8 +43,6 @@ class Turn(NamedTuple):
 
 
 class Steering:
-    has_metric: ClassVar[bool] = False
-
     def prepare(self, point: Iterate) -> Iterate:
         """The iterate with blank room for what this part carries, and for nothing else."""
         return point.carrying((), None)

@@ -1,0 +1,84 @@
+"""Directions from a dense preconditioner P = F'F, which every step keeps current.
+
+A Hessian that is kept as it was measured soon does harm, so each modified secant pair updates P,
+by the BFGS formula. Then P z = s, for which the paper's rule has theta = 1 and beta = 0.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax import _flat, _vector
+from scg_jax._branch import update_if
+from scg_jax._flat import each_row, mix_rows
+from scg_jax._methods.secant import weighted_mu
+from scg_jax._methods.spectral import SCG
+from scg_jax._solver.advance import Move, first_step
+from scg_jax._solver.iterate import Factor, Iterate, Scalars
+from scg_jax._solver.line_search import Phase
+from scg_jax._solver.region import Face
+
+
+def is_in_use(state: Scalars) -> Array:
+    return state.nit >= state.learning.factor_from
+
+
+def steer(
+    point: Iterate, move: Move, face: Face, method: SCG, rarely: bool
+) -> tuple[Iterate, Move]:
+    """Take in the step that led here, and turn the direction into -P g."""
+    state, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
+    assert learned is not None and learned.factor is not None
+    wanted, root = state.busy & is_in_use(state), jnp.sqrt(state.course.unit)
+    gradient = root * _flat.flatten(face.keep(point.gradient), dtype)
+
+    def update(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
+        factor = _update(carry[0], gradient, move, state, wanted, method)
+        return factor, mix_rows(factor.gradient, factor.matrix)
+
+    carry = (learned.factor, gradient)
+    factor, flat = update_if(wanted, update, carry) if rarely else update(carry)
+    heading = face.admit(_flat.unflatten(root * flat, point.x))
+    gh = jnp.sum(factor.gradient**2)
+    if not face.is_whole:
+        gh = _vector.dot(point.gradient, heading, dtype)
+    hh = point.metric.of_steps(heading, heading, dtype)
+
+    usable = wanted & (move.phase != Phase.FAILED) & (gh > 0) & (hh < jnp.inf)
+    guess = jnp.where(move.phase == Phase.ACCEPTED, 1, first_step(state, hh))
+    course = state.course._replace(slope=-gh, dd=hh, guess=guess)
+    course, direction = _vector.select(
+        usable, (course, [-leaf for leaf in heading]), (state.course, point.direction)
+    )
+    point = point._replace(
+        direction=direction,
+        learned=learned._replace(factor=factor),
+        scalars=dataclasses.replace(state, course=course),
+    )
+    theta, beta = jnp.where(usable, 1, move.theta), jnp.where(usable, 0, move.beta)
+    return point, move._replace(theta=theta, beta=beta)
+
+
+def _update(
+    factor: Factor, gradient: Array, move: Move, state: Scalars, wanted: Array, method: SCG
+) -> Factor:
+    """The pair is formed in the variables u of x = F'u, where s = -alpha g and z = g+ - shrink g."""
+    alpha, old, new = move.alpha, factor.gradient, each_row(factor.matrix, gradient)
+    length, cross, gg = jnp.sum(jnp.stack([old * old, old * new, new * new]), axis=1)
+    shrink = 1 + weighted_mu(move.mu, method.m, method._negative_mu_weight) / (alpha * length)
+    ss, sz = alpha**2 * length, alpha * (shrink * length - cross)
+    on_old = shrink / sz - alpha / (jnp.sqrt(sz) * jnp.sqrt(ss))
+
+    # A step that a bound has bent, or that went along another direction, is not F's.
+    accepted = wanted & (move.phase == Phase.ACCEPTED)
+    usable = accepted & (jnp.abs(move.old_slope + length) <= 0.1 * length)
+    usable &= (sz > 0) & jnp.isfinite(on_old * gg)
+    # A factor that was not measured takes its scale from the step before its first use.
+    is_first = accepted & (state.nit == state.learning.factor_from)
+    scale = jnp.sqrt(jnp.where(is_first & ~usable, alpha / state.course.unit, 1))
+    weights = jnp.where(usable, jnp.stack([on_old, -1 / sz, -alpha, -alpha * cross]), 0)
+    on_old, on_new, along, slope = weights
+    change, step = (jnp.where(usable, v, 0) for v in (on_old * old + on_new * new, along * old))
+    matrix = scale * factor.matrix + change[:, None] * mix_rows(step, factor.matrix)[None]
+    return Factor(matrix, jnp.where(wanted, scale * new + slope * change, old))
