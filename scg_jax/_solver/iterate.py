@@ -32,7 +32,7 @@ class Course(NamedTuple):
     gg: Array
     dd: Array
     guess: Array  # the step size that the next search expects
-    signal: Array  # how far above the noise in f the next probe should stand
+    signal: Array  # how far above the noise in f the next probe should stand; 0 for no probe
     since_restart: Array
     quadratic_run: Array  # how many steps in a row have looked quadratic
     carried: tuple[Array, ...] = ()  # for the steering
@@ -90,14 +90,16 @@ class Findings(NamedTuple):
     gain: Array
     energy: Array  # the sum of H_ii x_i^2
     size: Array  # the watch's, at the last one
+    valley_end: Array  # above this f, a valley that was met may still hide some gain
     futile: Array  # stalls since the last progress
+    escapes: Array  # tries to leave a saddle since then
     passed: Array  # whether the last found nothing to gain above the noise
     undetermined: Array
 
 
 def no_findings(dtype: Any) -> Findings:
     zero, infinity, no = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.asarray(False)
-    return Findings(infinity, infinity, zero, zero, code(0), no, no)
+    return Findings(infinity, infinity, zero, zero, infinity, code(0), code(0), no, no)
 
 
 @jax.tree_util.register_dataclass

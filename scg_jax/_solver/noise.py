@@ -34,13 +34,15 @@ def from_rounding_x(state: Scalars, sensitivity: Array) -> Array:
     return X_ROUNDINGS * state.precision.eps * sensitivity
 
 
-def from_energy(state: Scalars, energy: Array) -> Array:
-    """The same near a minimum, from the sum of H_ii x_i^2.
+def least_gain(state: Scalars, energy: Array) -> Array:
+    """How far rounding x can hold f above a minimum, given the sum of H_ii x_i^2."""
+    return X_ROUNDINGS * state.precision.eps**2 * energy
 
-    A sum of squares rounds its residuals, so its noise also has a term in the square root of f.
-    """
-    eps, size = state.precision.eps, jnp.abs(state.fun).astype(energy.dtype)
-    return X_ROUNDINGS * eps**2 * energy + eps * jnp.sqrt(size) * jnp.sqrt(energy)
+
+def from_energy(state: Scalars, energy: Array) -> Array:
+    """The noise in f near a minimum. A sum of squares rounds its residuals, hence the root of f."""
+    size = jnp.abs(state.fun).astype(energy.dtype)
+    return least_gain(state, energy) + state.precision.eps * jnp.sqrt(size) * jnp.sqrt(energy)
 
 
 def at_minimum(state: Scalars, energy: Array) -> Array:

@@ -40,7 +40,7 @@ def begin(state: Scalars, wanted: Array) -> Probe:
     # The parabola that has its minimum at the guess rises by `level` over this step.
     visible = jnp.sqrt(2 * level / -course.slope) * jnp.sqrt(course.guess)
     longest = jnp.maximum(LONGEST * size / jnp.sqrt(course.dd), course.guess)
-    active = wanted & (LEAST_SIGNAL**0.5 * visible <= longest)
+    active = wanted & (course.signal > 0) & (LEAST_SIGNAL**0.5 * visible <= longest)
     stretched = jnp.clip(jnp.sqrt(course.signal) * visible, course.guess, longest)
     nothing = jnp.full_like(course.guess, jnp.nan)
     alpha = jnp.where(active, stretched, course.guess)

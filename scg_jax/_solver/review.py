@@ -160,7 +160,7 @@ def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
 def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
     """Aim the next search along the model's direction. If that is useless, start afresh."""
     state, metric, dtype = point.scalars, point.metric, point.scalars.precision.dtype
-    gradient, saddle = face.keep(point.gradient), model.bend < 0
+    gradient, saddle = face.keep(point.gradient), model.escaping
     slope = _vector.dot(gradient, model.direction, dtype)
     backwards = saddle & (slope > 0)
     if not face.is_whole:
@@ -182,10 +182,11 @@ def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
     guess = jnp.minimum(jnp.where(saddle, escape, 1), longest)
     course = state.course._replace(
         # A search needs a slope, so a saddle lends it a little of that which lies ahead.
-        slope=jnp.minimum(slope, guess * model.bend / ESCAPE),
+        slope=jnp.where(saddle, jnp.minimum(slope, guess * model.bend / ESCAPE), slope),
         gg=gg,
         dd=dd,
         guess=guess,
+        signal=jnp.where(saddle, 0, state.course.signal),
         since_restart=0 * state.nit,
         quadratic_run=0 * state.nit,
     )

@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from scg_jax import _flat
 from scg_jax._flat import each_row, mix_rows
-from scg_jax._solver import noise, stopping
-from scg_jax._solver.curvature.model import CLEAR, FLATTEST, Model
+from scg_jax._solver import stopping
+from scg_jax._solver.curvature.model import CLEAR, FLATTEST, Model, excess_slope, least_believed, worst_gain, is_time_to_escape
 from scg_jax._solver.curvature.plan import T
 from scg_jax._solver.curvature.products import Hessian, Tally
-from scg_jax._solver.iterate import Factor
+from scg_jax._solver.iterate import Factor, Scalars
 from scg_jax._solver.metric import Metric, stored
 from scg_jax._solver.region import Face
 
-FLAT = T("FLAT", 0.25)  # roundings; dividing by a smaller curvature would only spread its error
+FLAT = 0.25  # roundings; dividing by a smaller curvature would only spread its error
+IDLE_STEP = 0.02  # relative to x: the longest step that a slope within its noise may call for
 
 
 class _Basis(NamedTuple):
@@ -44,36 +44,38 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     basis = _conjugate(hessian, gradient, free, wanted)
     directions, curvatures, stiffness = basis.directions, basis.curvatures, basis.stiffness
 
-    slopes = each_row(directions, gradient)
-    scales = jnp.maximum(each_row(directions**2, stiffness), jnp.abs(curvatures))
-    clear = jnp.abs(curvatures) > CLEAR * eps * scales
-
-    def gain(doubtful: Array) -> Array:
-        steps = slopes / jnp.where(clear, jnp.abs(curvatures), doubtful * eps * scales)
-        return jnp.sum(jnp.where(slopes == 0, 0, steps * slopes)) / 2
+    slopes, sizes = each_row(directions, gradient), jnp.abs(curvatures)
+    scales = jnp.maximum(each_row(directions**2, stiffness), sizes)
+    energy = jnp.sum(stiffness * _flat.flatten(point.x, dtype) ** 2, where=free)
+    clear = sizes > CLEAR * eps * scales
 
     # A step along a flat direction whose slope is mere rounding would only carry x away.
-    size = jnp.abs(state.fun).astype(dtype) / unit
-    idle = ~clear & (jnp.abs(slopes) <= T("IDLE", 1) * eps * jnp.sqrt(scales) * jnp.sqrt(size))
-    pivots = jnp.where(idle, scales, jnp.maximum(jnp.abs(curvatures), FLATTEST * eps * scales))
+    excess = excess_slope(slopes, scales, state)
+    far = jnp.abs(slopes) * jnp.sqrt(scales) >= IDLE_STEP * sizes * jnp.sqrt(energy)
+    idle = ~clear & (excess == 0) & far
+    pivots = jnp.where(idle, scales, jnp.maximum(sizes, FLATTEST * eps * scales))
     pivots = jnp.where(pivots > 0, pivots, _blind_pivots(slopes, point, stiffness))
     roots = jax.lax.rsqrt(pivots)
     step = -mix_rows(slopes / pivots, directions)
 
-    bend, most = jnp.zeros_like(size), gain(FLATTEST)
-    if not stopping.has_gtol(hessian.settings):  # with one, a saddle is an answer
-        escape, bend = _way_off_saddle(basis, scales, free, eps)
-        energy = jnp.sum(stiffness * _flat.flatten(point.x, dtype) ** 2, where=free)
-        bend = jnp.where(gain(CLEAR) * unit <= noise.at_minimum(state, energy * unit), bend, 0)
-        step = jnp.where(bend < 0, escape, step)
+    has_gtol = stopping.has_gtol(hessian.settings)
+    doubtful = sizes <= least_believed(state) * scales
+    hidden = jnp.sum(worst_gain(slopes, scales, state), where=doubtful)
+    gain = jnp.sum((slopes * roots) ** 2) / 2
+
+    bend = jnp.zeros_like(gain)
+    if not has_gtol:  # with one, a saddle is an answer
+        escape, bend = _way_off_saddle(basis, slopes, scales, free, state)
+        step = jnp.where(is_time_to_escape(state, bend, gain, energy), escape, step)
     softest = jnp.min(stiffness, where=stiffness > 0, initial=jnp.inf)
     softest = jnp.where(softest < jnp.inf, softest, 0)
     entries = jnp.where(stiffness > 0, softest / stiffness, 1)
     return Model(
-        gain=most,
-        least_gain=gain(CLEAR),
+        gain=gain,
+        hidden_gain=hidden,
         direction=_flat.unflatten(step, point.x),
         bend=bend,
+        escaping=is_time_to_escape(state, bend, gain, energy),
         metric=Metric(stored(_flat.unflatten_sizes(entries, point.x), state.precision)),
         stiffness=softest,
         undetermined=jnp.any(free & ~clear),
@@ -151,21 +153,33 @@ def _blind_pivots(slopes: Array, point: Any, stiffness: Array) -> Array:
     return jnp.where(slopes != 0, jnp.abs(slopes) / jnp.where(sizes > 0, sizes, 1), typical)
 
 
-def _way_off_saddle(basis: _Basis, scales: Array, free: Array, eps: float) -> tuple[Array, Array]:
+def _way_off_saddle(
+    basis: _Basis, slopes: Array, scales: Array, free: Array, state: Scalars
+) -> tuple[Array, Array]:
     """A direction of clearly negative curvature, and that curvature; or 0."""
-    shares = jnp.where(free & (scales > 0), basis.curvatures / scales, 0)
-    lowest = jnp.arange(len(free), dtype=jnp.int32) == jnp.argmin(shares).astype(jnp.int32)
+    curvatures, n, eps = basis.curvatures, len(free), state.precision.eps
+    negative = free & (curvatures < -CLEAR * eps * scales)
+    # The directions are conjugate, so all that bend down can be taken at once.
+    weights = jnp.where(negative, jnp.where(slopes > 0, -1, 1) * jax.lax.rsqrt(-curvatures), 0)
 
-    # Flat directions may be coupled, as those of x y are at 0. Then a mix of them bends down.
-    flat = free & (basis.inverses == 0)
-    uneven = np.linspace(1, 2, len(free), dtype=scales.dtype) ** 0.5
-    mix = jnp.where(flat, uneven * jnp.where(scales > 0, jax.lax.rsqrt(scales), 1), 0)
-    pull = each_row(basis.directions, mix_rows(mix, basis.products))
-    own = jnp.where(flat, pull * mix**2, 0)
-    length = jnp.sqrt(jnp.sum(jnp.where(flat, pull * mix, 0) ** 2) / jnp.sum(flat, dtype=own.dtype))
-    mix -= pull * jnp.abs(basis.inverses) + jnp.where(length > 0, own / (2 * length), 0)
+    # A flat direction may be coupled with another, as in x y at 0. Then a mix of them bends down.
+    couplings = jnp.matmul(basis.products, basis.directions.T, precision="highest")
+    bounds = jnp.abs(curvatures) + CLEAR * eps * scales
+    excess = jnp.abs(couplings) - 2 * jnp.sqrt(bounds)[:, None] * jnp.sqrt(bounds)[None]
+    excess = jnp.where((free & (basis.inverses == 0))[:, None] & free[None], excess, 0)
+    first, second = jnp.divmod(jnp.argmax(excess).astype(jnp.int32), n)
+    is_first, is_second = (jnp.arange(n, dtype=jnp.int32) == index for index in (first, second))
+    coupling = jnp.sum(couplings, where=is_first[:, None] & is_second[None])
+    own, other, bound = (
+        jnp.sum(values, where=chosen)
+        for values, chosen in ((scales, is_first), (scales, is_second), (bounds, is_second))
+    )
+    share = jnp.fmin(jnp.abs(coupling) / bound, jnp.where(own > 0, jnp.sqrt(own / other), jnp.nan))
+    share = -jnp.sign(coupling) * jnp.where(share < jnp.inf, share, 1)
+    pair = jnp.where(jnp.max(excess) > 0, jnp.where(is_first, 1, jnp.where(is_second, share, 0)), 0)
 
-    weights = jnp.where(jnp.min(shares) < -CLEAR * eps, lowest.astype(mix.dtype), mix)
-    direction = mix_rows(weights, basis.directions)
-    bend = jnp.sum(direction * mix_rows(weights, basis.products))
-    return direction, jnp.where(bend < -CLEAR * eps * jnp.sum(weights**2 * scales), bend, 0)
+    tried = (state.findings.escapes > 0) & (jnp.max(excess) > 0)
+    weights = jnp.where(jnp.any(negative) & ~tried, weights, pair)
+    bend = jnp.sum(weights * each_row(couplings, weights))
+    is_clear = bend < -CLEAR * eps * jnp.sum(weights**2 * scales)
+    return mix_rows(weights, basis.directions), jnp.where(is_clear, bend, 0)

@@ -30,7 +30,6 @@ SAMPLES = int(T("WS", 10))  # steps in a window
 DRASTIC = math.log(T("WD", 100))  # the spread of a change in D
 FURTHEST = math.log(1e4)  # that one window moves an entry
 AGREEMENT = 0.9  # the correlation of two proposals' logarithms
-START_SPREAD = 16  # times n, which is about the spread of the sizes in a random start
 
 
 def from_start(x: Vector, precision: Precision) -> list[Array]:
@@ -38,7 +37,7 @@ def from_start(x: Vector, precision: Precision) -> list[Array]:
     sizes = [jnp.abs(leaf).astype(precision.dtype) for leaf in x]
     most = _vector.max_abs(sizes, precision.dtype)
     least = 1 / _vector.max_abs([jnp.where(s > 0, 1 / s, 0) for s in sizes], precision.dtype)
-    uneven = most > START_SPREAD * precision.size**2 * least
+    uneven = most > precision.size**3 / 2 * least
     shares = [jnp.where(s > 0, s, jnp.clip(1, least, most)) / most for s in sizes]
     return metric.stored([jnp.where(uneven, share**2, 1) for share in shares], precision)
 

@@ -18,8 +18,9 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._branch import update_if
 from scg_jax._solver import noise, stopping
-from scg_jax._solver.curvature.model import CLEAR, Model
+from scg_jax._solver.curvature.model import CLEAR, Model, least_believed, worst_gain, is_time_to_escape
 from scg_jax._solver.curvature.products import Hessian, Tally
+from scg_jax._solver.iterate import Scalars
 from scg_jax._solver.metric import STORED, Metric, stored
 from scg_jax._solver.packing import Packed, pack
 from scg_jax._solver.region import Face
@@ -36,6 +37,7 @@ class _Numbers(NamedTuple):
     probes: Array
     steps: Array  # of CG; -1 until the scaling has settled
     size: Array  # of the rows of D^1/2 H D^1/2
+    typical: Array  # that of the rows where x is large
     level: Array  # of the noise in f
     xx: Array
     gg: Array
@@ -48,8 +50,9 @@ class _Numbers(NamedTuple):
     def is_bent(self, eps: float) -> Array:
         return ~(self.curvature > eps)
 
-    def hidden_gain(self, eps: float) -> Array:
-        return jnp.where(self.gg > 0, self.rr / (2 * eps * self.size), 0)
+    def hidden_gain(self, state: Scalars) -> Array:
+        """That of the residual."""
+        return jnp.where(self.gg > 0, worst_gain(jnp.sqrt(self.rr), self.typical, state), 0)
 
 
 class _Carry(NamedTuple):
@@ -68,8 +71,8 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     def keep_going(carry: _Carry) -> Array:
         now = carry.numbers.open()
         small = now.rr <= EXPLORED**2 * jnp.where(now.gg > 0, now.gg, now.size)
-        proven = (small | (now.steps > LANCZOS)) & (now.gain + now.hidden_gain(eps) <= now.level)
-        over = proven | small & (now.gain > now.level) | now.is_bent(eps) | ~(now.rr > 0)
+        proven = (small | (now.steps > LANCZOS)) & (now.hidden_gain(state) <= now.level / 8)
+        over = proven | (small & (now.gain > now.level)) | now.is_bent(eps) | ~(now.rr > 0)
         over |= now.steps >= LEAST_ITERATIONS + state.nit // 2
         return wanted & ((now.steps <= 0) | ~over) & hessian.can_afford(now.tally)
 
@@ -86,7 +89,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
     diagonal, count = point.metric.diagonal or ones, tally.products
     xx = point.metric.of_steps(point.x, point.x, dtype)
-    numbers = _Numbers(count, count - 1, zero + 1, zero, xx, zero, zero, zero, zero + 1, zero, tally)
+    numbers = _Numbers(count, count - 1, zero + 1, zero + 1, zero, xx, zero, zero, zero, zero + 1, zero, tally)
     first = _Carry(
         pack(numbers, dtype),
         diagonal,
@@ -100,18 +103,23 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     # Along a direction without curvature, the slope that is left counts at its worst.
     end = last.numbers.open()
     softest = jnp.maximum(jnp.abs(end.curvature), eps) * end.size * end.length
-    beyond = jnp.where(end.is_bent(eps) & (end.gg > 0), end.rr / softest, 0)
+    beyond = jnp.where(end.is_bent(eps) & (end.hidden_gain(state) > 0), end.rr / softest, 0)
     found = jnp.where(end.gg > 0, jnp.maximum(end.gain, 0), 0)
-    saddle = (end.curvature < -CLEAR * eps) & (found <= end.level)
-    saddle &= not stopping.has_gtol(hessian.settings)
+    bent = (end.curvature < -CLEAR * eps) & (not stopping.has_gtol(hessian.settings))
+    bend = jnp.where(bent, end.curvature * end.size * end.length, 0)
+    saddle = is_time_to_escape(state, bend, found, end.typical * end.xx)
     step = _vector.add_scaled(last.step, beyond, last.direction)
+    scale = end.typical * Metric(last.diagonal).of_steps(last.step, last.step, dtype)
+    doubtful = 2 * found <= least_believed(state) * scale
+    hidden = end.hidden_gain(state) + jnp.where(doubtful, worst_gain(2 * found, scale, state), 0)
     return Model(
-        gain=found + jnp.where(end.is_bent(eps), beyond * end.rr / 2, end.hidden_gain(eps)),
-        least_gain=found + beyond * end.rr / (2 * CLEAR),
+        gain=found,
+        hidden_gain=hidden,
         direction=_vector.select(saddle, last.direction, step),
-        bend=jnp.where(saddle, end.curvature * end.size * end.length, 0),
+        bend=bend,
+        escaping=saddle,
         metric=Metric(last.diagonal),
-        stiffness=end.size,
+        stiffness=end.typical,
         undetermined=end.curvature <= CLEAR * eps,
         complete=(end.steps > 0) & hessian.can_afford(end.tally) & jnp.isfinite(end.rr + end.size),
         tally=end.tally,
@@ -168,11 +176,15 @@ def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Car
 
     x, size = face.keep(point.x), size / top
     xx = Metric(diagonal).of_steps(x, x, dtype)
+    weighted = [r.astype(jnp.finfo(v.dtype).dtype).astype(v.dtype) * v for r, v in zip(rows, x, strict=True)]
+    share = Metric(diagonal).of_steps(x, weighted, dtype) / xx
+    typical = size * jnp.where(share > 0, share, 1)
     new = now._replace(
+        typical=typical,
         probes=now.probes + 1,
         steps=jnp.where(closing & settled, 0, now.steps),
         size=size,
-        level=noise.at_minimum(point.scalars, size * xx * unit) / unit,
+        level=noise.at_minimum(point.scalars, typical * xx * unit) / unit,
         xx=xx,
         gg=now.rr,  # CG begins only after a sweep that changed nothing
     )

@@ -2,24 +2,30 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from scg_jax._solver import noise
 from scg_jax._solver.curvature.plan import T
 from scg_jax._solver.curvature.products import Tally
-from scg_jax._solver.iterate import Factor
+from scg_jax._solver.iterate import Factor, Scalars
 from scg_jax._solver.metric import Metric
 from scg_jax._vector import Vector
 
 # A curvature c'Hc is compared with the sum of H_ii c_i^2, whose rounding errors it inherits.
 CLEAR = T("CLEAR", 16)  # roundings, beyond which a curvature is real
+FIRM = T("FIRM", 1000)  # and beyond which it does not depend on how x is rounded
 FLATTEST = T("FLATTEST", 0.01)  # roundings: what a smaller one is taken for, in the worst case
+SLOPE_ROUNDINGS = T("SIG", 16)
+MAX_ESCAPES = 2  # a way off a saddle that has led nowhere this often was only rounding
 
 
 class Model(NamedTuple):
     gain: Array  # how much a Newton step could lower f
-    least_gain: Array  # the same, were every doubtful curvature as large as it might be
-    direction: Vector  # that step; or, where it gains nothing, the way off a saddle
+    hidden_gain: Array  # how much more, were every doubtful curvature as small as it might be
+    direction: Vector  # that step, or the way off a saddle
     bend: Array  # the curvature along the way off a saddle, or 0 if there is none
+    escaping: Array  # whether the direction is that way
     metric: Metric
     stiffness: Array  # |H_ii| is about this over the metric's D_i
     undetermined: Array  # whether some direction has no clear curvature
@@ -31,3 +37,35 @@ class Model(NamedTuple):
     def energy(self, step: Vector) -> Array:
         """The sum of |H_ii| s_i^2, which does not depend on the units of x."""
         return self.stiffness * self.metric.of_steps(step, step, self.stiffness.dtype)
+
+
+def least_believed(state: Scalars) -> Array:
+    """The share of its scale from which a curvature is believed.
+
+    Along a curved valley, a soft one may come from nothing but the height of x above the floor.
+    """
+    precision = state.precision
+    in_valley = state.fun.astype(precision.dtype) > state.findings.valley_end
+    return jnp.where(in_valley, FIRM * precision.eps, CLEAR * precision.eps).astype(precision.dtype)
+
+
+def excess_slope(slope: Array, scale: Array, state: Scalars) -> Array:
+    """What rounding does not explain of a slope, whose terms are about sqrt(scale f) in size."""
+    value = jnp.abs(state.fun).astype(slope.dtype) / state.course.unit
+    rounding = SLOPE_ROUNDINGS * state.precision.eps * jnp.sqrt(scale) * jnp.sqrt(value)
+    return jnp.maximum(jnp.abs(slope) - rounding, 0)
+
+
+def worst_gain(slope: Array, scale: Array, state: Scalars) -> Array:
+    """The gain along a direction, were it as flat as the dtype can tell from singular."""
+    excess = excess_slope(slope, scale, state)
+    return jnp.where(excess == 0, 0, excess * (excess / scale) / (2 * FLATTEST * state.precision.eps))
+
+
+def is_time_to_escape(state: Scalars, bend: Array, gain: Array, energy: Array) -> Array:
+    """Whether there is a way off a saddle, and a Newton step has nothing more to offer."""
+    unit, findings = state.course.unit, state.findings
+    gain, energy, size = gain * unit, energy * unit, jnp.abs(state.fun).astype(gain.dtype)
+    spent = (findings.futile > 0) | (gain <= 4 * noise.least_gain(state, energy + size))
+    spent &= gain <= noise.at_minimum(state, energy)
+    return (bend < 0) & spent & (findings.escapes < MAX_ESCAPES)

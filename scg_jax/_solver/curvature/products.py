@@ -50,7 +50,8 @@ class Hessian:
     ) -> tuple[Vector, Tally]:
         """`reach` times the vector is about as large as the part of x that it moves."""
         if self.exact is None:
-            return self._by_differences(vector, reach, optax.tree.zeros_like(vector), tally, wanted)
+            nothing = optax.tree.zeros_like(vector)
+            return self._by_differences(vector, reach, nothing, tally, wanted)
         product = self.exact(vector)
         tally = tally._replace(products=tally.products + wanted.astype(jnp.int32))
         if not self.checked:

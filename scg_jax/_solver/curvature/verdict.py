@@ -5,7 +5,7 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._solver import noise, stopping
-from scg_jax._solver.curvature.model import Model
+from scg_jax._solver.curvature.model import MAX_ESCAPES, Model
 from scg_jax._solver.curvature.plan import T
 from scg_jax._solver.iterate import Due, Findings, Iterate, Scalars, first_true
 from scg_jax._solver.region import Face
@@ -15,6 +15,7 @@ from scg_jax._vector import Vector
 
 POLISHED = 32  # roundings of x: a Newton step this short is not worth taking
 PROGRESS = 1e-4  # the least share of the promised gain that f must fall by
+FAINT = T("FAINT", 4)
 MAX_FUTILE = 3  # stalls in a row without progress
 NOISY_STEP = 3e-4  # relative: how near a minimum a noisy objective must have come
 NOISY_GAIN = 1e-7  # the same, relative to f
@@ -30,45 +31,54 @@ def judge(
     energy = jnp.where(model.complete, model.energy(face.keep(point.x)) * unit, before.energy)
     stalled = state.due == Due.STALLED
     level = noise.at_minimum(state, energy)
-    gain, least_gain = model.gain * unit, model.least_gain * unit
+    gain, hidden = model.gain * unit, model.hidden_gain * unit * T("HID", 4)
 
-    drop = before.fun - fun
-    progress = drop > jnp.maximum(level, PROGRESS * jnp.fmin(least_gain, before.gain))
-    progress |= least_gain < before.gain / 16
-    futile = jnp.where(progress, 0, before.futile + (stalled & hessian_was_afforded(state, settings, model)).astype(jnp.int32))
-    # A way off a saddle that has twice led nowhere was only rounding.
-    convex = model.complete & ((model.bend == 0) | (futile >= 2))
+    progress = before.fun - fun > jnp.maximum(level / T("PRO", 16), PROGRESS * jnp.fmin(gain, before.gain))
+    progress |= gain < before.gain / 16
+    counts = stalled & ~model.escaping & hessian_was_afforded(state, settings, model)
+    futile = jnp.where(progress, 0, before.futile + counts.astype(jnp.int32))
+    escapes = jnp.where(before.fun - fun > level, 0, before.escapes)
+    convex = model.complete & ((model.bend == 0) | (escapes >= MAX_ESCAPES))
+
+    # f cannot show the last of the gain, but the gradient can, until it is noise as well.
+    stride = jnp.sqrt(size) * jnp.sqrt(model.energy(model.direction) * unit)
+    faint = gain <= FAINT * (noise.least_gain(state, energy) + 2 * precision.eps * stride) + precision.tiny
     vanished = has_vanished(point)
-    passed = convex & ((gain <= level) | vanished)
-
+    passed = convex & ((faint & (gain + hidden <= level)) | vanished)
     tolerance = precision.roundings(POLISHED)
     polished = _is_short(model, point.x, tolerance, tolerance**2 / 16 * energy / unit)
-    minimum = passed & (polished | (before.passed & (vanished | (futile > 0))))
+    minimum = passed & (polished | before.passed)
+
     # Searches fail this near a minimum if f is noisier than its dtype, or g a little off from it.
     near = _is_short(model, point.x, NOISY_STEP, NOISY_STEP**3 * energy / unit)
-    near |= least_gain <= NOISY_GAIN * jnp.minimum(size, state.watch.start_fun - fun)
+    near |= gain <= NOISY_GAIN * jnp.minimum(size, state.watch.start_fun - fun)
+    near &= hidden <= level
     hopeless = futile >= MAX_FUTILE + stopping.has_gtol(settings)
     at_limit = hopeless & convex & (passed | near)
     if stopping.has_gtol(settings):  # the user wants that gtol, if luck can reach it
-        minimum = jnp.asarray(False)
+        ending = (at_limit | hopeless & convex & (gain + hidden <= level), Status.PRECISION_LIMIT)
+    else:
+        ending = (minimum | confirmed | at_limit, Status.CONVERGED)
     status = first_true(
         [
-            (stalled & _has_run_away(point), Status.UNBOUNDED),
-            (minimum | confirmed, Status.CONVERGED),
-            (at_limit, Status.PRECISION_LIMIT),
+            ((ending[0] | hopeless) & _has_run_away(point), Status.UNBOUNDED),
+            ending,
             (hopeless, Status.LINE_SEARCH_FAILED),
         ],
         Status.RUNNING,
     )
+    in_valley = stalled & model.complete & (hidden > level) & (gain <= 64 * level)
     if T("DEBUG", 0):
         import jax
-        jax.debug.print("nit {} f {} gain {} least {} level {} bend {} stalled {} futile {} passed {} pol {} near {} und {} compl {} tally {} -> {}", state.nit, fun, gain, least_gain, level, model.bend, stalled, futile, passed, polished, near, model.undetermined, model.complete, model.tally[:], status)
+        jax.debug.print("nit {} f {:.6g} gain {:.2g} hid {:.2g} level {:.2g} bend {:.2g} stall {:d} futile {} pass {:d} pol {:d} near {:d} und {:d} compl {:d} conf {:d} hv {} -> {}", state.nit, fun, gain, hidden, level, model.bend, stalled, futile, passed, polished, near, model.undetermined, model.complete, confirmed, model.tally[0], status)
     return status, Findings(
         fun=jnp.where(progress, fun, jnp.minimum(fun, before.fun)),
-        gain=jnp.where(progress, least_gain, before.gain),
+        gain=jnp.where(progress, gain, before.gain),
         energy=energy,
         size=before.size,
+        valley_end=jnp.where(in_valley, fun - jnp.minimum(hidden, size / 2), before.valley_end),
         futile=futile,
+        escapes=escapes + model.escaping.astype(jnp.int32),
         passed=passed,
         undetermined=jnp.where(confirmed, before.undetermined, model.undetermined),
     )
