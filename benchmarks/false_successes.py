@@ -26,7 +26,7 @@ class Family(NamedTuple):
     name: str
     residuals: Callable[..., Any]  # of (xp, x, *data)
     draw: Callable[[np.random.Generator], Draw]
-    count: int = int(__import__("os").environ.get("CNT",250))
+    count: int = 250
 
 
 def fit(name: str, model: Callable[..., Any], typical: list[float]) -> Family:
@@ -130,7 +130,7 @@ def sweep(family: Family, dtype: np.dtype) -> tuple[list[int], list[int]]:
         return weight * jnp.sum(family.residuals(jnp, x / units, *data) ** 2)
 
     failed, false = [], []
-    for seed in range(min(family.count,int(__import__("os").environ.get("CNT",250)))):
+    for seed in range(family.count):
         rng = np.random.default_rng(seed)
         start, data = family.draw(rng)
         units, weight = 10 ** rng.uniform(-6, 6, len(start)), 10 ** rng.uniform(-6, 6)
@@ -139,7 +139,9 @@ def sweep(family: Family, dtype: np.dtype) -> tuple[list[int], list[int]]:
         x = np.asarray(result.x, float) / units
         if not result.success:
             failed.append(seed)
-        elif not is_settled(family, x, [array.astype(float) for array in data], np.finfo(dtype).eps):
+        elif not is_settled(
+            family, x, [array.astype(float) for array in data], np.finfo(dtype).eps
+        ):
             false.append(seed)
     return failed, false
 

@@ -87,7 +87,9 @@ class Result:
         loose = np.asarray(self.success) & np.asarray(is_undetermined(self.state))
         if np.ndim(self.status) == 0:
             return Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
-        lines = [f"{count} {status.name}: {status.message}" for status, count in _tally(self.status)]
+        lines = [
+            f"{count} {status.name}: {status.message}" for status, count in _tally(self.status)
+        ]
         return "\n".join(lines + [f"In {loose.sum()}: {UNDETERMINED}"] * bool(loose.any()))
 
     def __repr__(self) -> str:

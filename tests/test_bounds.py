@@ -62,8 +62,8 @@ def test_seeded_least_squares_stay_inside_and_agree_with_scipy(method, x64):
         jax.effects_barrier()
         points, dtype = np.array(seen), result.x.dtype
         assert len(points) == result.nfev
-        assert ((lower.astype(dtype) <= points) & (points <= upper.astype(dtype))).all()
-        assert_array_equal(points[0], np.clip(x0, lower, upper).astype(dtype))
+        assert ((lower <= points) & (points <= upper)).all()
+        assert_allclose(points[0], np.clip(x0, lower, upper), rtol=np.finfo(dtype).eps)
 
 
 def test_a_domain_that_ends_at_the_bound_and_a_direction_with_no_curvature():

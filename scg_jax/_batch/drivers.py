@@ -121,7 +121,9 @@ def _rescale(task: Task, lane: Lane) -> Lane:
 
 def _examine(task: Task, lane: Lane) -> Lane:
     settings = task.settings()
-    return lanes.review(lane, lambda at: review.examine_if_due(at, task.objective, settings), settings)
+    return lanes.review(
+        lane, lambda at: review.examine_if_due(at, task.objective, settings), settings
+    )
 
 
 def _result(task: Task, lane: Lane) -> Result:

@@ -89,7 +89,9 @@ def _bytes_in_a_lane(tasks: Tasks) -> int:
     values = [v.aval for eq in equations(task.objective.function.jaxpr) for v in eq.outvars]
     point = jax.eval_shape(lambda task: task.first_iterate(), task)
     matrices = _MATRICES_IN_A_LANE * _flat.size(point.x) * task.plan.dense
-    return _bytes(values) + _bytes(point.history) + (_VECTORS_IN_A_LANE + matrices) * _bytes(point.x)
+    return (
+        _bytes(values) + _bytes(point.history) + (_VECTORS_IN_A_LANE + matrices) * _bytes(point.x)
+    )
 
 
 def _bytes(tree: Any) -> int:

@@ -142,7 +142,9 @@ def _answer(
 
 
 @partial(jax.jit, static_argnums=0)
-def _examine(method: Method, data: _Data, carry: _Carry, hessian: Array) -> tuple[_Carry, _Question]:
+def _examine(
+    method: Method, data: _Data, carry: _Carry, hessian: Array
+) -> tuple[_Carry, _Question]:
     settings, lane = _settings(method, data, carry.vectors.point.x), carry.open()
     answer = _Answer(matrix=hessian)
     lane = lanes.review(lane, lambda at: reviews.examine_if_due(at, answer, settings), settings)

@@ -18,6 +18,8 @@ from scg_jax._solver.precision import Precision
 from scg_jax._status import Status
 from scg_jax._vector import Vector
 
+NEVER = 2**31 - 1  # an iteration that is not reached
+
 
 class Course(NamedTuple):
     """The scalars that go with the gradient g and the direction d.
@@ -79,7 +81,7 @@ class Learning(NamedTuple):
 
 
 def no_learning(dtype: Any) -> Learning:
-    never = code(2**31 - 1)
+    never = code(NEVER)
     return Learning(never, never, jnp.ones((), dtype), never, never)
 
 
@@ -91,6 +93,7 @@ class Findings(NamedTuple):
     energy: Array  # the sum of H_ii x_i^2
     size: Array  # the watch's, at the last one
     valley_end: Array  # above this f, a valley that was met may still hide some gain
+    nit: Array  # at the last one
     futile: Array  # stalls since the last progress
     escapes: Array  # tries to leave a saddle since then
     passed: Array  # whether the last found nothing to gain above the noise
@@ -99,7 +102,7 @@ class Findings(NamedTuple):
 
 def no_findings(dtype: Any) -> Findings:
     zero, infinity, no = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.asarray(False)
-    return Findings(infinity, infinity, zero, zero, infinity, code(0), code(0), no, no)
+    return Findings(infinity, infinity, zero, zero, infinity, code(0), code(0), code(0), no, no)
 
 
 @jax.tree_util.register_dataclass
@@ -173,7 +176,10 @@ class Iterate(NamedTuple):
     def carrying(self, carried: tuple[Array, ...], pairs: Pairs | None) -> "Iterate":
         """With these for a steering to carry, and with nothing learned."""
         state = self.scalars
-        course, learning = state.course._replace(carried=carried), no_learning(state.precision.dtype)
+        course, learning = (
+            state.course._replace(carried=carried),
+            no_learning(state.precision.dtype),
+        )
         scalars = dataclasses.replace(state, course=course, learning=learning)
         return self._replace(scalars=scalars, pairs=pairs, learned=None)
 

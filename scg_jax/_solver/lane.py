@@ -98,9 +98,7 @@ def _learn(point: Iterate, move: Move, settings: Settings) -> tuple[Iterate, Mov
     return point._replace(direction=direction, learned=learned, scalars=state), move
 
 
-def review(
-    lane: Lane, stage: Callable[[PackedIterate], PackedIterate], settings: Settings
-) -> Lane:
+def review(lane: Lane, stage: Callable[[PackedIterate], PackedIterate], settings: Settings) -> Lane:
     """Apply a part of the review, and let the lane go on if that is what it waited for."""
     reviewed = stage(PackedIterate.of(lane.point)).open()
     freed = lane.point.scalars.due != reviewed.scalars.due

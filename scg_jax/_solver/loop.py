@@ -109,7 +109,9 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
     measures, heading = stages.measure(point, settings, search.open(), trial)
 
     def decide() -> tuple[Packed[Scalars], Packed[Move]]:
-        state, move = stages.decide(packed.scalars, settings, probed.open(), search.open(), measures)
+        state, move = stages.decide(
+            packed.scalars, settings, probed.open(), search.open(), measures
+        )
         return PackedIterate.pack_changing(state), pack(move, dtype)
 
     changing, move = in_block(wanted, decide)

@@ -46,16 +46,15 @@ def from_energy(state: Scalars, energy: Array) -> Array:
 
 
 def at_minimum(state: Scalars, energy: Array) -> Array:
-    """The gain that is lost in the noise of f."""
+    """The gain that is lost in the noise of f. It allows less for a jump than a search does."""
     precision, size = state.precision, jnp.abs(state.fun).astype(energy.dtype)
     assumed = precision.roundings(ROUNDINGS) * size + from_energy(state, energy)
     return jnp.maximum(assumed, state.watch.measured_noise / 8) + precision.tiny / precision.eps
 
 
-def is_negligible_value(state: Scalars) -> Array:
-    """Whether f has all but reached 0, beside what it was at the start."""
-    fun, start = jnp.abs(state.fun).astype(state.precision.dtype), jnp.abs(state.watch.start_fun)
-    return fun <= state.precision.eps**1.5 * start
+def has_vanished(state: Scalars, earlier: Array) -> Array:
+    """Whether f has all but reached 0, beside an earlier value."""
+    return jnp.abs(state.fun).astype(earlier.dtype) < state.precision.eps**1.5 * jnp.abs(earlier)
 
 
 def from_jump(jump: Array, state: Scalars) -> Array:

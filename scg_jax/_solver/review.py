@@ -14,9 +14,8 @@ from scg_jax._solver import noise, stopping
 from scg_jax._solver.advance import first_step
 from scg_jax._solver.curvature import dense, diagonal, matrix_free, verdict
 from scg_jax._solver.curvature.model import Model
-from scg_jax._solver.curvature.plan import NEVER
 from scg_jax._solver.curvature.products import Hessian
-from scg_jax._solver.iterate import Due, Iterate, PackedIterate, Scalars, first_true
+from scg_jax._solver.iterate import NEVER, Due, Iterate, PackedIterate, Scalars, first_true
 from scg_jax._solver.packing import once
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
@@ -48,7 +47,9 @@ def rescale_if_due(point: PackedIterate, settings: Settings) -> PackedIterate:
 def examine_if_due(point: PackedIterate, objective: Evaluator, settings: Settings) -> PackedIterate:
     if not settings.method._safeguarded:
         return point
-    return _if_due(is_examination_due, lambda at: _examine(at, objective, settings), point, settings)
+    return _if_due(
+        is_examination_due, lambda at: _examine(at, objective, settings), point, settings
+    )
 
 
 def skip_examination(point: PackedIterate, settings: Settings) -> PackedIterate:
@@ -144,8 +145,10 @@ def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
     if learned is None:
         return point
     entries = _vector.select(model.complete, model.metric.diagonal, learned.diagonal)
-    learned = learned._replace(diagonal=entries, window=learned.window and diagonal.cleared(learned.window))
-    learning = state.learning
+    learned = learned._replace(
+        diagonal=entries, window=learned.window and diagonal.cleared(learned.window)
+    )
+    learning = state.learning._replace(measure_at=jnp.full_like(state.nit, NEVER))
     if model.factor is not None:
         measured = model.complete & model.has_factor
         learned = learned._replace(factor=_vector.select(measured, model.factor, learned.factor))
@@ -169,7 +172,10 @@ def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
         backwards |= saddle & (slope == 0) & blocked
     heading = face.admit(_vector.scale(jnp.where(backwards, 1.0, -1.0), model.direction))
     slope = -_vector.dot(gradient, heading, dtype)
-    gg, dd = metric.of_gradients(gradient, gradient, dtype), metric.of_steps(heading, heading, dtype)
+    gg, dd = (
+        metric.of_gradients(gradient, gradient, dtype),
+        metric.of_steps(heading, heading, dtype),
+    )
     usable = model.complete & ((slope < 0) | saddle) & (dd > 0) & (dd < jnp.inf)
 
     size, unit = metric.largest(point.x, dtype), state.course.unit

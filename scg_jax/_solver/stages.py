@@ -15,7 +15,16 @@ from scg_jax._problem.objective import Evaluation, Evaluator
 from scg_jax._solver import line_search, probe, scaling, stall, stopping
 from scg_jax._solver.advance import Measures, Move, advance
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.iterate import Due, Iterate, Scalars, blank_iterate, code, first_true, fresh_watch, no_findings
+from scg_jax._solver.iterate import (
+    Due,
+    Iterate,
+    Scalars,
+    blank_iterate,
+    code,
+    first_true,
+    fresh_watch,
+    no_findings,
+)
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.packing import once
 from scg_jax._solver.probe import Probe

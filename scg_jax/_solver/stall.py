@@ -13,6 +13,7 @@ PATIENCE_SHARE = 1 / 16
 PATIENCE_WITH_GTOL = 4  # times as much: the user wants that gtol, if luck can reach it
 LONG_STEP_WEIGHT = 0.02  # CG can rightly go many long steps between records
 GRADIENT_RECORD = 0.7  # of |g|
+FIRST_LOOK = 1000  # iterations, after which a solve is examined even if it has not stalled
 LAST_STEP = 4  # roundings of x; if the next step should be shorter still, it is time to look
 
 
@@ -60,9 +61,11 @@ def what_is_due(old: Scalars, new: Scalars, has_gtol: bool) -> Array:
     if not has_gtol:
         step = course.guess * jnp.sqrt(course.dd)
         stalled |= step <= LAST_STEP * new.precision.eps * watch.size
+        # A slow solve may have long since had nothing to gain, as when it drifts with a symmetry.
+        measure |= new.nit >= 2 * new.findings.nit + FIRST_LOOK
         # Rounding never stops a solve that is heading for x = 0 and f = 0.
         last = jnp.minimum(jnp.abs(new.findings.fun), jnp.abs(watch.start_fun))
-        measure |= jnp.abs(new.fun).astype(last.dtype) < new.precision.eps**1.5 * last
+        measure |= noise.has_vanished(new, last)
     return first_true(
         [
             (stalled, Due.STALLED),

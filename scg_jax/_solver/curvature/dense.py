@@ -15,8 +15,15 @@ from jax import Array
 from scg_jax import _flat
 from scg_jax._flat import each_row, mix_rows
 from scg_jax._solver import stopping
-from scg_jax._solver.curvature.model import CLEAR, FLATTEST, Model, excess_slope, least_believed, worst_gain, is_time_to_escape
-from scg_jax._solver.curvature.plan import T
+from scg_jax._solver.curvature.model import (
+    CLEAR,
+    FLATTEST,
+    Model,
+    excess_slope,
+    is_time_to_escape,
+    least_believed,
+    worst_gain,
+)
 from scg_jax._solver.curvature.products import Hessian, Tally
 from scg_jax._solver.iterate import Factor, Scalars
 from scg_jax._solver.metric import Metric, stored
@@ -114,7 +121,9 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
             direction, removed = carry
             couplings = each_row(basis.products, direction)
             weights = couplings * basis.inverses
-            return direction - mix_rows(weights, basis.directions), removed + jnp.sum(weights * couplings)
+            return direction - mix_rows(weights, basis.directions), removed + jnp.sum(
+                weights * couplings
+            )
 
         # The second pass takes out what rounding has left of the stiff directions.
         zero = 0 * gradient
@@ -129,7 +138,9 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
 
         return _Basis(
             directions=_flat.with_row(basis.directions, basis.count, direction),
-            products=_flat.with_row(basis.products, basis.count, jnp.where(is_free & free, product, 0)),
+            products=_flat.with_row(
+                basis.products, basis.count, jnp.where(is_free & free, product, 0)
+            ),
             curvatures=jnp.where(axis, curvature, basis.curvatures),
             inverses=jnp.where(axis & usable & is_free, 1 / curvature, basis.inverses),
             stiffness=stiffness,

@@ -17,7 +17,6 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._solver import metric
 from scg_jax._solver.advance import Move
-from scg_jax._solver.curvature.plan import T
 from scg_jax._solver.iterate import Iterate, Learning, Scalars, Window
 from scg_jax._solver.line_search import Phase
 from scg_jax._solver.metric import STORED
@@ -25,10 +24,11 @@ from scg_jax._solver.precision import Precision
 from scg_jax._solver.region import Face
 from scg_jax._vector import Vector
 
-FIRST_WINDOW = int(T("W0", 50))  # the iteration at which it closes; an easy solve has none
-SAMPLES = int(T("WS", 10))  # steps in a window
-DRASTIC = math.log(T("WD", 100))  # the spread of a change in D
+FIRST_WINDOW = 50  # the iteration at which it closes; an easy solve has none
+SAMPLES = 10  # steps in a window
+DRASTIC = math.log(100)  # the spread of a change in D
 FURTHEST = math.log(1e4)  # that one window moves an entry
+FAR_OUT = math.log(1e6)  # a spread that calls for a measurement
 AGREEMENT = 0.9  # the correlation of two proposals' logarithms
 
 
@@ -74,7 +74,9 @@ def sample(point: Iterate, move: Move, face: Face) -> Iterate:
     following = state.busy & takes_next_step(state)
 
     def add(sums: Vector, left: Vector, right: Vector, weight: Array, wanted: Array) -> Vector:
-        terms = [(jnp.conj(a) * b).real.astype(weight.dtype) for a, b in zip(left, right, strict=True)]
+        terms = [
+            (jnp.conj(a) * b).real.astype(weight.dtype) for a, b in zip(left, right, strict=True)
+        ]
         terms = [jnp.where(wanted, weight * term, 0) for term in terms]
         return [(a.astype(b.dtype) + b).astype(STORED) for a, b in zip(sums, terms, strict=True)]
 
@@ -86,7 +88,9 @@ def sample(point: Iterate, move: Move, face: Face) -> Iterate:
         gradient=_vector.select(following, point.gradient, window.gradient),
     )
     sampled = jnp.where(following, state.nit, state.learning.sampled)
-    state = dataclasses.replace(state, learning=state.learning._replace(sampled=sampled, typical_step=typical))
+    state = dataclasses.replace(
+        state, learning=state.learning._replace(sampled=sampled, typical_step=typical)
+    )
     return point._replace(learned=learned._replace(window=window), scalars=state)
 
 
@@ -111,10 +115,11 @@ def close(
     diagonal = metric.stored(_vector.scale(1 / _most(moved), moved), state.precision)
     proposal = [jnp.where(adopted, 0, leaf).astype(STORED) for leaf in new]
 
-    # The wait for the next window grows with the solve, unless D is far out.
-    wait = jnp.where(adopted | (spread > 1.5 * FURTHEST), 0, state.nit // 2)
+    measure_at = jnp.minimum(state.learning.measure_at, 2 * state.findings.nit)
+    # Windows are slow to settle a D that is far out, so products with the Hessian take over.
     learning = state.learning._replace(
-        rescale_at=state.nit + jnp.maximum(wait, SAMPLES)
+        rescale_at=state.nit + jnp.where(adopted, SAMPLES, state.nit // 2),
+        measure_at=jnp.where(spread > FAR_OUT, measure_at, state.learning.measure_at),
     )
     return cleared(window)._replace(proposal=proposal), diagonal, learning, adopted
 

@@ -13,8 +13,8 @@ from scg_jax import _flat
 from scg_jax._methods.spectral import SCG
 from scg_jax._solver.advance import Move
 from scg_jax._solver.curvature import diagonal, factor
-from scg_jax._solver.curvature.plan import NEVER, Plan
-from scg_jax._solver.iterate import Factor, Iterate, Learned, Scalars, code
+from scg_jax._solver.curvature.plan import Plan
+from scg_jax._solver.iterate import NEVER, Factor, Iterate, Learned, Scalars, code
 from scg_jax._solver.metric import STORED
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.steering.plain import Steering

@@ -18,16 +18,22 @@ from jax import Array
 from scg_jax import _vector
 from scg_jax._branch import update_if
 from scg_jax._solver import noise, stopping
-from scg_jax._solver.curvature.model import CLEAR, Model, least_believed, worst_gain, is_time_to_escape
+from scg_jax._solver.curvature.model import (
+    CLEAR,
+    Model,
+    is_time_to_escape,
+    least_believed,
+    worst_gain,
+)
 from scg_jax._solver.curvature.products import Hessian, Tally
-from scg_jax._solver.iterate import Scalars
+from scg_jax._solver.iterate import Due, Scalars
 from scg_jax._solver.metric import STORED, Metric, stored
 from scg_jax._solver.packing import Packed, pack
 from scg_jax._solver.region import Face
 from scg_jax._vector import Vector
 
-PROBES, SWEEPS = 3, 8
-SHORT = 1 / 256  # a row of H this far short of the largest is scaled up, to the root of this
+PROBES, SWEEPS, REFINEMENTS = 4, 12, 3
+SHORT = 1 / 256  # a row of H this far short of the largest calls for scaling
 LEAST_ITERATIONS = 100  # CG may take these, and half as many as the solve has
 EXPLORED = 1e-3  # the residual's share at which CG has seen enough, if nothing else keeps it going
 LANCZOS = 30  # iterations that have seen enough in any case
@@ -35,6 +41,7 @@ LANCZOS = 30  # iterations that have seen enough in any case
 
 class _Numbers(NamedTuple):
     probes: Array
+    sweeps_left: Array
     steps: Array  # of CG; -1 until the scaling has settled
     size: Array  # of the rows of D^1/2 H D^1/2
     typical: Array  # that of the rows where x is large
@@ -58,7 +65,7 @@ class _Numbers(NamedTuple):
 class _Carry(NamedTuple):
     numbers: Packed[_Numbers]
     diagonal: list[Array]
-    rows: list[Array]  # the largest seen of each in this sweep, over `size`
+    rows: list[Array]  # the mean size of each in this sweep, over `size`
     step: Vector
     residual: Vector
     direction: Vector
@@ -68,12 +75,16 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     point, state = hessian.point, hessian.point.scalars
     dtype, eps = state.precision.dtype, state.precision.eps
 
+    limit = LEAST_ITERATIONS + state.nit // 2
+    if stopping.has_gtol(hessian.settings):  # then only a stall needs more than the scaling
+        limit = jnp.where(state.due == Due.STALLED, limit, 1)
+
     def keep_going(carry: _Carry) -> Array:
         now = carry.numbers.open()
         small = now.rr <= EXPLORED**2 * jnp.where(now.gg > 0, now.gg, now.size)
         proven = (small | (now.steps > LANCZOS)) & (now.hidden_gain(state) <= now.level / 8)
         over = proven | (small & (now.gain > now.level)) | now.is_bent(eps) | ~(now.rr > 0)
-        over |= now.steps >= LEAST_ITERATIONS + state.nit // 2
+        over |= now.steps >= limit
         return wanted & ((now.steps <= 0) | ~over) & hessian.can_afford(now.tally)
 
     def turn(carry: _Carry) -> _Carry:
@@ -89,7 +100,21 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
     diagonal, count = point.metric.diagonal or ones, tally.products
     xx = point.metric.of_steps(point.x, point.x, dtype)
-    numbers = _Numbers(count, count - 1, zero + 1, zero + 1, zero, xx, zero, zero, zero, zero + 1, zero, tally)
+    numbers = _Numbers(
+        count,
+        count,
+        count - 1,
+        zero + 1,
+        zero + 1,
+        zero,
+        xx,
+        zero,
+        zero,
+        zero,
+        zero + 1,
+        zero,
+        tally,
+    )
     first = _Carry(
         pack(numbers, dtype),
         diagonal,
@@ -164,25 +189,31 @@ def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Car
     size = jnp.where(opening, _vector.max_abs(seen, dtype), now.size)
     size = jnp.where(size == 0, precision.tiny / precision.eps, size)
     rows = [
-        jnp.maximum(jnp.where(opening, 0, old.astype(dtype)), new / size)
+        jnp.where(opening, 0, old.astype(dtype)) + new / size / PROBES
         for old, new in zip(carry.rows, seen, strict=True)
     ]
-    # Only rows that fall far short move, so chance spoils no even scaling.
-    lifts = [jnp.where(closing & (r > 0) & (r < SHORT), SHORT**0.5 / r, 1) for r in rows]
+    # Rows are noisy, so they move only once one has fallen far short, and less in the last sweep.
+    shortest = 1 / _vector.max_abs([jnp.where(r > 0, 1 / r, 0) for r in rows], dtype)
+    left = jnp.where(shortest < SHORT, REFINEMENTS, now.sweeps_left)
+    left = jnp.minimum(left, SWEEPS - 1 - now.probes // PROBES)
+    lifts = [jnp.where(left > 1, 1 / r, jax.lax.rsqrt(r)) for r in rows]
+    lifts = [jnp.where(closing & (left > 0) & (lift < jnp.inf), lift, 1) for lift in lifts]
     entries = jax.tree.map(jnp.multiply, entries, lifts)
     top = _vector.max_abs(entries, dtype)
     diagonal = stored(_vector.scale(1 / top, entries), precision)
-    settled = (_vector.max_abs(lifts, dtype) == 1) | (now.probes >= PROBES * SWEEPS - 1)
 
     x, size = face.keep(point.x), size / top
     xx = Metric(diagonal).of_steps(x, x, dtype)
-    weighted = [r.astype(jnp.finfo(v.dtype).dtype).astype(v.dtype) * v for r, v in zip(rows, x, strict=True)]
+    weighted = [
+        r.astype(jnp.finfo(v.dtype).dtype).astype(v.dtype) * v for r, v in zip(rows, x, strict=True)
+    ]
     share = Metric(diagonal).of_steps(x, weighted, dtype) / xx
     typical = size * jnp.where(share > 0, share, 1)
     new = now._replace(
         typical=typical,
         probes=now.probes + 1,
-        steps=jnp.where(closing & settled, 0, now.steps),
+        steps=jnp.where(closing & (left <= 0), 0, now.steps),
+        sweeps_left=jnp.where(closing, left - 1, now.sweeps_left),
         size=size,
         level=noise.at_minimum(point.scalars, typical * xx * unit) / unit,
         xx=xx,

@@ -6,17 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._solver import noise
-from scg_jax._solver.curvature.plan import T
 from scg_jax._solver.curvature.products import Tally
 from scg_jax._solver.iterate import Factor, Scalars
 from scg_jax._solver.metric import Metric
 from scg_jax._vector import Vector
 
 # A curvature c'Hc is compared with the sum of H_ii c_i^2, whose rounding errors it inherits.
-CLEAR = T("CLEAR", 16)  # roundings, beyond which a curvature is real
-FIRM = T("FIRM", 1000)  # and beyond which it does not depend on how x is rounded
-FLATTEST = T("FLATTEST", 0.01)  # roundings: what a smaller one is taken for, in the worst case
-SLOPE_ROUNDINGS = T("SIG", 16)
+CLEAR = 16  # roundings, beyond which a curvature is real
+FIRM = 1000  # and beyond which it does not depend on how x is rounded
+FLATTEST = 0.01  # roundings: what a smaller one is taken for, in the worst case
+SLOPE_ROUNDINGS = 16
 MAX_ESCAPES = 2  # a way off a saddle that has led nowhere this often was only rounding
 
 
@@ -59,7 +58,9 @@ def excess_slope(slope: Array, scale: Array, state: Scalars) -> Array:
 def worst_gain(slope: Array, scale: Array, state: Scalars) -> Array:
     """The gain along a direction, were it as flat as the dtype can tell from singular."""
     excess = excess_slope(slope, scale, state)
-    return jnp.where(excess == 0, 0, excess * (excess / scale) / (2 * FLATTEST * state.precision.eps))
+    return jnp.where(
+        excess == 0, 0, excess * (excess / scale) / (2 * FLATTEST * state.precision.eps)
+    )
 
 
 def is_time_to_escape(state: Scalars, bend: Array, gain: Array, energy: Array) -> Array:

@@ -9,13 +9,12 @@ from scg_jax import _flat
 from scg_jax._methods.base import Method
 from scg_jax._methods.spectral import SCG
 from scg_jax._problem.tracing import equations
+from scg_jax._solver.iterate import NEVER
 from scg_jax._vector import Vector
-import os
-T = lambda name, default: float(os.environ.get(name, default))
 
 ALWAYS_DENSE, NEVER_DENSE = 128, 1024  # real variables
 FEW = 32  # with no more than this, the Hessian is measured before the steps could show a scale
-NEVER = 2**31 - 1
+TINY = 16  # and with no more than this, secant updates alone make a good factor
 
 
 class Plan(NamedTuple):
@@ -36,15 +35,18 @@ class Plan(NamedTuple):
 def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> Plan:
     """`work` is that of one value of the objective, as `work_of` counts it."""
     n, learns = _flat.size(x), isinstance(method, SCG) and method.rescale and not preconditioned
-    affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and n**2 <= 4 * work)
+    # An objective that treats each variable alone gains little from a matrix, and is far cheaper.
+    affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and work >= n * max(16, n / 64))
     if not affordable or any(any(jax.typeof(leaf).sharding.spec) for leaf in x):
         return Plan(learns)
-    # A product costs about an iteration. A solve first spends twice what a measurement would.
+    # A measurement's cost, in iterations: n products, and the work on its matrices.
     cost = n + 3 * n**3 // (3 * work + 20 * n + 500)
-    start = int(T("QA", 1) * n + T("QB", 2)) if n <= T("QN", 16) else NEVER
-    first = int(T("FA", 1) * n + cost + T("FB", 10))
-    period = int(T("PA", 3) * n + cost + T("PB", 30))
-    return Plan(learns, True, n > ALWAYS_DENSE, n > FEW, first if start == NEVER else period, period, start)
+    period = 3 * n + cost + 30
+    if n <= TINY:  # CG has by then had the steps that a quadratic takes
+        return Plan(
+            learns, dense=True, windows=False, first=period, period=period, factor_from=n + 2
+        )
+    return Plan(learns, True, n > ALWAYS_DENSE, n > FEW, first=n + cost + 10, period=period)
 
 
 def work_of(jaxpr: Any) -> int:

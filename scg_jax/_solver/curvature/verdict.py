@@ -5,91 +5,60 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._solver import noise, stopping
-from scg_jax._solver.curvature.model import MAX_ESCAPES, Model
-from scg_jax._solver.curvature.plan import T
+from scg_jax._solver.curvature.model import MAX_ESCAPES, SLOPE_ROUNDINGS, Model
 from scg_jax._solver.iterate import Due, Findings, Iterate, Scalars, first_true
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
 from scg_jax._status import Status
-from scg_jax._vector import Vector
 
-POLISHED = 32  # roundings of x: a Newton step this short is not worth taking
-PROGRESS = 1e-4  # the least share of the promised gain that f must fall by
-FAINT = T("FAINT", 4)
 MAX_FUTILE = 3  # stalls in a row without progress
-NOISY_STEP = 3e-4  # relative: how near a minimum a noisy objective must have come
-NOISY_GAIN = 1e-7  # the same, relative to f
+PROGRESS = 1e-4  # the least share of the promised gain that f must fall by
+CAUTION = 4  # the noise level is an upper bound, so a hidden gain must stay this far below it
+POLISHED = 32  # roundings of x: a Newton step this short is not worth taking
+NOISY_STEP = 1e-3  # relative: how near a minimum a noisy objective must have come
+NOISY_GAIN = 1e-6  # the same, relative to f
 
 
 def judge(
     point: Iterate, model: Model, face: Face, settings: Settings, confirmed: Array
 ) -> tuple[Array, Findings]:
     """The status, and what the next examination should know."""
-    state, precision = point.scalars, point.scalars.precision
-    dtype, unit, before = precision.dtype, state.course.unit, state.findings
-    fun, size = state.fun.astype(dtype), jnp.abs(state.fun).astype(dtype)
+    state, has_gtol = point.scalars, stopping.has_gtol(settings)
+    unit, before = state.course.unit, state.findings
     energy = jnp.where(model.complete, model.energy(face.keep(point.x)) * unit, before.energy)
-    stalled = state.due == Due.STALLED
-    level = noise.at_minimum(state, energy)
-    gain, hidden = model.gain * unit, model.hidden_gain * unit * T("HID", 4)
+    level, gain = noise.at_minimum(state, energy), model.gain * unit
+    hidden = CAUTION * model.hidden_gain * unit
+    found = _track_progress(state, model, settings, level, hidden)._replace(energy=energy)
 
-    progress = before.fun - fun > jnp.maximum(level / T("PRO", 16), PROGRESS * jnp.fmin(gain, before.gain))
-    progress |= gain < before.gain / 16
-    counts = stalled & ~model.escaping & hessian_was_afforded(state, settings, model)
-    futile = jnp.where(progress, 0, before.futile + counts.astype(jnp.int32))
-    escapes = jnp.where(before.fun - fun > level, 0, before.escapes)
-    convex = model.complete & ((model.bend == 0) | (escapes >= MAX_ESCAPES))
-
-    # f cannot show the last of the gain, but the gradient can, until it is noise as well.
-    stride = jnp.sqrt(size) * jnp.sqrt(model.energy(model.direction) * unit)
-    faint = gain <= FAINT * (noise.least_gain(state, energy) + 2 * precision.eps * stride) + precision.tiny
-    vanished = has_vanished(point)
-    passed = convex & ((faint & (gain + hidden <= level)) | vanished)
-    tolerance = precision.roundings(POLISHED)
-    polished = _is_short(model, point.x, tolerance, tolerance**2 / 16 * energy / unit)
-    minimum = passed & (polished | before.passed)
-
-    # Searches fail this near a minimum if f is noisier than its dtype, or g a little off from it.
-    near = _is_short(model, point.x, NOISY_STEP, NOISY_STEP**3 * energy / unit)
-    near |= gain <= NOISY_GAIN * jnp.minimum(size, state.watch.start_fun - fun)
-    near &= hidden <= level
-    hopeless = futile >= MAX_FUTILE + stopping.has_gtol(settings)
-    at_limit = hopeless & convex & (passed | near)
-    if stopping.has_gtol(settings):  # the user wants that gtol, if luck can reach it
-        ending = (at_limit | hopeless & convex & (gain + hidden <= level), Status.PRECISION_LIMIT)
+    tried = found.escapes >= MAX_ESCAPES
+    convex = model.complete & ((model.bend == 0) | (tried & ~model.escaping))
+    spent = gain + hidden <= level
+    passed = convex & ((spent & _is_gradient_noise(state, model, energy)) | _has_vanished(point))
+    # With a gtol the solve waits longer: the user wants that gtol, if luck can reach it.
+    hopeless = found.futile >= MAX_FUTILE + has_gtol
+    near = convex & (hidden <= level) & _is_near(point, model, energy)
+    if has_gtol:
+        ended, success = hopeless & (spent & convex | near), Status.PRECISION_LIMIT
     else:
-        ending = (minimum | confirmed | at_limit, Status.CONVERGED)
-    status = first_true(
-        [
-            ((ending[0] | hopeless) & _has_run_away(point), Status.UNBOUNDED),
-            ending,
-            (hopeless, Status.LINE_SEARCH_FAILED),
-        ],
-        Status.RUNNING,
-    )
-    in_valley = stalled & model.complete & (hidden > level) & (gain <= 64 * level)
-    if T("DEBUG", 0):
-        import jax
-        jax.debug.print("nit {} f {:.6g} gain {:.2g} hid {:.2g} level {:.2g} bend {:.2g} stall {:d} futile {} pass {:d} pol {:d} near {:d} und {:d} compl {:d} conf {:d} hv {} -> {}", state.nit, fun, gain, hidden, level, model.bend, stalled, futile, passed, polished, near, model.undetermined, model.complete, confirmed, model.tally[0], status)
-    return status, Findings(
-        fun=jnp.where(progress, fun, jnp.minimum(fun, before.fun)),
-        gain=jnp.where(progress, gain, before.gain),
-        energy=energy,
-        size=before.size,
-        valley_end=jnp.where(in_valley, fun - jnp.minimum(hidden, size / 2), before.valley_end),
-        futile=futile,
-        escapes=escapes + model.escaping.astype(jnp.int32),
-        passed=passed,
-        undetermined=jnp.where(confirmed, before.undetermined, model.undetermined),
-    )
-
-
-def hessian_was_afforded(state: Scalars, settings: Settings, model: Model) -> Array:
-    return jnp.logical_not(stopping.is_spent(settings, state.nfev + model.tally.gradients, reserve=1))
+        share = state.precision.roundings(POLISHED)
+        polished = _is_step_short(point, model, share, share**2 / 16 * energy)
+        ended = confirmed | (passed & (polished | before.passed)) | (hopeless & near)
+        success = Status.CONVERGED
+    cases = [
+        ((ended | hopeless) & _has_run_away(point), Status.UNBOUNDED),
+        (ended, success),
+        (hopeless, Status.LINE_SEARCH_FAILED),
+    ]
+    undetermined = jnp.where(confirmed, before.undetermined, model.undetermined)
+    found = found._replace(passed=passed & (not has_gtol), undetermined=undetermined)
+    return first_true(cases, Status.RUNNING), found
 
 
 def is_confirmed(state: Scalars, settings: Settings) -> Array:
-    """Whether a point that passed has been polished until it stalled, and has hardly moved."""
+    """Whether a point that passed has been polished until it stalled, and has hardly moved.
+
+    It then needs no second measurement.
+    """
     before, precision = state.findings, state.precision
     if stopping.has_gtol(settings):
         return jnp.asarray(False)
@@ -99,31 +68,74 @@ def is_confirmed(state: Scalars, settings: Settings) -> Array:
     return before.passed & still & (jnp.abs(drop) <= 2 * noise.at_minimum(state, before.energy))
 
 
-def has_vanished(point: Iterate) -> Array:
-    """Whether x and f have both all but reached 0, where rounding would never stop them."""
-    state, precision = point.scalars, point.scalars.precision
-    x_size = _vector.max_abs(point.x, precision.dtype)
-    return noise.is_negligible_value(state) & (
-        x_size <= precision.eps ** (1 / 3) * state.watch.start_size
+def _track_progress(
+    state: Scalars, model: Model, settings: Settings, level: Array, hidden: Array
+) -> Findings:
+    before, fun = state.findings, state.fun.astype(state.precision.dtype)
+    gain, drop, stalled = model.gain * state.course.unit, before.fun - fun, state.due == Due.STALLED
+    progress = drop > jnp.maximum(level / CAUTION**2, PROGRESS * jnp.fmin(gain, before.gain))
+    progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
+    cut_short = stopping.is_spent(settings, state.nfev + model.tally.gradients, reserve=1)
+    futile = stalled & ~model.escaping & jnp.logical_not(cut_short)
+    # A valley shows as a solve that stalls with a slope along a direction that seems flat.
+    in_valley = stalled & model.complete & (hidden > level) & (gain <= 64 * level)
+    valley_end = fun - jnp.minimum(hidden, jnp.abs(fun) / 2)
+    return before._replace(
+        fun=jnp.where(progress, fun, jnp.minimum(fun, before.fun)),
+        gain=jnp.where(progress, gain, before.gain),
+        valley_end=jnp.where(in_valley, valley_end, before.valley_end),
+        nit=state.nit,
+        futile=jnp.where(progress, 0, before.futile + futile.astype(jnp.int32)),
+        escapes=jnp.where(drop > level, 0, before.escapes) + model.escaping.astype(jnp.int32),
     )
 
 
-def _is_short(model: Model, x: Vector, share: float, floor: Array) -> Array:
+def _is_gradient_noise(state: Scalars, model: Model, energy: Array) -> Array:
+    """Whether rounding explains the slope along the Newton step.
+
+    The gradient still shows the way when f has long since become too coarse to.
+    """
+    precision, unit = state.precision, state.course.unit
+    size = jnp.abs(state.fun).astype(precision.dtype)
+    terms = jnp.sqrt(size) * jnp.sqrt(model.energy(model.direction) * unit)
+    rounding = 4 * noise.least_gain(state, energy) + SLOPE_ROUNDINGS / 2 * precision.eps * terms
+    return model.gain * unit <= rounding + precision.tiny
+
+
+def _is_near(point: Iterate, model: Model, energy: Array) -> Array:
+    """Searches fail this near a minimum if f is noisier than its dtype, or g a little off from it."""
+    state = point.scalars
+    fun = state.fun.astype(state.precision.dtype)
+    scale = jnp.minimum(jnp.abs(fun), state.watch.start_fun - fun)  # a constant in f is no scale
+    slight = model.gain * state.course.unit <= NOISY_GAIN * scale
+    return slight | _is_step_short(point, model, NOISY_STEP, NOISY_STEP**4 * energy)
+
+
+def _is_step_short(point: Iterate, model: Model, share: float, floor: Array) -> Array:
     """Whether the Newton step changes each variable by `share` at most, or those near 0 by little."""
     rest = [
         jnp.where(jnp.abs(step) <= share * jnp.abs(leaf), 0, step)
-        for step, leaf in zip(model.direction, x, strict=True)
+        for step, leaf in zip(model.direction, point.x, strict=True)
     ]
-    return (model.energy(rest) <= floor) & (model.gain < jnp.inf)
+    return (model.energy(rest) * point.scalars.course.unit <= floor) & (model.gain < jnp.inf)
+
+
+def _has_vanished(point: Iterate) -> Array:
+    """Whether x and f have both all but reached 0, where rounding would never stop them."""
+    state, precision = point.scalars, point.scalars.precision
+    x_size = _vector.max_abs(point.x, precision.dtype)
+    collapsed = x_size <= precision.eps ** (1 / 3) * state.watch.start_size
+    return collapsed & noise.has_vanished(state, state.watch.start_fun)
 
 
 def _has_run_away(point: Iterate) -> Array:
     """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
-    state: Scalars = point.scalars
+    state = point.scalars
     watch, dtype = state.watch, state.precision.dtype
     fun, x_size = state.fun.astype(dtype), _vector.max_abs(point.x, dtype)
-    sizes = ([jnp.abs(leaf) for leaf in vector] for vector in (point.gradient, point.x))
-    sensitivity = _vector.dot(*sizes, dtype) * state.course.unit
+    terms = [
+        jnp.sum(jnp.abs(g * x)).astype(dtype) for g, x in zip(point.gradient, point.x, strict=True)
+    ]
     grown = x_size * state.precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
-    steep = sensitivity >= 0.5 * (watch.start_fun - fun)
+    steep = sum(terms) * state.course.unit >= 0.5 * (watch.start_fun - fun)
     return grown & steep & (fun < -jnp.abs(watch.start_fun))
