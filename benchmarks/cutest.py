@@ -1,8 +1,8 @@
 """Robustness on CUTEst, in float64.
 
 A problem is solved if the (projected) gradient has max|g| <= 1e-6 at the answer, checked outside
-the solver, within 10,000 gradients.
-Usage: python benchmarks/cutest.py {default | memory | bounds} [NAME ...]
+the solver, within 10,000 gradients. A product with the Hessian counts as a gradient.
+Usage: python benchmarks/cutest.py {default | plain | bounds} [NAME ...]
 """
 
 import argparse
@@ -64,9 +64,11 @@ def run_scg(fun: peers.Objective, x0: jax.Array, bounds: Any, **parameters: Any)
         method=scg_jax.SCG(**parameters),
         gtol=peers.GTOL,
         bounds=bounds,
-        stop=lambda state: state.njev > MAX_GRADIENTS,
+        stop=lambda state: state.njev + state.nhev > MAX_GRADIENTS,
     )
-    return judge(fun, result.x, bounds, int(result.nfev), int(result.njev))
+    return judge(
+        fun, result.x, bounds, int(result.nfev + result.nhev), int(result.njev + result.nhev)
+    )
 
 
 def run_peer(prepare: Callable[..., Any], fun: peers.Objective, x0: jax.Array, bounds: Any) -> Run:
@@ -88,12 +90,12 @@ def run_peer(prepare: Callable[..., Any], fun: peers.Objective, x0: jax.Array, b
 CONTESTS: dict[str, dict[str, Callable[..., Run]]] = {
     "default": {
         "SCG()": run_scg,
-        "SCG(rho=0.1, sigma=0.9)": partial(run_scg, rho=0.1, sigma=0.9),
-        "CG_DESCENT, memory 0": partial(run_peer, partial(peers.cg_descent, memory=0)),
-    },
-    "memory": {
         "SCG(memory=10)": partial(run_scg, memory=10),
         "CG_DESCENT, memory 11": partial(run_peer, partial(peers.cg_descent, memory=11)),
+    },
+    "plain": {
+        "SCG(rescale=False)": partial(run_scg, rescale=False),
+        "CG_DESCENT, memory 0": partial(run_peer, partial(peers.cg_descent, memory=0)),
     },
     "bounds": {
         "SCG()": run_scg,

@@ -92,10 +92,16 @@ def factorisation(rows: int, count: int) -> Family:
 
 FAMILIES = [
     fit("decay", lambda xp, p, t: p[0] * xp.exp(-p[1] * t) + p[2], [5, 0.5, 1]),
-    fit("two decays", lambda xp, p, t: p[0] * xp.exp(-p[1] * t) + p[2] * xp.exp(-p[3] * t), [1, 0.5, 2, 2]),
+    fit(
+        "two decays",
+        lambda xp, p, t: p[0] * xp.exp(-p[1] * t) + p[2] * xp.exp(-p[3] * t),
+        [1, 0.5, 2, 2],
+    ),
     fit("peak", lambda xp, p, t: p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3], [3, 2.5, 1, 1]),
     fit("sigmoid", lambda xp, p, t: p[0] / (1 + xp.exp(p[1] - p[2] * t)), [10, 3, 1.5]),
-    fit("rational", lambda xp, p, t: (p[0] + p[1] * t) / (1 + p[2] * t + p[3] * t**2), [1, 3, 1, 1]),
+    fit(
+        "rational", lambda xp, p, t: (p[0] + p[1] * t) / (1 + p[2] * t + p[3] * t**2), [1, 3, 1, 1]
+    ),
     fit("shifted power", lambda xp, p, t: p[0] * (p[1] + t) ** -p[2], [100, 10, 1]),
     fit("redundant", lambda xp, p, t: p[0] * p[1] * xp.exp(p[2] - p[3] * t), [1, 2, 0.5, 1]),
     linear(8, 250),
@@ -107,7 +113,7 @@ FAMILIES = [
     ridge(200, 20),
     factorisation(4, 250),
     factorisation(40, 10),
-]  # fmt: skip
+]
 
 
 def is_settled(family: Family, x: np.ndarray, data: Any, eps: float) -> bool:
@@ -149,15 +155,15 @@ def sweep(family: Family, dtype: np.dtype) -> tuple[list[int], list[int]]:
 def main() -> None:
     dtype, parts = np.dtype(sys.argv[1]), sys.argv[2:] or [""]
     jax.config.update("jax_enable_x64", dtype == np.float64)
-    measure.print_header("Family", "Solves", "Failures", "False successes", "Their seeds")
+    measure.print_header("Family", "Solves", "Failures", "False successes")
     totals = np.zeros(3, int)
     for family in FAMILIES:
         if any(part in family.name for part in parts):
             failed, false = sweep(family, dtype)
             counts = [family.count, len(failed), len(false)]
-            measure.print_row([family.name, *counts, f"{failed[:5]} {false[:5]}"])
+            measure.print_row([family.name, *counts])
             totals += counts
-    measure.print_row(["all", *totals, ""])
+    measure.print_row(["all", *totals])
 
 
 if __name__ == "__main__":

@@ -43,9 +43,9 @@ def with_matched_bounds(options: Options, start: Start | State) -> Options:
     """This comes before compiling, while the limits still have values that can be checked."""
     if options.bounds is None:
         return options
-    is_state = isinstance(start, State)
-    layout, x = (start._form.layout, start._x) if is_state else (start.layout, start.variables)
-    return options._replace(bounds=bounds.match(options.bounds, layout, x))
+    if isinstance(start, State):
+        start = Start(start._x, start._form.fixed, start._form.layout)
+    return options._replace(bounds=bounds.match(options.bounds, start.layout, start.variables))
 
 
 def as_args(args: Any) -> tuple[Any, ...]:

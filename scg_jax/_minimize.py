@@ -45,7 +45,8 @@ def minimize(
         x0: The start: any pytree of real or complex numbers. A `State` resumes that solve.
         args: Further arguments of `fun`. Anything but a tuple is taken as one argument.
         method: A name such as "scg" or "prp+", an object such as `SCG(m=4)`, or a rule for beta.
-        gtol: Succeed when max|gradient| <= gtol. None goes as far as the dtype allows.
+        gtol: Succeed when max|gradient| <= gtol. None finds a minimum as nearly as the
+            objective's precision allows, whatever the units of x and f.
         maxiter: The most iterations, counted from the original start.
         maxfev: The most evaluations, counted from the original start. Never exceeded.
         has_aux: Whether `fun` returns `(value, aux)`.

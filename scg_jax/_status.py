@@ -29,13 +29,12 @@ UNDETERMINED = (
 _MESSAGES = {
     Status.RUNNING: "The solve has not finished. Step again, or pass the state to minimize.",
     Status.CONVERGED: (
-        "x is a minimum as nearly as rounding allows or, if gtol was given, "
+        "x is a minimum as nearly as the objective's precision allows or, if gtol was given, "
         "the gradient is within it."
     ),
     Status.PRECISION_LIMIT: (
-        "Noise in the objective stops further progress. For more digits, use float64, or tighten "
-        "any tolerance inside the objective; if gtol was given, it is out of reach, so raise it "
-        "or leave it out."
+        "Noise stops further progress before gtol is reached. Raise it, leave it out, "
+        "or use float64."
     ),
     Status.MAX_ITER: (
         "The iteration limit was reached. Resume from result.state with a larger maxiter, "

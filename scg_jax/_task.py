@@ -13,7 +13,7 @@ from scg_jax._problem.objective import Evaluation, Objective
 from scg_jax._problem.skeleton import describe
 from scg_jax._problem.tracing import Traced
 from scg_jax._result import Result
-from scg_jax._solver import loop, report, stages, stopping
+from scg_jax._solver import loop, report, stages
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import Plan
 from scg_jax._solver.iterate import Iterate
@@ -21,6 +21,7 @@ from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
 from scg_jax._solver.steering.choice import steering_for
 from scg_jax._state import Form, State, to_iterate, to_state
+from scg_jax._status import Status
 from scg_jax._vector import Vector
 
 _STATIC = {"static": True}
@@ -77,8 +78,7 @@ class Task:
         return report.with_history(point, settings, self.history, self.history_length)
 
     def result(self, point: Iterate) -> Result:
-        success = stopping.is_success(point.scalars, self.settings())
-        return Result(success, to_state(point, self.form))
+        return Result(point.scalars.status == Status.CONVERGED, to_state(point, self.form))
 
     def run(self) -> Result:
         """Solve by the nested loop."""

@@ -72,3 +72,9 @@ def test_tune_regularisation(tmp_path):
 def test_train_network(tmp_path):
     output = run_python(ROOT / "examples/train_network.py", cwd=tmp_path)
     assert number_after("training accuracy", output) > 98
+
+
+def test_breast_cancer(tmp_path):
+    output = run_python(ROOT / "examples/breast_cancer.py", cwd=tmp_path)
+    assert "success: True, in float32" in output
+    assert number_after("largest difference", output) < 5e-3

@@ -34,7 +34,7 @@ def built_in() -> list[Configuration]:
             "M2": methods.M2(m=3, safeguarded=False, **wolfe),
             "Dai-Kou": methods.DaiKou(safeguarded=False, **wolfe),
             "Jian": methods.Jian(safeguarded=False, **wolfe),
-            "SCG": SCG(**wolfe),
+            "SCG": SCG(rescale=False, **wolfe),
         }
         if search == TIGHT:
             named |= {f"M1 m={m}": SCGMMWLS(m=m, **wolfe) for m in (4, 5, math.inf)}

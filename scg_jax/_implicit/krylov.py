@@ -37,20 +37,22 @@ def conjugate_gradients(
     b: Vector,
     precondition: Operator | None,
     rtol: float,
-    maxiter: int,
+    maxiter: int | Array,
     precision: Precision,
+    weighted: bool = False,
 ) -> tuple[Vector, Array, Curvatures]:
-    """x, whether it meets the tolerance, and the curvatures that it met."""
+    """x, whether it meets the tolerance, and the curvatures that it met.
+
+    If `weighted`, the residual is measured in the preconditioner's norm.
+    """
 
     def dot(left: Vector, right: Vector) -> Array:
         return _vector.dot(left, right, precision.dtype)
 
     def weigh(residual: Vector) -> tuple[Vector, Array, Array]:
-        rr = dot(residual, residual)
-        if precondition is None:
-            return residual, rr, rr
-        z = precondition(residual)
-        return z, dot(residual, z), rr
+        z = residual if precondition is None else precondition(residual)
+        rz = dot(residual, z)
+        return z, rz, rz if weighted or precondition is None else dot(residual, residual)
 
     # The scalars share an array, as each loop variable costs a task of its own.
     def keep_going(carry: Any) -> Array:

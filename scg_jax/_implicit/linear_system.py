@@ -5,19 +5,23 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from scg_jax import _vector
 from scg_jax._branch import in_any_lane
-from scg_jax._implicit import krylov
+from scg_jax._implicit import krylov, refinement
 from scg_jax._implicit.krylov import Operator
 from scg_jax._implicit.options import Implicit
+from scg_jax._implicit.refinement import Knowledge
+from scg_jax._solver.metric import Metric
 from scg_jax._solver.precision import Precision
 from scg_jax._vector import Tree, Vector
 
 FLAT_MARGIN = 10  # how far above a flat direction's curvature the line to the others is drawn
 MATCHED = 0.3  # the most of a residual that may remain when it counts as explained
+SUSPECT, WRONG = 1e-3, 0.05  # a bound on the error that calls for refinement; an error that is NaN
 
 # Given b and the part of it that no x can match, the share by which ignoring that part would err.
 Mismatch = Callable[[Vector, Vector], Array]
@@ -31,6 +35,7 @@ class LinearSystem:
     blur: Array  # a curvature below this may be no more than the error in the solution
     nearby: Callable[[Array], Operator]  # given its size, the Hessian at a point that is worse
     precondition: Operator | None
+    knowledge: Knowledge | None
     given_solver: Callable[[Operator, Vector], Vector] | None
 
     @property
@@ -47,7 +52,7 @@ class LinearSystem:
         def solve() -> Vector:
             scaled = _vector.scale(1 / size, b)  # or its square may overflow
             if self.given_solver is None:
-                x, solved = self._solve(scaled, mismatch)
+                x, solved = self._refined(scaled, *self._solve(scaled, mismatch))
             else:
                 x = self.given_solver(self.hessian, scaled)
                 solved = self._misfit(x, scaled) <= self._allowed
@@ -74,8 +79,36 @@ class LinearSystem:
         )
         return abs(there - here) < abs(here)
 
-    def _solve(self, b: Vector, mismatch: Mismatch) -> tuple[Vector, Array]:
-        precision, maxiter = self.precision, self.options.maxiter
+    def _refined(self, b: Vector, x: Vector, solved: Array, bound: Array) -> tuple[Vector, Array]:
+        """Takes a first answer, and what its residual says that its relative error may be."""
+        known, wrong = self.knowledge, max(WRONG, 10 * self.rtol)
+        wanted = solved & (bound > max(SUSPECT, 10 * self.rtol))
+        precondition, metric = self.precondition, Metric()
+        if known is not None:
+            wanted |= known.is_useful
+            precondition, metric = known.precondition, known.metric
+
+        def refine() -> tuple[Vector, Array]:
+            maxiter = jnp.where(wanted, np.int32(self.options.maxiter), 0)
+            better, error = refinement.refine(
+                self.hessian, b, x, precondition, metric, self.rtol, maxiter, self.precision
+            )
+            # A large correction may run along a direction that only the solution's error curves.
+            change = optax.tree.sub(better, x)
+            slight = self.norm(change) <= SUSPECT * self.norm(x)
+            real = slight | self._is_true_curvature(change, self._scale(b))
+            good = (error <= wrong) & real
+            return _vector.select(good, better, x), good | (solved & (bound <= 10 * wrong))
+
+        return _only_if(wanted, refine, otherwise=(x, solved))
+
+    def _solve(self, b: Vector, mismatch: Mismatch) -> tuple[Vector, Array, Array]:
+        """The first answer, whether it is one, and a bound on its error unless H is singular."""
+        precision, maxiter = self.precision, jnp.int32(self.options.maxiter)
+        # Where the Hessian is known to be regular, refinement does better from nothing.
+        skipped = jnp.asarray(False) if self.knowledge is None else self.knowledge.is_regular
+        skipped &= not self.options.best_effort
+        maxiter = jnp.where(skipped, 0, maxiter)
         x, converged, seen = krylov.conjugate_gradients(
             self.hessian, b, self.precondition, self.rtol, maxiter, precision
         )
@@ -87,17 +120,19 @@ class LinearSystem:
         blurred = jnp.fmin(blur / seen.most, precision.eps**0.5)
         singular = seen.are_flat(jnp.maximum(blurred, rounding)) & (seen.least < jnp.inf)
         needed = singular | (converged & ~solved)
+        bound = jnp.maximum(misfit, precision.eps) * seen.most / seen.least
 
-        def reconsider() -> tuple[Vector, Array]:
+        def reconsider() -> tuple[Vector, Array, Array]:
             scale = self._scale(b) if self.precondition else jnp.where(seen.most > 0, seen.most, 1)
             flat = FLAT_MARGIN * jnp.fmax(jnp.where(singular, seen.least / seen.most, 0), rounding)
             shortest, left, consistent = self._least_norm(b, mismatch, scale, flat, needed)
             # The direction is only soft if CG matched what this has left, with a true curvature.
             matched = misfit <= MATCHED * self.norm(left) / self.norm(b)
             soft = matched & self._is_true_curvature(optax.tree.sub(x, shortest), scale)
-            return _vector.select(solved & (soft | ~consistent), x, shortest), consistent | solved
+            kept = solved & (soft | ~consistent)
+            return _vector.select(kept, x, shortest), consistent | solved, jnp.where(kept, bound, 0)
 
-        return _only_if(needed, reconsider, otherwise=(x, solved))
+        return _only_if(needed, reconsider, otherwise=(x, solved, bound))
 
     def _least_norm(
         self, b: Vector, mismatch: Mismatch, scale: Array, flat: Array, wanted: Array

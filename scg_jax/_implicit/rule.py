@@ -47,7 +47,7 @@ def _tangents(task: Task, dtask: Task, state: State, wire: Array) -> tuple[State
     x = [tripwire.hold_if(failed, leaf) for leaf in state._x]
     dependence = _dependence(task, dtask, failed, max(SMALL, sum(leaf.size for leaf in x)))
     if dependence.inputs:
-        found = at_solution(dependence, jax.lax.stop_gradient(task), x, state._jac, failed, signal)
+        found = at_solution(dependence, jax.lax.stop_gradient(task), x, state, failed, signal)
     else:  # only the start or a limit varies, which a solution does not notice
         found = jax.tree.map(_zero, Tangents(x, state.fun, x, state._aux))
     found = _spoil(failed, signal, found)

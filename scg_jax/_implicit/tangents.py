@@ -16,8 +16,10 @@ from scg_jax import _vector
 from scg_jax._implicit import tripwire
 from scg_jax._implicit.krylov import Operator
 from scg_jax._implicit.linear_system import LinearSystem, Mismatch
+from scg_jax._implicit.refinement import knowledge_of
 from scg_jax._problem.objective import Objective
 from scg_jax._solver.precision import Precision
+from scg_jax._state import State, to_iterate
 from scg_jax._task import Task
 from scg_jax._vector import Vector
 
@@ -47,13 +49,14 @@ class Tangents(NamedTuple):
 
 
 def at_solution(
-    on: Dependence, fixed: Task, x: Vector, jac: Vector, failed: Array, signal: Array
+    on: Dependence, fixed: Task, x: Vector, state: State, failed: Array, signal: Array
 ) -> Tangents:
     """`fixed` is the task as a constant. The linear solve's iterations are not differentiated."""
-    at, jac, inputs = jax.lax.stop_gradient((x, jac, on.inputs))
+    at, state, inputs = jax.lax.stop_gradient((x, state, on.inputs))
+    jac = state._jac
     gtol = fixed.limits.gtol
     pinned = fixed.region.pinned(at, jac, jnp.asarray(0.0 if gtol is None else gtol))
-    system = _system(fixed, at, jac, pinned)
+    system = _system(fixed, at, state, pinned)
 
     def placed(task: Task, x: Vector = x) -> Vector:
         return task.region.pin(x, pinned)
@@ -119,9 +122,9 @@ def _derivative_of_jac(objective: Objective, x: Vector, pinned: Pinned) -> Opera
     return lambda vector: _free(pinned, push(_free(pinned, vector)), vector)
 
 
-def _system(task: Task, x: Vector, jac: Vector, pinned: Pinned) -> LinearSystem:
+def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem:
     precision = Precision.of(x, task.output_shapes[0].dtype)
-    gradient, apply = optax.tree.conj(_free(pinned, jac)), task.preconditioner
+    gradient, apply = optax.tree.conj(_free(pinned, state._jac)), task.preconditioner
     largest, x_size = (_vector.max_abs(vector, precision.dtype) for vector in (gradient, x))
 
     def hessian_at(x: Vector) -> Operator:
@@ -132,7 +135,12 @@ def _system(task: Task, x: Vector, jac: Vector, pinned: Pinned) -> LinearSystem:
         reach = jnp.fmin(WORSE / curvature, FURTHEST * x_size / largest)
         return hessian_at(task.region.project(_vector.add_scaled(x, reach, gradient)))
 
+    known = knowledge_of(to_iterate(state), examined=task.limits.gtol is None)
+    if known is not None:
+        learned = known.precondition
+        known = known._replace(precondition=lambda vector: _free(pinned, learned(vector)))
     return LinearSystem(
+        knowledge=known,
         hessian=hessian_at(x),
         nearby=nearby,
         options=task.derivative,

@@ -65,8 +65,8 @@ def _round_inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
         return lower, upper  # the shapes disagree, which `fit` explains
     if not crossed.any():
         return np.asarray(low), np.asarray(high)
-    nearest = (np.asarray(limit).astype(dtype) for limit in (lower, upper))
-    return tuple(np.where(crossed, *pair) for pair in zip(nearest, (low, high), strict=True))
+    nearest = [np.asarray(limit).astype(dtype) for limit in (lower, upper)]
+    return np.where(crossed, nearest[0], low), np.where(crossed, nearest[1], high)
 
 
 def fit(limits: list[Any], x: Vector, layout: Layout) -> Vector:

@@ -114,7 +114,7 @@ def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterat
         njev=state.njev + model.tally.gradients,
         nhev=state.nhev + model.tally.products,
         findings=findings,
-        watch=state.watch._replace(idle=0 * state.watch.idle, measured_noise=noisiest),
+        watch=state.watch._replace(idle=state.watch.idle % 1, measured_noise=noisiest),
     )
     return _follow(_learn(point._replace(scalars=state), model, settings), model, face)
 
@@ -144,6 +144,7 @@ def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
     learned, state = point.learned, point.scalars
     if learned is None:
         return point
+    assert model.metric.diagonal is not None
     entries = _vector.select(model.complete, model.metric.diagonal, learned.diagonal)
     learned = learned._replace(
         diagonal=entries, window=learned.window and diagonal.cleared(learned.window)

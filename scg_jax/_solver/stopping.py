@@ -27,11 +27,6 @@ def tolerance(state: Scalars, settings: Settings) -> Array:
     return jnp.asarray(PAPER_GTOL, dtype)
 
 
-def is_success(state: Scalars, settings: Settings) -> Array:
-    at_limit = (state.status == Status.PRECISION_LIMIT) & (not has_gtol(settings))
-    return (state.status == Status.CONVERGED) | at_limit
-
-
 def largest_gradient(gradient: Vector, gg: Array, state: Scalars, settings: Settings) -> Array:
     """max|g| of the next gradient. In a large problem, |g| stands in where it decides nothing."""
     precision = state.precision

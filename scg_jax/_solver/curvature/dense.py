@@ -39,7 +39,7 @@ class _Basis(NamedTuple):
     curvatures: Array
     inverses: Array  # of the curvatures; 0 for a direction that later ones leave alone
     stiffness: Array  # |H_ii|
-    count: Array
+    done: Array
     tally: Tally
 
 
@@ -86,7 +86,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         metric=Metric(stored(_flat.unflatten_sizes(entries, point.x), state.precision)),
         stiffness=softest,
         undetermined=jnp.any(free & ~clear),
-        complete=(basis.count == len(free)) & jnp.isfinite(jnp.sum(scales + roots)),
+        complete=(basis.done == len(free)) & jnp.isfinite(jnp.sum(scales + roots)),
         tally=basis.tally,
         factor=Factor(directions * (roots * jax.lax.rsqrt(unit))[:, None], slopes * roots),
         has_factor=True,
@@ -114,7 +114,7 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
         return jnp.sum(sizes * jnp.abs(direction) / roots) / jnp.sum((direction / roots) ** 2)
 
     def extend(basis: _Basis) -> _Basis:
-        axis = jnp.arange(n, dtype=jnp.int32) == basis.count
+        axis = jnp.arange(n, dtype=jnp.int32) == basis.done
         is_free = jnp.any(axis & free)
 
         def project(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -129,27 +129,27 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
         zero = 0 * gradient
         direction, removed = jax.lax.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero[0]))
         vector = _flat.unflatten(direction, x)
-        product, tally = hessian.times(vector, reach(direction), basis.tally, keep_going(basis))
-        product = _flat.flatten(product, precision.dtype)
+        found, tally = hessian.times(vector, reach(direction), basis.tally, keep_going(basis))
+        product = _flat.flatten(found, precision.dtype)
         curvature = jnp.sum(product * direction, where=direction != 0)
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
         stiffness = jnp.where(axis, jnp.abs(curvature + removed), basis.stiffness)
         usable = jnp.abs(curvature) > FLAT * precision.eps * jnp.sum(direction**2 * stiffness)
 
         return _Basis(
-            directions=_flat.with_row(basis.directions, basis.count, direction),
+            directions=_flat.with_row(basis.directions, basis.done, direction),
             products=_flat.with_row(
-                basis.products, basis.count, jnp.where(is_free & free, product, 0)
+                basis.products, basis.done, jnp.where(is_free & free, product, 0)
             ),
             curvatures=jnp.where(axis, curvature, basis.curvatures),
             inverses=jnp.where(axis & usable & is_free, 1 / curvature, basis.inverses),
             stiffness=stiffness,
-            count=basis.count + 1,
+            done=basis.done + 1,
             tally=tally,
         )
 
     def keep_going(basis: _Basis) -> Array:
-        return wanted & (basis.count < n) & hessian.can_afford(basis.tally)
+        return wanted & (basis.done < n) & hessian.can_afford(basis.tally)
 
     zeros, tally = jnp.zeros_like(gradient), hessian.first_tally()
     matrix = jnp.broadcast_to(zeros, (n, n))

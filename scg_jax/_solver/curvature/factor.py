@@ -63,7 +63,7 @@ def steer(
 def _update(
     factor: Factor, gradient: Array, move: Move, state: Scalars, wanted: Array, method: SCG
 ) -> Factor:
-    """The pair is formed in the variables u of x = F'u, where s = -alpha g and z = g+ - shrink g."""
+    """In the variables u of x = F'u, the pair is s = -alpha g and z = g+ - shrink g."""
     alpha, old, new = move.alpha, factor.gradient, each_row(factor.matrix, gradient)
     length, cross, gg = jnp.sum(jnp.stack([old * old, old * new, new * new]), axis=1)
     shrink = 1 + weighted_mu(move.mu, method.m, method._negative_mu_weight) / (alpha * length)

@@ -21,7 +21,7 @@ from scg_jax._solver.steering.plain import Steering
 
 
 def prepare(point: Iterate, steering: Steering, plan: Plan) -> Iterate:
-    """The iterate with blank room for what the steering and the plan carry, and for nothing else."""
+    """The iterate with blank room for what the steering and the plan carry, and no more."""
     point = steering.prepare(point)
     if not plan.learns:
         return point

@@ -28,12 +28,14 @@ def judge(
     energy = jnp.where(model.complete, model.energy(face.keep(point.x)) * unit, before.energy)
     level, gain = noise.at_minimum(state, energy), model.gain * unit
     hidden = CAUTION * model.hidden_gain * unit
-    found = _track_progress(state, model, settings, level, hidden)._replace(energy=energy)
+    faint = _is_gradient_noise(state, model, energy)
+    stalled = (state.due == Due.STALLED) | faint
+    found = _track_progress(state, model, settings, stalled, level)._replace(energy=energy)
 
     tried = found.escapes >= MAX_ESCAPES
     convex = model.complete & ((model.bend == 0) | (tried & ~model.escaping))
     spent = gain + hidden <= level
-    passed = convex & ((spent & _is_gradient_noise(state, model, energy)) | _has_vanished(point))
+    passed = convex & ((spent & faint) | _has_vanished(point))
     # With a gtol the solve waits longer: the user wants that gtol, if luck can reach it.
     hopeless = found.futile >= MAX_FUTILE + has_gtol
     near = convex & (hidden <= level) & _is_near(point, model, energy)
@@ -69,10 +71,11 @@ def is_confirmed(state: Scalars, settings: Settings) -> Array:
 
 
 def _track_progress(
-    state: Scalars, model: Model, settings: Settings, level: Array, hidden: Array
+    state: Scalars, model: Model, settings: Settings, stalled: Array, level: Array
 ) -> Findings:
     before, fun = state.findings, state.fun.astype(state.precision.dtype)
-    gain, drop, stalled = model.gain * state.course.unit, before.fun - fun, state.due == Due.STALLED
+    gain, hidden = model.gain * state.course.unit, CAUTION * model.hidden_gain * state.course.unit
+    drop = before.fun - fun
     progress = drop > jnp.maximum(level / CAUTION**2, PROGRESS * jnp.fmin(gain, before.gain))
     progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
     cut_short = stopping.is_spent(settings, state.nfev + model.tally.gradients, reserve=1)
@@ -103,7 +106,7 @@ def _is_gradient_noise(state: Scalars, model: Model, energy: Array) -> Array:
 
 
 def _is_near(point: Iterate, model: Model, energy: Array) -> Array:
-    """Searches fail this near a minimum if f is noisier than its dtype, or g a little off from it."""
+    """Searches fail this near a minimum if f is noisier than its dtype, or g is a little off."""
     state = point.scalars
     fun = state.fun.astype(state.precision.dtype)
     scale = jnp.minimum(jnp.abs(fun), state.watch.start_fun - fun)  # a constant in f is no scale
@@ -112,7 +115,7 @@ def _is_near(point: Iterate, model: Model, energy: Array) -> Array:
 
 
 def _is_step_short(point: Iterate, model: Model, share: float, floor: Array) -> Array:
-    """Whether the Newton step changes each variable by `share` at most, or those near 0 by little."""
+    """Whether the Newton step is within `share` of each variable, or slight for those near 0."""
     rest = [
         jnp.where(jnp.abs(step) <= share * jnp.abs(leaf), 0, step)
         for step, leaf in zip(model.direction, point.x, strict=True)

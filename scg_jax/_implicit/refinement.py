@@ -1,0 +1,87 @@
+"""Iterative refinement with what the solver has learned, which also estimates the error.
+
+A small residual proves little of an ill-conditioned system, but the size of the correction that it
+calls for is the error itself.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from scg_jax import _flat, _vector
+from scg_jax._implicit import krylov
+from scg_jax._implicit.krylov import Operator
+from scg_jax._solver.curvature import factor
+from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.metric import Metric
+from scg_jax._solver.precision import Precision
+from scg_jax._vector import Vector
+
+ROUNDS = 4
+
+
+class Knowledge(NamedTuple):
+    """What a solve has learned of its Hessian."""
+
+    precondition: Operator
+    metric: Metric
+    is_useful: Array  # whether the preconditioner is more than the identity
+    is_regular: Array  # whether the last measurement found clear curvature in every direction
+
+
+def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
+    """`examined` says that a success comes from a measurement at the solution."""
+    state, learned, metric = point.scalars, point.learned, point.metric
+    if learned is None:
+        return None
+    dtype, has_factor = state.precision.dtype, factor.is_in_use(state)
+
+    def precondition(vector: Vector) -> Vector:
+        if learned.factor is None:
+            return metric.raised(vector)
+        matrix = learned.factor.matrix
+        flat = _flat.mix_rows(_flat.each_row(matrix, _flat.flatten(vector, dtype)), matrix)
+        return _vector.select(has_factor, _flat.unflatten(flat, vector), metric.raised(vector))
+
+    uneven = _vector.max_abs([leaf < 1 for leaf in learned.diagonal], dtype) > 0
+    useful = has_factor | uneven
+    return Knowledge(precondition, metric, useful, useful & ~state.findings.undetermined & examined)
+
+
+def refine(
+    hessian: Operator,
+    b: Vector,
+    x: Vector,
+    precondition: Operator | None,
+    metric: Metric,
+    rtol: float,
+    maxiter: Array,
+    precision: Precision,
+) -> tuple[Vector, Array]:
+    """A better x, and the relative size of its last correction; infinite if one was not found."""
+
+    def length(vector: Vector) -> Array:
+        largest = metric.largest(vector, precision.dtype)
+        return jnp.where(jnp.isnan(largest), jnp.inf, largest)
+
+    def correct(carry: Any) -> Any:
+        x, _, count = carry
+        residual = optax.tree.sub(b, hessian(x))
+        size = _vector.max_abs(residual, precision.dtype)
+        residual = _vector.scale(1 / jnp.where(size > 0, size, 1), residual)
+        step, found, _ = krylov.conjugate_gradients(
+            hessian, residual, precondition, rtol**0.5, maxiter, precision, weighted=True
+        )
+        step = _vector.scale(size, step)
+        x = optax.tree.add(x, step)
+        return x, jnp.where(found, length(step) / length(x), jnp.inf), count + 1
+
+    def keep_going(carry: Any) -> Array:
+        _, error, count = carry
+        return (maxiter > 0) & (error > rtol**0.75) & (error < jnp.inf) & (count < ROUNDS)
+
+    one = 1 + 0 * maxiter.astype(precision.dtype)
+    return jax.lax.while_loop(keep_going, correct, (x, one, 0 * maxiter))[:2]
