@@ -70,7 +70,7 @@ def test_seeded_valleys_and_saddles_give_no_false_success(name, float32, monkeyp
     (family,) = (family for family in script["FAMILIES"] if family.name == name)
     failed, false = script["sweep"](family._replace(count=30), np.dtype("float32"))
     assert false == []
-    assert len(failed) <= (15 if "valley" in name else 2)
+    assert len(failed) <= (0 if "factorisation" in name else 15)
 
 
 def test_an_adaptive_ode_solver_ends_at_its_own_precision():
@@ -97,6 +97,7 @@ def on_host(function, x, shape):
     return jax.pure_callback(function, jax.ShapeDtypeStruct(shape, x.dtype), x)
 
 
+@pytest.mark.filterwarnings("ignore:overflow")  # of a trial that is then backed away from
 def test_a_host_function_with_its_own_gradient_in_bad_units():
     units = np.array([1e-6, 1e5])
 

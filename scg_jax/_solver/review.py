@@ -12,7 +12,7 @@ from scg_jax import _vector
 from scg_jax._problem.objective import Evaluator
 from scg_jax._solver import noise, stopping
 from scg_jax._solver.advance import first_step
-from scg_jax._solver.curvature import dense, diagonal, matrix_free, verdict
+from scg_jax._solver.curvature import dense, diagonal, learning, matrix_free, verdict
 from scg_jax._solver.curvature.model import Model
 from scg_jax._solver.curvature.products import Hessian
 from scg_jax._solver.iterate import NEVER, Due, Iterate, PackedIterate, Scalars, first_true
@@ -39,9 +39,9 @@ def review(point: PackedIterate, objective: Evaluator, settings: Settings) -> Pa
 
 
 def rescale_if_due(point: PackedIterate, settings: Settings) -> PackedIterate:
-    if not (settings.plan.learns and settings.plan.windows):
+    if not settings.plan.learns:
         return point
-    return _if_due(is_rescale_due, _rescale, point, settings)
+    return _if_due(is_rescale_due, lambda at: learning.rescale(at, settings), point, settings)
 
 
 def examine_if_due(point: PackedIterate, objective: Evaluator, settings: Settings) -> PackedIterate:
@@ -82,19 +82,6 @@ def _if_due(
         return PackedIterate.of(point._replace(scalars=state))
 
     return jax.lax.while_loop(lambda packed: is_due(packed.scalars), turn, point)
-
-
-def _rescale(point: Iterate) -> Iterate:
-    state, learned = point.scalars, point.learned
-    assert learned is not None and learned.window is not None
-    window, entries, learning, changed = diagonal.close(learned.window, learned.diagonal, state)
-    point = point._replace(learned=learned._replace(diagonal=entries, window=window))
-    size = point.metric.largest(point.x, state.precision.dtype)
-    watch = state.watch._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
-    watch = _vector.select(changed, watch, state.watch)
-    # A fresh start takes every product anew, in the new metric.
-    state = dataclasses.replace(state, learning=learning, watch=watch, starting=changed)
-    return point._replace(scalars=state)
 
 
 def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
@@ -149,16 +136,18 @@ def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
     learned = learned._replace(
         diagonal=entries, window=learned.window and diagonal.cleared(learned.window)
     )
-    learning = state.learning._replace(measure_at=jnp.full_like(state.nit, NEVER))
+    schedule = state.learning._replace(measure_at=jnp.full_like(state.nit, NEVER))
+    if not settings.plan.windows:  # the start has been left behind
+        schedule = schedule._replace(rescale_at=schedule.measure_at)
     if model.factor is not None:
         measured = model.complete & model.has_factor
         learned = learned._replace(factor=_vector.select(measured, model.factor, learned.factor))
-        learning = learning._replace(
-            rescale_at=jnp.where(measured, NEVER, learning.rescale_at),
-            factor_from=jnp.where(measured, 0, learning.factor_from),
+        schedule = schedule._replace(
+            rescale_at=jnp.where(measured, NEVER, schedule.rescale_at),
+            factor_from=jnp.where(measured, 0, schedule.factor_from),
             measure_at=state.nit + settings.plan.period,
         )
-    return point._replace(learned=learned, scalars=dataclasses.replace(state, learning=learning))
+    return point._replace(learned=learned, scalars=dataclasses.replace(state, learning=schedule))
 
 
 def _follow(point: Iterate, model: Model, face: Face) -> Iterate:

@@ -94,9 +94,7 @@ def measure(
     x = region.along(point, search.alpha)
     face = region.face(x, trial.gradient)
     free = face.keep(trial.gradient)
-    # Tied to the step, or XLA would keep a copy of the metric in the dtype of x.
-    metric = once((point.metric, search.alpha))[0] if point.learned else point.metric
-    raised = metric.raised(free)
+    raised = point.metric.raised(free)
     gg = _vector.dot(free, raised, dtype)
     largest = stopping.largest_gradient(free, gg, state, settings)
     projected = stopping.projected_gradient(x, trial.gradient, state.next_unit, settings)

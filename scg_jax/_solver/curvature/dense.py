@@ -25,9 +25,10 @@ from scg_jax._solver.curvature.model import (
     worst_gain,
 )
 from scg_jax._solver.curvature.products import Hessian, Tally
-from scg_jax._solver.iterate import Factor, Scalars
+from scg_jax._solver.iterate import Factor, Iterate, Scalars
 from scg_jax._solver.metric import Metric, stored
 from scg_jax._solver.region import Face
+from scg_jax._vector import Vector
 
 FLAT = 0.25  # roundings; dividing by a smaller curvature would only spread its error
 IDLE_STEP = 0.02  # relative to x: the longest step that a slope within its noise may call for
@@ -65,15 +66,15 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     roots = jax.lax.rsqrt(pivots)
     step = -mix_rows(slopes / pivots, directions)
 
-    has_gtol = stopping.has_gtol(hessian.settings)
     doubtful = sizes <= least_believed(state) * scales
     hidden = jnp.sum(worst_gain(slopes, scales, state), where=doubtful)
     gain = jnp.sum((slopes * roots) ** 2) / 2
 
-    bend = jnp.zeros_like(gain)
-    if not has_gtol:  # with one, a saddle is an answer
+    bend, escaping = jnp.zeros_like(gain), jnp.asarray(False)
+    if not stopping.has_gtol(hessian.settings):  # with one, a saddle is an answer
         escape, bend = _way_off_saddle(basis, slopes, scales, free, state)
-        step = jnp.where(is_time_to_escape(state, bend, gain, energy), escape, step)
+        escaping = is_time_to_escape(state, bend, gain, energy)
+        step = jnp.where(escaping, escape, step)
     softest = jnp.min(stiffness, where=stiffness > 0, initial=jnp.inf)
     softest = jnp.where(softest < jnp.inf, softest, 0)
     entries = jnp.where(stiffness > 0, softest / stiffness, 1)
@@ -82,7 +83,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         hidden_gain=hidden,
         direction=_flat.unflatten(step, point.x),
         bend=bend,
-        escaping=is_time_to_escape(state, bend, gain, energy),
+        escaping=escaping,
         metric=Metric(stored(_flat.unflatten_sizes(entries, point.x), state.precision)),
         stiffness=softest,
         undetermined=jnp.any(free & ~clear),
@@ -93,7 +94,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     )
 
 
-def _is_free(face: Face, x: Any, dtype: Any) -> Array:
+def _is_free(face: Face, x: Vector, dtype: Any) -> Array:
     if face.is_whole:
         return jnp.ones(_flat.size(x), bool)
     return _flat.flatten(face.keep(list(map(jnp.ones_like, x))), dtype) > 0
@@ -121,9 +122,8 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
             direction, removed = carry
             couplings = each_row(basis.products, direction)
             weights = couplings * basis.inverses
-            return direction - mix_rows(weights, basis.directions), removed + jnp.sum(
-                weights * couplings
-            )
+            removed += jnp.sum(weights * couplings)
+            return direction - mix_rows(weights, basis.directions), removed
 
         # The second pass takes out what rounding has left of the stiff directions.
         zero = 0 * gradient
@@ -157,7 +157,7 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
     return jax.lax.while_loop(keep_going, extend, first)
 
 
-def _blind_pivots(slopes: Array, point: Any, stiffness: Array) -> Array:
+def _blind_pivots(slopes: Array, point: Iterate, stiffness: Array) -> Array:
     """For a variable without any curvature: those that make a step as long as it is itself."""
     sizes = jnp.abs(_flat.flatten(point.x, slopes.dtype))
     typical = jnp.where(jnp.max(stiffness) > 0, jnp.max(stiffness), 1)

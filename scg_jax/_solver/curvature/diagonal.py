@@ -1,4 +1,4 @@
-"""Learns the units of the variables from the steps, at no cost in evaluations.
+"""Learns the units of the variables from the start and the steps, at no cost in evaluations.
 
 Over a window of steps, the sums of s_i^2 / s'y and of y_i^2 / s'y have a ratio whose square root
 changes with the unit of x_i as the inverse Hessian does. It is noisy, and a needless change of
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax import _flat, _vector
 from scg_jax._solver import metric
 from scg_jax._solver.advance import Move
 from scg_jax._solver.iterate import Iterate, Learning, Scalars, Window
@@ -30,16 +30,26 @@ DRASTIC = math.log(100)  # the spread of a change in D
 FURTHEST = math.log(1e4)  # that one window moves an entry
 FAR_OUT = math.log(1e6)  # a spread that calls for a measurement
 AGREEMENT = 0.9  # the correlation of two proposals' logarithms
+START_SPREAD = 16  # times n, which is about the spread of the sizes in a random start
 
 
-def from_start(x: Vector, precision: Precision) -> list[Array]:
-    """D = x^2, if the sizes in x differ too much for chance. A zero counts as 1."""
-    sizes = [jnp.abs(leaf).astype(precision.dtype) for leaf in x]
-    most = _vector.max_abs(sizes, precision.dtype)
-    least = 1 / _vector.max_abs([jnp.where(s > 0, 1 / s, 0) for s in sizes], precision.dtype)
-    uneven = most > precision.size**3 / 2 * least
-    shares = [jnp.where(s > 0, s, jnp.clip(1, least, most)) / most for s in sizes]
-    return metric.stored([jnp.where(uneven, share**2, 1) for share in shares], precision)
+def is_uneven(x: Vector, dtype: Any) -> Array:
+    """Whether the sizes in a start differ so much that they may be its units."""
+    sizes = jnp.abs(_flat.flatten(x, dtype))
+    return jnp.max(sizes) > START_SPREAD * len(sizes) * jnp.min(
+        jnp.where(sizes > 0, sizes, jnp.inf)
+    )
+
+
+def from_start(x: Vector, gradient: Vector, precision: Precision) -> tuple[list[Array], Array]:
+    """D = x^2, and whether the gradient bears that out, by being more even in those units."""
+    sizes, slopes = (jnp.abs(_flat.flatten(vector, precision.dtype)) for vector in (x, gradient))
+    known = (sizes > 0) & (slopes > 0)
+    logs = jnp.log(jnp.stack([slopes, slopes * sizes]))
+    before, after = jnp.var(logs, axis=1, where=known[None])
+    most, least = jnp.max(sizes), jnp.min(sizes, where=sizes > 0, initial=jnp.inf)
+    shares = jnp.where(sizes > 0, sizes, jnp.clip(1, least, most)) / most  # a zero counts as 1
+    return metric.stored(_flat.unflatten_sizes(shares**2, x), precision), after < before
 
 
 def blank_window(x: Vector) -> Window:

@@ -5,6 +5,7 @@ by the BFGS formula. Then P z = s, for which the paper's rule has theta = 1 and 
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +19,12 @@ from scg_jax._solver.advance import Move, first_step
 from scg_jax._solver.iterate import Factor, Iterate, Scalars
 from scg_jax._solver.line_search import Phase
 from scg_jax._solver.region import Face
+from scg_jax._vector import Vector
+
+
+def from_diagonal(entries: list[Array], x: Vector, dtype: Any) -> Factor:
+    roots = jnp.sqrt(_flat.flatten_sizes(entries, x, dtype))
+    return Factor(jnp.diag(roots), 0 * roots)
 
 
 def is_in_use(state: Scalars) -> Array:

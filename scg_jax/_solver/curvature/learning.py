@@ -9,12 +9,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _flat
+from scg_jax import _vector
 from scg_jax._methods.spectral import SCG
 from scg_jax._solver.advance import Move
 from scg_jax._solver.curvature import diagonal, factor
 from scg_jax._solver.curvature.plan import Plan
-from scg_jax._solver.iterate import NEVER, Factor, Iterate, Learned, Scalars, code
+from scg_jax._solver.iterate import NEVER, Iterate, Learned, Scalars, code, first_true
 from scg_jax._solver.metric import STORED
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.steering.plain import Steering
@@ -26,17 +26,17 @@ def prepare(point: Iterate, steering: Steering, plan: Plan) -> Iterate:
     if not plan.learns:
         return point
     state, x, dtype = point.scalars, point.x, point.scalars.precision.dtype
-    if plan.windows:
-        learned = Learned([jnp.ones_like(leaf, STORED) for leaf in x], diagonal.blank_window(x))
-    else:
-        learned = Learned(diagonal.from_start(x, state.precision))
-        size = point._replace(learned=learned).metric.largest(x, dtype)
-        state = dataclasses.replace(state, watch=state.watch._replace(size=size))
-    if plan.dense:
-        roots = jnp.sqrt(_flat.flatten_sizes(learned.diagonal, x, dtype))
-        learned = learned._replace(factor=Factor(jnp.diag(roots), 0 * roots))
+    entries = [jnp.ones_like(leaf, STORED) for leaf in x]
+    learned = Learned(
+        diagonal=entries,
+        window=diagonal.blank_window(x) if plan.windows else None,
+        factor=factor.from_diagonal(entries, x, dtype) if plan.dense else None,
+    )
+    rescale_at = code(diagonal.FIRST_WINDOW)
+    if not plan.windows:
+        rescale_at = first_true([(diagonal.is_uneven(x, dtype) & (state.nit == 0), 0)], NEVER)
     learning = state.learning._replace(
-        rescale_at=code(diagonal.FIRST_WINDOW if plan.windows else NEVER),
+        rescale_at=rescale_at,
         measure_at=code(plan.first),
         factor_from=code(plan.factor_from),
     )
@@ -66,6 +66,28 @@ def learn(point: Iterate, move: Move, settings: Settings) -> tuple[Iterate, Move
         point = diagonal.sample(point, move, face)
     state = point.scalars
     return point._replace(scalars=dataclasses.replace(state, busy=state.busy & False)), move
+
+
+def rescale(point: Iterate, settings: Settings) -> Iterate:
+    """Close a window, or judge the sizes in the start, and adopt the diagonal if that says so."""
+    state, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
+    assert learned is not None
+    if learned.window is not None:
+        window, entries, learning, changed = diagonal.close(learned.window, learned.diagonal, state)
+        learned = learned._replace(diagonal=entries, window=window)
+    else:
+        free = settings.region.face(point.x, point.gradient).keep(point.gradient)
+        entries, changed = diagonal.from_start(point.x, free, state.precision)
+        entries = _vector.select(changed, entries, learned.diagonal)
+        learned = Learned(entries, None, factor.from_diagonal(entries, point.x, dtype))
+        learning = state.learning._replace(rescale_at=jnp.full_like(state.nit, NEVER))
+    point = point._replace(learned=learned)
+    size = point.metric.largest(point.x, dtype)
+    watch = state.watch._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
+    watch = _vector.select(changed, watch, state.watch)
+    # A fresh start takes every product anew, in the new metric.
+    state = dataclasses.replace(state, learning=learning, watch=watch, starting=changed)
+    return point._replace(scalars=state)
 
 
 def restore_factor(point: Iterate, blank: Iterate) -> Iterate:

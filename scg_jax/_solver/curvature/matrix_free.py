@@ -97,24 +97,14 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         return update_if(now.steps < 0, partial(_probe, hessian, face, product), carry)
 
     tally, zero = hessian.first_tally(), 0 * state.course.unit
+    one = zero + 1
     ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
     diagonal, count = point.metric.diagonal or ones, tally.products
     xx = point.metric.of_steps(point.x, point.x, dtype)
     numbers = _Numbers(
-        count,
-        count,
-        count - 1,
-        zero + 1,
-        zero + 1,
-        zero,
-        xx,
-        zero,
-        zero,
-        zero,
-        zero + 1,
-        zero,
-        tally,
-    )
+        probes=count, sweeps_left=count, steps=count - 1, size=one, typical=one, level=zero, xx=xx,
+        gg=zero, rr=zero, gain=zero, curvature=one, length=zero, tally=tally,
+    )  # fmt: skip
     first = _Carry(
         pack(numbers, dtype),
         diagonal,

@@ -27,9 +27,9 @@ def judge(
     unit, before = state.course.unit, state.findings
     energy = jnp.where(model.complete, model.energy(face.keep(point.x)) * unit, before.energy)
     level, gain = noise.at_minimum(state, energy), model.gain * unit
-    hidden = CAUTION * model.hidden_gain * unit
+    hidden = _hidden_gain(state, model)
     faint = _is_gradient_noise(state, model, energy)
-    stalled = (state.due == Due.STALLED) | faint
+    stalled = (state.due == Due.STALLED) | (faint & has_gtol)  # else it would wait for maxiter
     found = _track_progress(state, model, settings, stalled, level)._replace(energy=energy)
 
     tried = found.escapes >= MAX_ESCAPES
@@ -70,11 +70,19 @@ def is_confirmed(state: Scalars, settings: Settings) -> Array:
     return before.passed & still & (jnp.abs(drop) <= 2 * noise.at_minimum(state, before.energy))
 
 
+def _hidden_gain(state: Scalars, model: Model) -> Array:
+    """An f that has fallen to within its noise of 0 is taken to end there, as a misfit does."""
+    hidden, size = CAUTION * model.hidden_gain * state.course.unit, jnp.abs(state.fun)
+    size = size.astype(hidden.dtype)
+    has_fallen = size < NOISY_STEP * state.watch.start_fun
+    return jnp.where(has_fallen, jnp.minimum(hidden, size / CAUTION), hidden)
+
+
 def _track_progress(
     state: Scalars, model: Model, settings: Settings, stalled: Array, level: Array
 ) -> Findings:
     before, fun = state.findings, state.fun.astype(state.precision.dtype)
-    gain, hidden = model.gain * state.course.unit, CAUTION * model.hidden_gain * state.course.unit
+    gain, hidden = model.gain * state.course.unit, _hidden_gain(state, model)
     drop = before.fun - fun
     progress = drop > jnp.maximum(level / CAUTION**2, PROGRESS * jnp.fmin(gain, before.gain))
     progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
