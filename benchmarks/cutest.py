@@ -2,7 +2,7 @@
 
 A problem is solved if the (projected) gradient has max|g| <= 1e-6 at the answer, checked outside
 the solver, within 10,000 gradients. A product with the Hessian counts as a gradient.
-Usage: python benchmarks/cutest.py {default | plain | bounds} [NAME ...]
+Usage: python benchmarks/cutest.py {default | memory | plain | bounds} [NAME ...]
 """
 
 import argparse
@@ -90,6 +90,9 @@ def run_peer(prepare: Callable[..., Any], fun: peers.Objective, x0: jax.Array, b
 CONTESTS: dict[str, dict[str, Callable[..., Run]]] = {
     "default": {
         "SCG()": run_scg,
+        "CG_DESCENT, memory 11": partial(run_peer, partial(peers.cg_descent, memory=11)),
+    },
+    "memory": {
         "SCG(memory=10)": partial(run_scg, memory=10),
         "CG_DESCENT, memory 11": partial(run_peer, partial(peers.cg_descent, memory=11)),
     },
@@ -99,7 +102,6 @@ CONTESTS: dict[str, dict[str, Callable[..., Run]]] = {
     },
     "bounds": {
         "SCG()": run_scg,
-        "SCG(memory=10)": partial(run_scg, memory=10),
         "L-BFGS-B": partial(run_peer, peers.lbfgsb(10)),
     },
 }

@@ -90,7 +90,9 @@ class Result:
         lines = [
             f"{count} {status.name}: {status.message}" for status, count in _tally(self.status)
         ]
-        return "\n".join(lines + [f"In {loose.sum()}: {UNDETERMINED}"] * bool(loose.any()))
+        return "\n".join(
+            lines + [f"In {loose.sum()} of the successes: {UNDETERMINED}"] * bool(loose.any())
+        )
 
     def __repr__(self) -> str:
         if not _is_concrete(self.status):

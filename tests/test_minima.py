@@ -35,6 +35,19 @@ def test_a_saddle_among_many_variables_is_left():
         assert_allclose(abs(result.x), 1, rtol=1e-9)
 
 
+def test_a_mixture_leaves_the_saddle_where_its_components_coincide(dtype):
+    def fun(p, y):
+        density = jax.scipy.stats.norm.pdf
+        return -S(jnp.log(density(y, p[0], p[2]) + density(y, p[1], p[3])))
+
+    curvatures = jax.jit(lambda *at: jnp.linalg.eigvalsh(jax.hessian(fun)(*at)))
+    for seed in range(10):
+        y = np.random.default_rng(seed).gamma(2.0, size=200)
+        result = minimize(fun, np.ones(4), y)
+        assert result.success and curvatures(result.x, y).min() > 0
+        assert result.fun < fun(np.repeat([y.mean(), y.std()], 2), y) - 1
+
+
 def misfit_of_product(x, target):
     return S((x["w"] @ x["h"] - target) ** 2)
 

@@ -21,6 +21,10 @@ class Metric(NamedTuple):
 
     diagonal: list[Array] | None = None
 
+    def tied_to(self, step: Array) -> "Metric":
+        """The same, for any step >= 0. Of a loop's constant, XLA would keep a wide copy."""
+        return Metric(self.diagonal and [jnp.where(step < 0, 1, leaf) for leaf in self.diagonal])
+
     def raised(self, gradient: Vector) -> Vector:
         """D g."""
         return self._apply(jnp.multiply, gradient)

@@ -132,7 +132,9 @@ def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
     if learned is None:
         return point
     assert model.metric.diagonal is not None
-    entries = _vector.select(model.complete, model.metric.diagonal, learned.diagonal)
+    entries = model.metric.diagonal
+    if settings.plan.dense:  # a matrix-free measurement that was cut short still has a usable one
+        entries = _vector.select(model.complete, entries, learned.diagonal)
     learned = learned._replace(
         diagonal=entries, window=learned.window and diagonal.cleared(learned.window)
     )

@@ -94,7 +94,7 @@ def measure(
     x = region.along(point, search.alpha)
     face = region.face(x, trial.gradient)
     free = face.keep(trial.gradient)
-    raised = point.metric.raised(free)
+    raised = point.metric.tied_to(search.alpha).raised(free)
     gg = _vector.dot(free, raised, dtype)
     largest = stopping.largest_gradient(free, gg, state, settings)
     projected = stopping.projected_gradient(x, trial.gradient, state.next_unit, settings)

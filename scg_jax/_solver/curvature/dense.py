@@ -119,21 +119,21 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
         is_free = jnp.any(axis & free)
 
         def project(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            direction, removed = carry
-            couplings = each_row(basis.products, direction)
-            weights = couplings * basis.inverses
-            removed += jnp.sum(weights * couplings)
-            return direction - mix_rows(weights, basis.directions), removed
+            direction, total = carry
+            weights = each_row(basis.products, direction) * basis.inverses
+            return direction - mix_rows(weights, basis.directions), total + weights
 
         # The second pass takes out what rounding has left of the stiff directions.
         zero = 0 * gradient
-        direction, removed = jax.lax.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero[0]))
+        direction, weights = jax.lax.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero))
         vector = _flat.unflatten(direction, x)
         found, tally = hessian.times(vector, reach(direction), basis.tally, keep_going(basis))
         product = _flat.flatten(found, precision.dtype)
         curvature = jnp.sum(product * direction, where=direction != 0)
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
-        stiffness = jnp.where(axis, jnp.abs(curvature + removed), basis.stiffness)
+        on_axis = jnp.abs(product + mix_rows(weights, basis.products))  # H times the axis
+        on_axis = jnp.where(is_free | jnp.isfinite(on_axis), on_axis, 0)
+        stiffness = jnp.where(axis, on_axis, basis.stiffness)
         usable = jnp.abs(curvature) > FLAT * precision.eps * jnp.sum(direction**2 * stiffness)
 
         return _Basis(
@@ -173,24 +173,25 @@ def _way_off_saddle(
     # The directions are conjugate, so all that bend down can be taken at once.
     weights = jnp.where(negative, jnp.where(slopes > 0, -1, 1) * jax.lax.rsqrt(-curvatures), 0)
 
-    # A flat direction may be coupled with another, as in x y at 0. Then a mix of them bends down.
-    couplings = jnp.matmul(basis.products, basis.directions.T, precision="highest")
-    bounds = jnp.abs(curvatures) + CLEAR * eps * scales
-    excess = jnp.abs(couplings) - 2 * jnp.sqrt(bounds)[:, None] * jnp.sqrt(bounds)[None]
-    excess = jnp.where((free & (basis.inverses == 0))[:, None] & free[None], excess, 0)
-    first, second = jnp.divmod(jnp.argmax(excess).astype(jnp.int32), n)
-    is_first, is_second = (jnp.arange(n, dtype=jnp.int32) == index for index in (first, second))
-    coupling = jnp.sum(couplings, where=is_first[:, None] & is_second[None])
-    own, other, bound = (
-        jnp.sum(values, where=chosen)
-        for values, chosen in ((scales, is_first), (scales, is_second), (bounds, is_second))
-    )
-    share = jnp.fmin(jnp.abs(coupling) / bound, jnp.where(own > 0, jnp.sqrt(own / other), jnp.nan))
-    share = -jnp.sign(coupling) * jnp.where(share < jnp.inf, share, 1)
-    pair = jnp.where(jnp.max(excess) > 0, jnp.where(is_first, 1, jnp.where(is_second, share, 0)), 0)
+    direction = mix_rows(weights, basis.directions)
+    bend = -jnp.sum(negative, dtype=scales.dtype)
 
-    tried = (state.findings.escapes > 0) & (jnp.max(excess) > 0)
-    weights = jnp.where(jnp.any(negative) & ~tried, weights, pair)
-    bend = jnp.sum(weights * each_row(couplings, weights))
-    is_clear = bend < -CLEAR * eps * jnp.sum(weights**2 * scales)
-    return mix_rows(weights, basis.directions), jnp.where(is_clear, bend, 0)
+    # A flat direction may be coupled with an axis, as in x y at 0, more than a convex f allows.
+    # Then a mix of the two bends down, though no conjugate direction need show it.
+    bounds = jnp.abs(curvatures) + CLEAR * eps * scales
+    allowed = 2 * jnp.sqrt(bounds)[:, None] * jnp.sqrt(basis.stiffness)[None]
+    ratios = jnp.where(jnp.abs(basis.products) > allowed, jnp.abs(basis.products) / allowed, 0)
+    row, column = jnp.divmod(jnp.argmax(ratios).astype(jnp.int32), n)
+    in_row, in_column = (jnp.arange(n, dtype=jnp.int32) == index for index in (row, column))
+    coupling = jnp.sum(basis.products, where=in_row[:, None] & in_column[None])
+    own, bound = (jnp.sum(values, where=in_row) for values in (scales, bounds))
+    other = jnp.sum(basis.stiffness, where=in_column)
+    share = jnp.fmin(jnp.abs(coupling) / other, jnp.where(own > 0, jnp.sqrt(own / other), jnp.nan))
+    share = jnp.where(share < jnp.inf, share, 1)
+    mix = mix_rows(in_row.astype(share.dtype), basis.directions)
+    mix -= jnp.where(in_column, jnp.sign(coupling) * share, 0)
+    mix_bend = bound + share * (share * other - 2 * jnp.abs(coupling))
+
+    has_mix = (jnp.max(ratios) > 0) & (mix_bend < 0)
+    mixed = has_mix & ((bend == 0) | (state.findings.escapes > 0))
+    return jnp.where(mixed, mix, direction), jnp.where(mixed, mix_bend, bend)

@@ -97,7 +97,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         return update_if(now.steps < 0, partial(_probe, hessian, face, product), carry)
 
     tally, zero = hessian.first_tally(), 0 * state.course.unit
-    one = zero + 1
+    one, window = zero + 1, point.learned and point.learned.window
     ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
     diagonal, count = point.metric.diagonal or ones, tally.products
     xx = point.metric.of_steps(point.x, point.x, dtype)
@@ -108,7 +108,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     first = _Carry(
         pack(numbers, dtype),
         diagonal,
-        ones,
+        window.steps if window else ones,  # only its memory, which is about to be cleared
         optax.tree.zeros_like(point.x),
         face.keep(point.gradient),
         face.keep(_random(point.x, diagonal, count)),
@@ -193,11 +193,11 @@ def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Car
     diagonal = stored(_vector.scale(1 / top, entries), precision)
 
     x, size = face.keep(point.x), size / top
-    xx = Metric(diagonal).of_steps(x, x, dtype)
-    weighted = [
-        r.astype(jnp.finfo(v.dtype).dtype).astype(v.dtype) * v for r, v in zip(rows, x, strict=True)
+    terms = [
+        jnp.abs(v).astype(dtype) ** 2 / d.astype(dtype) for v, d in zip(x, diagonal, strict=True)
     ]
-    share = Metric(diagonal).of_steps(x, weighted, dtype) / xx
+    xx = sum(map(jnp.sum, terms))
+    share = sum(jnp.sum(r * term) for r, term in zip(rows, terms, strict=True)) / xx
     typical = size * jnp.where(share > 0, share, 1)
     new = now._replace(
         typical=typical,

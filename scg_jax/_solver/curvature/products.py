@@ -71,36 +71,42 @@ class Hessian:
     def _by_differences(
         self, vector: Vector, reach: Array, otherwise: Vector, tally: Tally, wanted: Array
     ) -> tuple[Vector, Tally]:
-        """Central differences, over a step that grows until the change in the slope stands clear.
+        """Over a step that grows until the change in the slope stands clear.
 
         A kink changes the slope by no more than its own size, so it cannot pass for curvature.
+        The differences are central, unless the problem is too large to spare a vector for that.
         """
         point, region, precision = self.point, self.settings.region, self.point.scalars.precision
-        least = CLEARANCE * jnp.abs(self._along(vector, point.gradient))
-        least = jnp.where(point.scalars.due == Due.STALLED, least, 0)
-        rooms = [region.room(point.x, _vector.scale(jnp.asarray(s), vector)) for s in (1.0, -1.0)]
+        sides, slope_here = 1 + self.settings.plan.dense, self._along(vector, point.gradient)
+        least = jnp.where(point.scalars.due == Due.STALLED, CLEARANCE * jnp.abs(slope_here), 0)
+        rooms = [region.room(point.x, optax.tree.scale(sign, vector)) for sign in (1, -1)]
         tries = round(-jnp.finfo(precision.dtype).machep / 8) + 1  # the last reaches about |x|
 
         def one_side(carry: Any) -> Any:
-            """An even turn takes the gradient ahead of x, and an odd one that behind it."""
-            turn, step, _, change, slope_ahead, tally = carry
-            behind = turn % 2 == 1
+            turn, step, _, change, last_slope, tally = carry
+            closing = sides == 1 or turn % 2 == 1
             ahead, back = (jnp.minimum(step, room).astype(step.dtype) for room in rooms)
-            x = region.project(_vector.add_scaled(point.x, jnp.where(behind, -back, ahead), vector))
+            if sides == 1:
+                at = width = jnp.where(ahead >= back, ahead, -back)
+                change, last_slope = point.gradient, slope_here
+            else:
+                at, width = jnp.where(closing, ahead, -back), ahead + back
+            x = region.project(_vector.add_scaled(point.x, at, vector))
             gradient = self.objective.evaluate(x, point.scalars.course.unit).gradient
             slope = self._along(vector, gradient)
-            rise = jnp.abs(slope_ahead - slope)
+            rise = jnp.abs(slope - last_slope)
             # A step that has just grown may have met far steeper curvature than is here.
-            excess = jnp.where((turn > 1) & (least > 0), rise / (4 * GROWTH * least), 1)
-            weight = 1 / (jnp.maximum(excess, 1) * jnp.maximum(ahead + back, precision.tiny))
-            quotient = _vector.scale(weight, optax.tree.sub(change, gradient))
-            change = _vector.select(behind, quotient, gradient)
-            done = behind & ~((rise <= least) & (turn < 2 * tries - 1))
+            excess = jnp.where((turn >= sides) & (least > 0), rise / (4 * GROWTH * least), 1)
+            weight = jnp.where(width == 0, 0, 1 / (jnp.maximum(excess, 1) * width))
+            quotient = _vector.scale(weight, optax.tree.sub(gradient, change))
+            change = quotient if sides == 1 else _vector.select(closing, quotient, gradient)
+            done = closing & ~((rise <= least) & (turn < sides * tries - 1))
+            step = jnp.where(closing, GROWTH * step, step)
             tally = tally._replace(gradients=tally.gradients + 1)
-            return turn + 1, jnp.where(behind, GROWTH * step, step), done, change, slope, tally
+            return turn + 1, step, done, change, slope, tally
 
         def keep_going(carry: Any) -> Array:
-            return ~carry[2] & ((carry[0] % 2 == 1) | self.can_afford(carry[5]))
+            return ~carry[2] & ((carry[0] % sides > 0) | self.can_afford(carry[5]))
 
         step = FIRST_STEP * precision.eps**0.5 * reach
         first = (0 * tally.products, step, ~wanted, otherwise, least, tally)
