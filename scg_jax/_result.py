@@ -84,7 +84,7 @@ class Result:
         """What happened and what to try next; for a batch, a line for each status in it."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message exists only outside jit and vmap. Inside them, use status.")
-        loose = np.asarray(self.success) & np.asarray(is_undetermined(self.state))
+        loose = np.asarray(self.success) & np.asarray(is_undetermined(self.state._scalars))
         if np.ndim(self.status) == 0:
             return Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
         lines = [

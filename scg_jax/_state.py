@@ -96,15 +96,12 @@ def to_state(iterate: Iterate, form: Form) -> State:
     )
 
 
-def is_undetermined(state: State) -> Array:
+@jax.jit
+def is_undetermined(scalars: Packed[Scalars]) -> Array:
     """Whether the last look at the Hessian found a direction without clear curvature."""
-
-    def read(packed: Packed[Scalars]) -> Array:
-        return packed.open().findings.undetermined
-
-    for _ in range(state.status.ndim):
-        read = jax.vmap(read)
-    return jax.jit(read)(state._scalars)
+    if scalars.floats.ndim > 1:
+        return jax.vmap(is_undetermined)(scalars)
+    return scalars.open().findings.undetermined
 
 
 def without_large_factor(state: State) -> State:

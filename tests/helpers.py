@@ -62,8 +62,9 @@ def assert_same_run(actual, expected):
         np.testing.assert_array_equal(getattr(actual, name), getattr(expected, name), err_msg=name)
 
 
-def run_python(*arguments, cwd):
+def run_python(*arguments, cwd, cheaply=False):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(cheaply)
     finished = subprocess.run(
         [sys.executable, *arguments],
         cwd=cwd,

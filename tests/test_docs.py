@@ -23,7 +23,7 @@ def test_page(page, tmp_path):
     """A page's blocks run as one program, and `print(...)  # text` must print that text."""
     code = "\n".join(CODE_BLOCK.findall(page.read_text()))
     (tmp_path / "page.py").write_text(code)
-    printed = run_python("page.py", cwd=tmp_path).splitlines()
+    printed = run_python("page.py", cwd=tmp_path, cheaply=True).splitlines()
     promised = re.findall(r"^\s*print\(.*\)  # (.*)$", code, re.MULTILINE)
     assert promised
     assert [line for line in promised if line not in printed] == [], printed

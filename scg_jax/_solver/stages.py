@@ -196,7 +196,7 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
         watch=fresh_watch(x, dtype, state.watch.gradient_scale)._replace(
             size=point.metric.largest(x, dtype)
         ),
-        findings=no_findings(dtype),
+        findings=no_findings(dtype)._replace(nit=state.nit),
     )
     state, direction = _vector.select(
         stopping.is_paused(state) & ~(converged | outdated),
