@@ -196,7 +196,7 @@ def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Car
     terms = [
         jnp.abs(v).astype(dtype) ** 2 / d.astype(dtype) for v, d in zip(x, diagonal, strict=True)
     ]
-    xx = sum(map(jnp.sum, terms))
+    xx = sum(map(jnp.sum, terms), jnp.zeros((), dtype))
     share = sum(jnp.sum(r * term) for r, term in zip(rows, terms, strict=True)) / xx
     typical = size * jnp.where(share > 0, share, 1)
     new = now._replace(
