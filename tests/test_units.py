@@ -200,7 +200,6 @@ def test_an_ill_conditioned_derivative_in_float32_is_right_or_nan(float32):
         targets, penalty = rng.normal(size=40), 0.01 / condition
         u, sizes, v = np.linalg.svd(matrix.astype(float))
         expected = -(sizes * (targets @ u) / (sizes**2 + penalty) ** 2) @ v
-        error = np.linalg.norm(slope(penalty, matrix, targets) - expected) / np.linalg.norm(
-            expected
-        )
+        found = np.asarray(slope(penalty, matrix, targets), float)  # its square overflows float32
+        error = np.linalg.norm(found - expected) / np.linalg.norm(expected)
         assert error < 1e-2 if condition <= 1e6 else not error > 0.2, (condition, error)

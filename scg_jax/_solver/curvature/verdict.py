@@ -35,7 +35,10 @@ def judge(
     tried = found.escapes >= MAX_ESCAPES
     convex = model.complete & ((model.bend == 0) | (tried & ~model.escaping))
     spent = gain + hidden <= level
-    passed = convex & ((spent & faint) | _has_vanished(point))
+    # Polishing may drift along a symmetry and stir up the gradient, but it finds no lower f.
+    held = before.passed & ~_has_fallen(state, level)
+    vanished = _has_vanished(point)
+    passed = convex & ((spent & (faint | held)) | vanished)
     # With a gtol the solve waits longer: the user wants that gtol, if luck can reach it.
     hopeless = found.futile >= MAX_FUTILE + has_gtol
     near = convex & (hidden <= level) & _is_near(point, model, energy)
@@ -44,7 +47,9 @@ def judge(
     else:
         share = state.precision.roundings(POLISHED)
         polished = _is_step_short(point, model, share, share**2 / 16 * energy)
-        ended = confirmed | (passed & (polished | before.passed)) | (hopeless & near)
+        # A solve that is still creeping down a valley can pass twice as well.
+        settled = held | (before.passed & (stalled | vanished))
+        ended = confirmed | (passed & (polished | settled)) | (hopeless & near)
         success = Status.CONVERGED
     cases = [
         ((ended | hopeless) & _has_run_away(point), Status.UNBOUNDED),
@@ -74,8 +79,13 @@ def _hidden_gain(state: Scalars, model: Model) -> Array:
     """An f that has fallen to within its noise of 0 is taken to end there, as a misfit does."""
     hidden, size = CAUTION * model.hidden_gain * state.course.unit, jnp.abs(state.fun)
     size = size.astype(hidden.dtype)
-    has_fallen = size < NOISY_STEP * state.watch.start_fun
-    return jnp.where(has_fallen, jnp.minimum(hidden, size / CAUTION), hidden)
+    is_slight = size < NOISY_STEP * state.watch.start_fun
+    return jnp.where(is_slight, jnp.minimum(hidden, size / CAUTION), hidden)
+
+
+def _has_fallen(state: Scalars, level: Array) -> Array:
+    """Whether f is lower than at any earlier examination, by more than its likely noise."""
+    return state.findings.fun - state.fun.astype(state.precision.dtype) > level / CAUTION**2
 
 
 def _track_progress(
@@ -84,7 +94,7 @@ def _track_progress(
     before, fun = state.findings, state.fun.astype(state.precision.dtype)
     gain, hidden = model.gain * state.course.unit, _hidden_gain(state, model)
     drop = before.fun - fun
-    progress = drop > jnp.maximum(level / CAUTION**2, PROGRESS * jnp.fmin(gain, before.gain))
+    progress = _has_fallen(state, level) & (drop > PROGRESS * jnp.fmin(gain, before.gain))
     progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
     cut_short = stopping.is_spent(settings, state.nfev + model.tally.gradients, reserve=1)
     futile = stalled & ~model.escaping & jnp.logical_not(cut_short)
