@@ -21,6 +21,7 @@ from scg_jax._solver.precision import Precision
 from scg_jax._vector import Vector
 
 ROUNDS = 4
+LOOSE = 1000  # times eps^2 of H_ii: so soft a curvature does not hold x against rounding
 
 
 class Knowledge(NamedTuple):
@@ -30,6 +31,12 @@ class Knowledge(NamedTuple):
     metric: Metric
     is_useful: Array  # whether the preconditioner is more than the identity
     is_regular: Array  # whether the last measurement found clear curvature in every direction
+    loose: Array  # the curvature in the metric below which x is undetermined, or 0
+
+    def is_anchored(self, x: Vector, b: Vector) -> Array:
+        """Whether the x of H x = b keeps out of directions in which the solution is itself lost."""
+        dtype = self.loose.dtype
+        return ~(jnp.abs(_vector.dot(x, b, dtype)) < self.loose * self.metric.of_steps(x, x, dtype))
 
 
 def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
@@ -47,8 +54,11 @@ def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
         return _vector.select(has_factor, _flat.unflatten(flat, vector), metric.raised(vector))
 
     uneven = _vector.max_abs([leaf < 1 for leaf in learned.diagonal], dtype) > 0
-    useful = has_factor | uneven
-    return Knowledge(precondition, metric, useful, useful & ~state.findings.undetermined & examined)
+    useful, undetermined = has_factor | uneven, state.findings.undetermined
+    stiffness = state.findings.energy / metric.of_steps(point.x, point.x, dtype)
+    loose = jnp.where(undetermined & (stiffness < jnp.inf), stiffness, 0)
+    regular = useful & ~undetermined & examined
+    return Knowledge(precondition, metric, useful, regular, LOOSE * state.precision.eps**2 * loose)
 
 
 def refine(
