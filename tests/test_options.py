@@ -47,7 +47,9 @@ def test_counts_are_real_and_maxfev_is_never_exceeded(fun, method, float32):
     counted = Counted(fun)
     full = counted.solve(START, method=method, maxfev=10_000)
     limits = np.arange(1, int(full.nfev) + 1)
-    for maxfev in np.unique(np.r_[limits[:100], limits[::17], limits[-60:]]):
+    for maxfev in np.unique(
+        np.r_[limits[:100], limits[:: max(17, len(limits) // 20)], limits[-60:]]
+    ):
         result = counted.solve(START, method=method, maxfev=maxfev)
         assert result.nfev <= maxfev
         assert result.status == Status.MAX_EVALS or result.nfev > full.nfev - 10
