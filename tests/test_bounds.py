@@ -100,6 +100,7 @@ def test_many_variables_arrive_and_leave_at_once_and_gtol_is_for_the_projected_g
     assert solve(np.maximum(centre, 2e-6), centre).nit > 0
 
 
+@pytest.mark.slow
 def test_pytrees_prefixes_and_resuming_in_a_smaller_box():
     def fun(x):
         return rosen(x["v"]) + sum(jnp.sum((leaf - 5) ** 2) for leaf in x["w"])

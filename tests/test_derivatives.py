@@ -174,6 +174,7 @@ def test_bad_lanes_do_not_leak(solve):
     assert_allclose(jax.grad(good_lanes(solve))(inputs), [-2, 0, 0, -2 / 16, 2.5], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_bad_lanes_do_not_leak_at_second_order():
     def solve(a, shared):
         return jax.vmap(lambda a: minimize(pull, jnp.zeros(2), (a, shared), gtol=1e-10).x)(a)

@@ -71,6 +71,7 @@ def test_a_sharded_batch_stays_sharded(axis_type):
     assert best.fun == np.min(batch.fun)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(tmp_path, float32):
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))

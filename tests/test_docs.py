@@ -35,6 +35,7 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+@pytest.mark.slow
 def test_docstrings(float32):
     runner = doctest.DocTestRunner()
     for name in scg_jax.__all__:
@@ -44,11 +45,13 @@ def test_docstrings(float32):
     assert runner.failures == 0
 
 
+@pytest.mark.slow
 def test_quickstart(tmp_path):
     output = run_python(ROOT / "examples/quickstart.py", cwd=tmp_path)
     assert number_after("lowest energy", output) == pytest.approx(-44.326801, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_restore_image(tmp_path):
     output = run_python(ROOT / "examples/restore_image.py", cwd=tmp_path)
     assert "success: True" in output
@@ -56,12 +59,14 @@ def test_restore_image(tmp_path):
     assert (tmp_path / "restored.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_fit_curves(tmp_path):
     output = run_python(ROOT / "examples/fit_curves.py", cwd=tmp_path)
     assert "10000 of 10000" in output
     assert number_after("median error of the rates", output) < 2
 
 
+@pytest.mark.slow
 def test_tune_regularisation(tmp_path):
     output = run_python(ROOT / "examples/tune_regularisation.py", cwd=tmp_path)
     first, *_, last = output.splitlines()
@@ -69,6 +74,7 @@ def test_tune_regularisation(tmp_path):
         assert number_after(label, last) < 0.5 * number_after(label, first)
 
 
+@pytest.mark.slow
 def test_train_network(tmp_path):
     output = run_python(ROOT / "examples/train_network.py", cwd=tmp_path)
     assert number_after("training accuracy", output) > 98

@@ -18,6 +18,7 @@ def bowl(x):
     return jnp.sum((x - 0.5) ** 2)
 
 
+@pytest.mark.slow
 def test_starts_are_promoted_to_float(dtype):
     for x0 in (jnp.array([0, 7]), [0, 7], (0, 7.0), np.array([0, 7], np.uint8), 0.0, 3, [[0], [7]]):
         result = minimize(bowl, x0)

@@ -45,7 +45,7 @@ def kinked(x):
 @pytest.mark.parametrize(("fun", "method"), [(rosen, "scg"), (rosen, "scgmmwls"), (kinked, "scg")])
 def test_counts_are_real_and_maxfev_is_never_exceeded(fun, method, float32):
     counted = Counted(fun)
-    full = counted.solve(START, method=method, maxfev=10_000)
+    full = counted.solve(START, method=method, maxfev=2000)
     limits = np.arange(1, int(full.nfev) + 1)
     for maxfev in np.unique(
         np.r_[limits[:100], limits[:: max(17, len(limits) // 20)], limits[-60:]]

@@ -112,6 +112,7 @@ def test_a_loose_search_with_memory_makes_next_to_no_probes(float32):
     assert result.nfev - result.njev < 0.2 * result.nit
 
 
+@pytest.mark.slow
 def test_resuming_keeps_the_memory_or_changes_the_method():
     options = {"method": SCG(memory=5), "gtol": 1e-8}
     paused, whole = (minimize(rosen, jnp.zeros(6), maxiter=n, **options) for n in (10, 25))

@@ -148,6 +148,7 @@ def test_a_batch_resumes_without_its_matrices():
     assert_allclose(result.x, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_steps_of_complex_pytrees_follow_one_run():
     def fun(x):
         z = x["z"] * jnp.array([1e-5, 1e5])
