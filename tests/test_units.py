@@ -204,3 +204,16 @@ def test_an_ill_conditioned_derivative_in_float32_is_right_or_nan(float32):
         found = np.asarray(slope(penalty, matrix, targets), float)  # its square overflows float32
         error = np.linalg.norm(found - expected) / np.linalg.norm(expected)
         assert error < 1e-2 if condition <= 1e6 else not error > 0.2, (condition, error)
+
+
+def test_a_gtol_is_met_on_the_floor_of_an_endless_curved_valley():
+    """Three points that are nearly in line, fitted by an exponential."""
+
+    def misfit(p):
+        return jnp.sum(
+            (p[0] + p[1] * p[2] ** jnp.arange(1, 4) - np.array([3, 5.5, 9.9]) / 100) ** 2
+        )
+
+    result = minimize(misfit, jnp.array([1.2, -1.2, 0.98]), gtol=1e-6)
+    assert result.success and result.njev < 1000
+    assert abs(jax.grad(misfit)(result.x)).max() <= 1e-6

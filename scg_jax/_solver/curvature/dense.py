@@ -25,7 +25,7 @@ from scg_jax._solver.curvature.model import (
     worst_gain,
 )
 from scg_jax._solver.curvature.products import Hessian, Tally
-from scg_jax._solver.iterate import Factor, Iterate, Scalars
+from scg_jax._solver.iterate import Due, Factor, Iterate, Scalars
 from scg_jax._solver.metric import Metric, stored
 from scg_jax._solver.region import Face
 from scg_jax._vector import Vector
@@ -71,7 +71,11 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     gain = jnp.sum((slopes * roots) ** 2) / 2
 
     bend, escaping = jnp.zeros_like(gain), jnp.asarray(False)
-    if not stopping.has_gtol(hessian.settings):  # with one, a saddle is an answer
+    if stopping.has_gtol(hessian.settings):  # then a saddle is an answer
+        firmness = jnp.where(free & (scales > 0), sizes / scales, jnp.inf)
+        across, will_do = _across_valley(hessian, gradient, directions, pivots, firmness)
+        step = jnp.where(will_do, across, step)
+    else:
         escape, bend = _way_off_saddle(basis, slopes, scales, free, state)
         escaping = is_time_to_escape(state, bend, gain, energy)
         step = jnp.where(escaping, escape, step)
@@ -92,6 +96,29 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         factor=Factor(directions * (roots * jax.lax.rsqrt(unit))[:, None], slopes * roots),
         has_factor=True,
     )
+
+
+def _across_valley(
+    hessian: Hessian, gradient: Array, directions: Array, pivots: Array, firmness: Array
+) -> tuple[Array, Array]:
+    """The step to the floor of the valley along the softest direction, and whether that will do.
+
+    A long step down a curved valley ends off its floor, so it may never meet a gtol that the
+    slope along the floor has long since met.
+    """
+    state, softest = hessian.point.scalars, jnp.arange(len(pivots)) == jnp.argmin(firmness)
+    valley = mix_rows(softest.astype(pivots.dtype), directions)
+    valley /= jnp.max(jnp.abs(valley))
+
+    def along(vector: Array) -> Array:
+        return valley * (jnp.sum(vector * valley) / jnp.sum(valley**2))
+
+    left = along(gradient)
+    slopes = jnp.where(softest, 0, each_row(directions, gradient - left))
+    step = -mix_rows(slopes / pivots, directions)
+    largest = jnp.max(jnp.abs(left)) * state.course.unit
+    met = largest <= stopping.tolerance(state, hessian.settings) / 2
+    return step - along(step), met & (state.due == Due.MEASURE)
 
 
 def _is_free(face: Face, x: Vector, dtype: Any) -> Array:
