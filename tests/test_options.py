@@ -42,14 +42,20 @@ def kinked(x):
     return 100 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
 
 
-@pytest.mark.parametrize(("fun", "method"), [(rosen, "scg"), (rosen, "scgmmwls"), (kinked, "scg")])
-def test_counts_are_real_and_maxfev_is_never_exceeded(fun, method, float32):
+@pytest.mark.parametrize(
+    ("fun", "method", "most"),
+    [
+        (rosen, "scg", 2000),
+        (rosen, "scgmmwls", 2000),
+        (kinked, "scg", 500),
+        pytest.param(kinked, "scg", 10_000, marks=pytest.mark.slow),
+    ],
+)
+def test_counts_are_real_and_maxfev_is_never_exceeded(fun, method, most, float32):
     counted = Counted(fun)
-    full = counted.solve(START, method=method, maxfev=2000)
+    full = counted.solve(START, method=method, maxfev=most)
     limits = np.arange(1, int(full.nfev) + 1)
-    for maxfev in np.unique(
-        np.r_[limits[:100], limits[:: max(17, len(limits) // 20)], limits[-60:]]
-    ):
+    for maxfev in np.unique(np.r_[limits[:100], limits[::17], limits[-60:]]):
         result = counted.solve(START, method=method, maxfev=maxfev)
         assert result.nfev <= maxfev
         assert result.status == Status.MAX_EVALS or result.nfev > full.nfev - 10

@@ -53,11 +53,11 @@ class LinearSystem:
             scaled = _vector.scale(1 / size, b)  # or its square may overflow
             if self.given_solver is None:
                 x, solved = self._refined(scaled, *self._solve(scaled, mismatch))
-                if self.knowledge is not None:
-                    solved &= self.knowledge.is_anchored(x, scaled)
             else:
                 x = self.given_solver(self.hessian, scaled)
                 solved = self._misfit(x, scaled) <= self._allowed
+            if self.knowledge is not None:
+                solved &= self.knowledge.is_anchored(x, scaled)
             trusted = (solved | self.options.best_effort) & jnp.isfinite(size)
             return _vector.scale(jnp.where(trusted, size, jnp.nan), x)
 

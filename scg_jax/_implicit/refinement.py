@@ -35,8 +35,7 @@ class Knowledge(NamedTuple):
 
     def is_anchored(self, x: Vector, b: Vector) -> Array:
         """Whether the x of H x = b keeps out of directions in which the solution is itself lost."""
-        dtype = self.loose.dtype
-        return ~(jnp.abs(_vector.dot(x, b, dtype)) < self.loose * self.metric.of_steps(x, x, dtype))
+        return ~(jnp.abs(_vector.dot(x, b, self.loose.dtype)) < self.metric.energy(x, self.loose))
 
 
 def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
@@ -55,8 +54,7 @@ def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
 
     uneven = _vector.max_abs([leaf < 1 for leaf in learned.diagonal], dtype) > 0
     useful, undetermined = has_factor | uneven, state.findings.undetermined
-    stiffness = state.findings.energy / metric.of_steps(point.x, point.x, dtype)
-    loose = jnp.where(undetermined & (stiffness < jnp.inf), stiffness, 0)
+    loose = jnp.where(undetermined, state.findings.stiffness, 0)
     regular = useful & ~undetermined & examined
     return Knowledge(precondition, metric, useful, regular, LOOSE * state.precision.eps**2 * loose)
 

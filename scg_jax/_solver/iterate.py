@@ -91,6 +91,7 @@ class Findings(NamedTuple):
     fun: Array  # this and the Newton gain are from the last one that saw progress
     gain: Array
     energy: Array  # the sum of H_ii x_i^2
+    stiffness: Array  # |H_ii| is about this over the learned D_i
     size: Array  # the watch's, at the last one
     valley_end: Array  # above this f, a valley that was met may still hide some gain
     nit: Array  # at the last one
@@ -102,7 +103,8 @@ class Findings(NamedTuple):
 
 def no_findings(dtype: Any) -> Findings:
     zero, infinity, no = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.asarray(False)
-    return Findings(infinity, infinity, zero, zero, infinity, code(0), code(0), code(0), no, no)
+    count = code(0)
+    return Findings(infinity, infinity, zero, zero, zero, infinity, count, count, count, no, no)
 
 
 @jax.tree_util.register_dataclass

@@ -39,6 +39,10 @@ class Metric(NamedTuple):
     def of_steps(self, left: Vector, right: Vector, dtype: Any) -> Array:
         return _vector.dot(left, self.lowered(right), dtype)
 
+    def energy(self, step: Vector, stiffness: Array) -> Array:
+        """The sum of |H_ii| s_i^2, where |H_ii| = stiffness / D_i. It is free of x's units."""
+        return stiffness * self.of_steps(step, step, stiffness.dtype)
+
     def largest(self, x: Vector, dtype: Any) -> Array:
         """max|x / sqrt(D)|."""
         return _vector.max_abs(self._apply(lambda x, d: x / jnp.sqrt(d), x), dtype)

@@ -34,8 +34,7 @@ class Model(NamedTuple):
     has_factor: Any = False
 
     def energy(self, step: Vector) -> Array:
-        """The sum of |H_ii| s_i^2, which does not depend on the units of x."""
-        return self.stiffness * self.metric.of_steps(step, step, self.stiffness.dtype)
+        return self.metric.energy(step, self.stiffness)
 
 
 def least_believed(state: Scalars) -> Array:

@@ -30,13 +30,16 @@ def judge(
     hidden = _hidden_gain(state, model)
     faint = _is_gradient_noise(state, model, energy)
     stalled = (state.due == Due.STALLED) | (faint & has_gtol)  # else it would wait for maxiter
-    found = _track_progress(state, model, settings, stalled, level)._replace(energy=energy)
+    fallen = _drop(state) > level / CAUTION**2  # by more than its likely noise
+    found = _track_progress(state, model, settings, stalled, fallen, level)
+    stiffness = jnp.where(model.complete, model.stiffness * unit, before.stiffness)
+    found = found._replace(energy=energy, stiffness=stiffness)
 
     tried = found.escapes >= MAX_ESCAPES
     convex = model.complete & ((model.bend == 0) | (tried & ~model.escaping))
     spent = gain + hidden <= level
     # Polishing may drift along a symmetry and stir up the gradient, but it finds no lower f.
-    held = before.passed & ~_has_fallen(state, level)
+    held = before.passed & ~fallen
     vanished = _has_vanished(point)
     passed = convex & ((spent & (faint | held)) | vanished)
     # With a gtol the solve waits longer: the user wants that gtol, if luck can reach it.
@@ -69,10 +72,10 @@ def is_confirmed(state: Scalars, settings: Settings) -> Array:
     before, precision = state.findings, state.precision
     if stopping.has_gtol(settings):
         return jnp.asarray(False)
-    drop = before.fun - state.fun.astype(precision.dtype)
     moved = (state.watch.size - before.size) / precision.size**0.5
     still = (moved <= precision.eps ** (1 / 3) * before.size) & (state.due == Due.STALLED)
-    return before.passed & still & (jnp.abs(drop) <= 2 * noise.at_minimum(state, before.energy))
+    level = noise.at_minimum(state, before.energy)
+    return before.passed & still & (jnp.abs(_drop(state)) <= 2 * level)
 
 
 def _hidden_gain(state: Scalars, model: Model) -> Array:
@@ -83,18 +86,18 @@ def _hidden_gain(state: Scalars, model: Model) -> Array:
     return jnp.where(is_slight, jnp.minimum(hidden, size / CAUTION), hidden)
 
 
-def _has_fallen(state: Scalars, level: Array) -> Array:
-    """Whether f is lower than at any earlier examination, by more than its likely noise."""
-    return state.findings.fun - state.fun.astype(state.precision.dtype) > level / CAUTION**2
+def _drop(state: Scalars) -> Array:
+    """How much lower f is than at any earlier examination."""
+    return state.findings.fun - state.fun.astype(state.precision.dtype)
 
 
 def _track_progress(
-    state: Scalars, model: Model, settings: Settings, stalled: Array, level: Array
+    state: Scalars, model: Model, settings: Settings, stalled: Array, fallen: Array, level: Array
 ) -> Findings:
     before, fun = state.findings, state.fun.astype(state.precision.dtype)
     gain, hidden = model.gain * state.course.unit, _hidden_gain(state, model)
-    drop = before.fun - fun
-    progress = _has_fallen(state, level) & (drop > PROGRESS * jnp.fmin(gain, before.gain))
+    drop = _drop(state)
+    progress = fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
     progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
     cut_short = stopping.is_spent(settings, state.nfev + model.tally.gradients, reserve=1)
     futile = stalled & ~model.escaping & jnp.logical_not(cut_short)
