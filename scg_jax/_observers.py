@@ -43,7 +43,7 @@ class ProgressBar:
     def __call__(self, point: Iterate, largest: Array, moved: Array, ended: Array) -> None:
         state = point.scalars
         live = ended | (state.status == Status.RUNNING)
-        numbers = jax.lax.stop_gradient((state.nit, state.fun, largest))
+        numbers = jax.lax.stop_gradient((state.nit, state.seen_fun, largest))
         jax.debug.callback(self._show, *_over_lanes(live, live & ~ended, *numbers))
 
     def _show(self, live: Array, running: Array, nit: Array, fun: Array, largest: Array) -> None:

@@ -12,7 +12,7 @@ from scg_jax._problem.objective import uphill
 from scg_jax._problem.skeleton import Skeleton
 from scg_jax._problem.variables import Layout
 from scg_jax._solver.history import History
-from scg_jax._solver.iterate import Iterate, Learned, Pairs, Scalars
+from scg_jax._solver.iterate import Iterate, Learned, Pairs, Point, Scalars
 from scg_jax._solver.packing import Packed, pack
 from scg_jax._vector import Vector
 
@@ -53,6 +53,7 @@ class State:
     _x: Vector
     _jac: Vector
     _aux: list[Array]
+    _model: Point | None  # where the solve goes on from, if steps may be modelled
     _direction: Vector
     _scalars: Packed[Scalars]
     _history: History | None
@@ -81,11 +82,12 @@ class State:
 
 
 def to_state(iterate: Iterate, form: Form) -> State:
-    scalars = iterate.scalars
+    scalars, seen = iterate.scalars, iterate.evaluated()
     return State(
-        **{name: getattr(scalars, name) for name in _PUBLIC_SCALARS},
-        _x=iterate.x,
-        _jac=optax.tree.conj(_vector.scale(scalars.course.unit, iterate.gradient)),
+        **{name: getattr(seen.scalars, name) for name in _PUBLIC_SCALARS},
+        _x=seen.x,
+        _jac=optax.tree.conj(_vector.scale(scalars.course.unit, seen.gradient)),
+        _model=iterate.seen and Point(iterate.x, iterate.gradient),
         _aux=iterate.aux,
         _direction=iterate.direction,
         _scalars=pack(scalars, scalars.precision.dtype),
@@ -99,7 +101,7 @@ def to_state(iterate: Iterate, form: Form) -> State:
 @jax.jit
 def is_undetermined(scalars: Packed[Scalars]) -> Array:
     """Whether the last look at the Hessian found a direction without clear curvature."""
-    if scalars.floats.ndim > 1:
+    if scalars.bits.ndim > 1:
         return jax.vmap(is_undetermined)(scalars)
     return scalars.open().findings.undetermined
 
@@ -114,6 +116,6 @@ def without_large_factor(state: State) -> State:
 
 def to_iterate(state: State) -> Iterate:
     scalars = state._scalars.open()
-    gradient = uphill(state._jac, scalars.course.unit)
+    seen = Point(state._x, uphill(state._jac, scalars.course.unit))
     rest = (state._aux, state._history, scalars, state._pairs, state._learned)
-    return Iterate(state._x, gradient, state._direction, *rest)
+    return Iterate(*(state._model or seen), state._direction, *rest, state._model and seen)

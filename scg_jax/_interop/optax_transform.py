@@ -118,12 +118,13 @@ def _update(
     task = build_task(options._replace(fun=fun), as_start(_like(params, x), "params"), ())
     # The plan is that of init, which sees no objective.
     task = dataclasses.replace(task, plan=plan_for(x, task.method, task.preconditioner is not None))
-    settings, point = task.settings(), before._replace(x=x)
-    outdated = _is_outdated(before, x, jnp.asarray(value), jac)
+    settings, point = task.settings(), _placed(before, x)
+    outdated = _is_outdated(before.evaluated(), x, jnp.asarray(value), jac)
     point = _vector.select(outdated, stages.reopen(point, settings, outdated), point)
     after = loop.run_one_iteration(point, task.objective, settings)
 
-    step, found = optax.tree.sub(after.x, x), task.result(after).state
+    found = task.result(after).state
+    step = optax.tree.sub(found._x, x)
     dtype, course = before.scalars.precision.dtype, before.scalars.course
     old_length = _vector.norm(before.direction, dtype) * course.unit
     old_length = jnp.where(outdated, _vector.norm(jac, dtype), old_length)
@@ -135,8 +136,16 @@ def _update(
         value=found.fun,
         grad=_like(state.grad, found._jac),
         status=found.status,
-        private=after._replace(x=optax.tree.add(x, step)),
+        private=_placed(after, optax.tree.add(x, step)),
     )
+
+
+def _placed(point: Iterate, x: Vector) -> Iterate:
+    """With the caller's parameters for the last point that was evaluated."""
+    if point.seen is None:
+        return point._replace(x=x)
+    onward = _vector.select(point.scalars.modelled, point.x, x)
+    return point._replace(x=onward, seen=point.seen._replace(x=x))
 
 
 def _is_outdated(point: Iterate, x: Vector, value: Array, jac: Vector) -> Array:

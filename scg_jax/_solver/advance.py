@@ -8,7 +8,7 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._methods.base import Step
-from scg_jax._solver import line_search, probe, restart
+from scg_jax._solver import line_search, modelled, probe, restart
 from scg_jax._solver.iterate import Course, Scalars
 from scg_jax._solver.line_search import Phase, Search
 from scg_jax._solver.packing import once
@@ -24,6 +24,7 @@ class Measures(NamedTuple):
     """What is known of the point that a search ended at, in the variables that are free there."""
 
     fun: Array
+    seen_fun: Array  # at the search's last trial
     gg: Array  # g+'D g+
     cross: Array  # g+'D g
     largest: Array  # max|g+|
@@ -73,26 +74,37 @@ def advance(
     )
 
     most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(turn.slope.dtype)
-    growth = jnp.clip(course.slope / turn.slope, 1 / GUESS_RANGE, most)
+    accepted, growth = search.phase == Phase.ACCEPTED, course.slope / turn.slope
+    modelling = state.modelling
+    if modelling is not None and search.landing is not None:
+        curvature = (new_slope - old_slope) / (alpha * course.dd)
+        modelling = modelled.after_step(
+            modelling, search.landing, accepted, curvature, measures.seen_fun
+        )
+        growth = modelled.expected_step(modelling, turn.slope / alpha, turn.dd, growth)
     guess = jnp.where(
-        search.phase == Phase.ACCEPTED,
-        steering.guess(alpha * growth, measures.heading),
+        accepted,
+        steering.guess(alpha * jnp.clip(growth, 1 / GUESS_RANGE, most), measures.heading),
         first_step(state, afresh[0].dd),
     )
     error = jnp.where(search.trials == 1, jnp.abs(search.slopes.end / course.slope), 1)
+    signal = probe.next_signal(course.signal, error)
     course = Course(
         unit=state.next_unit,
         slope=turn.slope,
         gg=step.new_gg,
         dd=turn.dd,
         guess=guess,
-        signal=probe.next_signal(course.signal, error),
+        signal=jnp.where(modelled.is_expected(state), course.signal, signal),
         since_restart=since_restart,
         quadratic_run=quadratic_run,
         carried=turn.carried,
     )
-    nit = jnp.where(alpha > 0, state.nit + 1, state.nit)
-    state = dataclasses.replace(state, fun=measures.fun, nit=nit, course=course)
+    # To users, who have seen only the trial, a look at a modelled point is a step too.
+    nit = jnp.where((alpha > 0) | state.modelled, state.nit + 1, state.nit)
+    state = dataclasses.replace(
+        state, fun=measures.fun, nit=nit, course=course, modelling=modelling
+    )
     return state, Move(alpha, mu, turn.beta, turn.theta, search.phase, old_slope, sy)
 
 

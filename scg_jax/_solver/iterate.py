@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -107,6 +108,15 @@ def no_findings(dtype: Any) -> Findings:
     return Findings(infinity, infinity, zero, zero, zero, infinity, count, count, count, no, no)
 
 
+class Modelling(NamedTuple):
+    """What a solve keeps that may move to a point without evaluating there."""
+
+    seen_fun: Array  # at the last point that was evaluated
+    modelled: Array  # whether x is another point than that
+    calm_run: Array  # how many steps in a row have looked nearly quadratic
+    curvature: Array  # a running mean of that along them
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Scalars:
@@ -124,7 +134,16 @@ class Scalars:
     watch: Watch
     learning: Learning
     findings: Findings
+    modelling: Modelling | None
     precision: Precision = dataclasses.field(metadata={"static": True})
+
+    @property
+    def seen_fun(self) -> Array:
+        return self.fun if self.modelling is None else self.modelling.seen_fun
+
+    @property
+    def modelled(self) -> Any:
+        return np.False_ if self.modelling is None else self.modelling.modelled
 
     def with_status(self, status: Array) -> "Scalars":
         return dataclasses.replace(self, status=status)
@@ -161,6 +180,11 @@ class Learned(NamedTuple):
     factor: Factor | None = None
 
 
+class Point(NamedTuple):
+    x: Vector
+    gradient: Vector
+
+
 class Iterate(NamedTuple):
     x: Vector
     gradient: Vector  # this and the direction are in the course's unit
@@ -170,6 +194,18 @@ class Iterate(NamedTuple):
     scalars: Scalars
     pairs: Pairs | None = None
     learned: Learned | None = None
+    seen: Point | None = None  # the last that was evaluated, if x may be modelled
+
+    def evaluated(self) -> "Iterate":
+        """Back at the last point that was evaluated. The direction is still that from x."""
+        state = self.scalars
+        if self.seen is None or state.modelling is None:
+            return self
+        modelling = state.modelling._replace(
+            modelled=state.modelled & False, calm_run=0 * state.nit
+        )
+        state = dataclasses.replace(state, fun=state.seen_fun, modelling=modelling)
+        return self._replace(x=self.seen.x, gradient=self.seen.gradient, scalars=state)
 
     @property
     def metric(self) -> Metric:
@@ -233,6 +269,7 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
         watch=fresh_watch(x, precision.dtype),
         learning=no_learning(precision.dtype),
         findings=no_findings(precision.dtype),
+        modelling=None,
         precision=precision,
     )
     aux = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes.aux]

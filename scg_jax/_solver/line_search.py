@@ -8,15 +8,16 @@ a search that consists of such a look alone.
 import enum
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from scg_jax._branch import either
 from scg_jax._methods.base import Method
-from scg_jax._solver import noise
+from scg_jax._solver import modelled, noise
 from scg_jax._solver.interpolation import between_slopes
 from scg_jax._solver.iterate import Scalars, first_true
+from scg_jax._solver.modelled import Landing
 from scg_jax._solver.packing import once
 from scg_jax._solver.region import Region, Slopes
 from scg_jax._vector import select
@@ -26,6 +27,7 @@ NARROWEST = 1e-4  # relative width of a bracket at which a safeguarded search gi
 GROWTH = 5.0  # the cap on the first extrapolation; later ones reach further
 MARGIN = 0.1  # keeps trials off the ends of the bracket
 TRIALS_BEFORE_BISECTION = 6
+TRIALS_FROM_MODEL = 4  # after which a modelled x is in doubt, and the solve starts afresh
 
 
 class Phase(enum.IntEnum):
@@ -52,6 +54,7 @@ class Search(NamedTuple):
     slopes: Slopes  # at the last trial
     trials: Array
     bracket: Array  # the samples `low` and `high`, in one array so that one kernel updates them
+    landing: Landing | None  # if steps may be modelled
 
     @property
     def active(self) -> Array:
@@ -78,10 +81,13 @@ def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search
         slopes=region.no_slopes(jnp.zeros_like(alpha)),
         trials=jnp.zeros((), jnp.int32),
         bracket=jnp.where(is_low_slope, state.course.slope, origin),
+        landing=modelled.no_landing(state),
     )
 
 
 def final_mu(search: Search, state: Scalars, method: Method, value: Array) -> Array:
+    if search.landing is not None:
+        return search.landing.mu
     change = noise.change_to(value, state)
     return _change_and_mu(state, method, search.alpha, change, search.slopes)[1]
 
@@ -115,6 +121,10 @@ def judge(
         decreases &= slope <= -method.sigma * old_slope
     correction = method._negative_mu_weight * jnp.minimum(mu, 0)
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
+    landing = None
+    if search.landing is not None:
+        landing = modelled.land(state, alpha, value, mu, slopes, searching & _is_finite(trial))
+        accepted |= landing.ratio > 0
 
     replaced = searching & (once(decreases) == np.array([[True], [False]]))
     new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
@@ -125,12 +135,14 @@ def judge(
     )
     if method._safeguarded:
         exhausted |= _is_below_rounding(state, low, high)
+    doubted = state.modelled & (exhausted | (search.trials + 1 >= TRIALS_FROM_MODEL))
     overflowed = (high.change < 0) & (jnp.minimum(high.change, high.slope) == -jnp.inf)
     phase = first_true(
         [
             (~searching, -search.phase),
             (accepted, Phase.ACCEPTED),
             ((low.alpha >= _longest_step(state)) | (exhausted & overflowed), -Phase.UNBOUNDED),
+            (doubted, -Phase.STARTED),
             (exhausted, -Phase.FAILED),
             (spent, -Phase.OUT_OF_EVALUATIONS),
         ],
@@ -144,8 +156,12 @@ def judge(
         return jnp.where(phase == Phase.SEARCHING, proposal, best)
 
     # Most searches end at their first trial, and need no interpolation.
-    alpha = jax.lax.cond(phase < 0, next_step, lambda: alpha)
-    return Search(phase, alpha, slopes, search.trials + 1, new.bracket)
+    alpha = either(phase < 0, next_step, lambda: alpha)
+    if landing is not None:
+        alpha, slopes = select(
+            landing.ratio > 0, (landing.ratio * alpha, slopes.levelled()), (alpha, slopes)
+        )
+    return Search(phase, alpha, slopes, search.trials + 1, new.bracket, landing)
 
 
 def unexplained_jump(search: Search) -> Array:

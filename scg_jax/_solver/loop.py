@@ -15,10 +15,11 @@ from scg_jax._solver.line_search import Search
 from scg_jax._solver.packing import Packed, in_block, pack
 from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
+from scg_jax._solver.stages import Trial
 from scg_jax._status import Status
 
-# Carrying the last trial's buffers along saves clearing them for every search.
-_Carry = tuple[PackedIterate, Evaluation, Packed[Move]]
+# Carrying the last trial's buffers along, if the iterate does not, saves clearing them each time.
+_Carry = tuple[PackedIterate, Trial | None, Packed[Move]]
 
 
 def run(
@@ -75,8 +76,13 @@ def _learn(carry: _Carry, settings: Settings) -> _Carry:
 
 def _to_carry(packed: PackedIterate) -> _Carry:
     state, vectors = packed.scalars, packed.vectors
-    scratch = Evaluation(state.fun, vectors.gradient, vectors.aux)
+    scratch = None if vectors.seen else _last_trial(packed.open())
     return packed, scratch, pack(no_move(state), state.precision.dtype)
+
+
+def _last_trial(point: Iterate) -> Trial:
+    seen = point.evaluated()
+    return Trial(point.seen and seen.x, Evaluation(seen.scalars.fun, seen.gradient, seen.aux))
 
 
 def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Array) -> _Carry:
@@ -95,16 +101,16 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         value = stages.evaluate_probe(point, objective, settings, probing.open())
         return block(stages.judge_probe, probing, value)
 
-    def try_step(last: tuple[Packed[Search], Evaluation]) -> tuple[Packed[Search], Evaluation]:
+    def try_step(last: tuple[Packed[Search], Trial]) -> tuple[Packed[Search], Trial]:
         trial, slopes = stages.evaluate_trial(point, objective, settings, last[0].open())
-        return block(stages.judge_trial, probed, last[0], trial.fun, slopes), trial
+        return block(stages.judge_trial, probed, last[0], trial.evaluation.fun, slopes), trial
 
     probing = block(stages.begin_probe, wanted)
     probed = jax.lax.while_loop(lambda probing: probing.open().active, probe, probing)
     search, trial = jax.lax.while_loop(
         lambda last: last[0].open().active,
         try_step,
-        (block(stages.begin_search, probed, wanted), scratch),
+        (block(stages.begin_search, probed, wanted), scratch or _last_trial(point)),
     )
     measures, heading = stages.measure(point, settings, search.open(), trial)
 
@@ -115,5 +121,5 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         return PackedIterate.pack_changing(state), pack(move, dtype)
 
     changing, move = in_block(wanted, decide)
-    vectors = stages.take_step(packed.vectors, settings, trial, heading, move.open())
-    return PackedIterate(vectors, changing, packed.reviewed), trial, move
+    vectors = stages.take_step(packed.vectors, settings, search.open(), trial, heading, move.open())
+    return PackedIterate(vectors, changing, packed.reviewed), scratch and trial, move

@@ -13,7 +13,9 @@ from typing import Any, Generic, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from scg_jax._branch import either
 
 Tree = TypeVar("Tree")
 
@@ -21,42 +23,42 @@ Tree = TypeVar("Tree")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed(Generic[Tree]):
-    """A pytree of tiny arrays, as one array of floats and one of integers."""
+    """A pytree of tiny arrays, as the bits of each entry in one array of integers."""
 
-    floats: Any  # either is None if it would be empty
-    integers: Any
+    bits: Array
     treedef: Any = dataclasses.field(metadata={"static": True})
     kinds: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(metadata={"static": True})
 
     def open(self) -> Tree:
-        used, leaves = {True: 0, False: 0}, []
+        start, leaves = 0, []
         for kind in self.kinds:
-            is_float = _is_float(kind)
-            start = used[is_float]
-            used[is_float] += kind.size
-            part = jax.lax.slice_in_dim(
-                self.floats if is_float else self.integers, start, used[is_float]
-            )
-            leaves.append(
-                jax.lax.convert_element_type(jax.lax.reshape(part, kind.shape), kind.dtype)
-            )
+            part = lax.reshape(lax.slice_in_dim(self.bits, start, start + kind.size), kind.shape)
+            if _is_float(kind):
+                part = lax.bitcast_convert_type(part, f"float{8 * part.dtype.itemsize}")
+            leaves.append(lax.convert_element_type(part, kind.dtype))
+            start += kind.size
         return self.treedef.unflatten(leaves)
 
 
 def pack(tree: Tree, dtype: Any) -> Packed[Tree]:
     """`dtype` must hold every float of the tree exactly."""
     leaves, treedef = jax.tree.flatten(tree)
-
-    def join(is_float: bool, dtype: Any) -> Array | None:
-        parts = [leaf for leaf in leaves if _is_float(leaf) == is_float]
-        if not parts:
-            return None
-        return jax.lax.concatenate(
-            [jax.lax.reshape(jax.lax.convert_element_type(p, dtype), (p.size,)) for p in parts], 0
+    integer = np.dtype(f"int{8 * np.dtype(dtype).itemsize}")
+    entries = []
+    for leaf in leaves:
+        if _is_float(leaf):
+            leaf = lax.bitcast_convert_type(lax.convert_element_type(leaf, dtype), integer)
+        leaf = lax.convert_element_type(leaf, integer)
+        entries += list(leaf.ravel()) if leaf.ndim else [leaf]
+    # XLA gives each operand of a long concatenation a kernel of its own, but fuses selections.
+    index = lax.iota(integer, len(entries)) * ((entries[0] | 1) & 1)
+    bits = lax.broadcast(entries[0], index.shape)
+    for place, entry in enumerate(entries[1:], 1):
+        bits = lax.select(
+            lax.eq(index, integer.type(place)), lax.broadcast(entry, index.shape), bits
         )
-
     kinds = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    return Packed(join(True, dtype), join(False, jnp.int32), treedef, kinds)
+    return Packed(bits, treedef, kinds)
 
 
 def in_block(wanted: Array, compute: Callable[[], Tree]) -> Tree:
@@ -64,7 +66,7 @@ def in_block(wanted: Array, compute: Callable[[], Tree]) -> Tree:
     traced_once = jax.jit(compute)
     shapes = traced_once.eval_shape()
     zeros = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-    return jax.lax.cond(wanted, traced_once, lambda: zeros)
+    return either(wanted, traced_once, lambda: zeros)
 
 
 def once(values: Tree) -> Tree:

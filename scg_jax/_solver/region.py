@@ -22,6 +22,15 @@ class Slopes(NamedTuple):
 
     end: Array  # along the path, where the step ends
     chord: tuple[Array, ...] = ()  # g's / alpha and g+'s / alpha, if the path can bend
+    room: Array | None = None  # the step at which it first does
+
+    def is_straight(self, alpha: Array) -> Array | bool:
+        return self.room is None or alpha < self.room
+
+    def levelled(self) -> "Slopes":
+        """Those of a straight step that ends at the minimum along it."""
+        zero = 0 * self.end
+        return Slopes(zero, self.chord and (self.chord[0], zero), self.room)
 
     def over_step(self, first: Array) -> tuple[Array, ...]:
         """Those at both ends of the straight line, given that of the path at its start."""
@@ -162,10 +171,11 @@ class Box(Region):
         step = self.displacement(point, alpha)
         per_alpha = 1 / jnp.where(alpha > 0, alpha, 1)
         chord = tuple(_vector.dot(g, step, dtype) * per_alpha for g in (point.gradient, gradient))
-        return Slopes(_vector.dot(gradient, moving, dtype), chord)
+        room = self.room(point.x, point.direction).astype(dtype)
+        return Slopes(_vector.dot(gradient, moving, dtype), chord, room)
 
     def no_slopes(self, zero: Array) -> Slopes:
-        return Slopes(zero, (zero, zero))
+        return Slopes(zero, (zero, zero), zero)
 
     def face(self, x: Vector, gradient: Vector, strict: bool = False) -> BoxFace:
         at_lower = self._each(lambda low, _, x: x <= low, x)

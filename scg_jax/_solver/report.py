@@ -58,16 +58,16 @@ def with_history(
 
 
 def _largest_gradient(point: Iterate, settings: Settings) -> Array:
-    return stopping.optimality(point, settings) * point.scalars.course.unit
+    return stopping.optimality(point.evaluated(), settings) * point.scalars.course.unit
 
 
 def _row(point: Iterate, settings: Settings, move: Move, with_x: bool) -> History:
     return History(
-        fun=point.scalars.fun,
+        fun=point.scalars.seen_fun,
         grad_norm=_largest_gradient(point, settings),
         nfev=point.scalars.nfev,
         njev=point.scalars.njev,
-        x=point.x if with_x else None,
+        x=point.evaluated().x if with_x else None,
         alpha=move.alpha,
         mu=move.mu,
         beta=move.beta,

@@ -86,6 +86,7 @@ def _if_due(
 
 def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
     """Measure the Hessian, and end the solve or set it off along what that shows."""
+    point = point.evaluated()
     state = point.scalars
     # A variable that no slope holds on its bound may yet leave it along negative curvature.
     face = settings.region.face(point.x, point.gradient, strict=not stopping.has_gtol(settings))

@@ -12,12 +12,13 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._problem.objective import Evaluation, Evaluator
-from scg_jax._solver import line_search, probe, scaling, stall, stopping
+from scg_jax._solver import line_search, modelled, probe, scaling, stall, stopping
 from scg_jax._solver.advance import Measures, Move, advance
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.iterate import (
     Due,
     Iterate,
+    Point,
     Scalars,
     blank_iterate,
     code,
@@ -35,6 +36,11 @@ from scg_jax._status import Status
 from scg_jax._vector import Vector
 
 
+class Trial(NamedTuple):
+    x: Vector | None  # kept only where a step may end elsewhere
+    evaluation: Evaluation
+
+
 class Decision(NamedTuple):
     scalars: Scalars
     move: Move
@@ -47,6 +53,7 @@ def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
 
 def begin_probe(state: Scalars, settings: Settings, wanted: Array) -> Probe:
     wanted &= settings.steering.wants_probe(state.course.carried)
+    wanted &= ~modelled.is_expected(state)
     return probe.begin(state, wanted & ~state.starting & _can_probe(state.nfev, settings))
 
 
@@ -72,11 +79,12 @@ def begin_search(state: Scalars, settings: Settings, probed: Probe, wanted: Arra
 
 def evaluate_trial(
     point: Iterate, objective: Evaluator, settings: Settings, search: Search
-) -> tuple[Evaluation, Slopes]:
+) -> tuple[Trial, Slopes]:
     """The evaluation at the search's next step, and the slopes there."""
     x = settings.region.along(point, search.alpha)
-    trial = objective.evaluate(x, point.scalars.next_unit)
-    return trial, settings.region.slopes(point, search.alpha, trial.gradient)
+    found = objective.evaluate(x, point.scalars.next_unit)
+    trial = Trial(None if point.seen is None else x, found)
+    return trial, settings.region.slopes(point, search.alpha, found.gradient)
 
 
 def judge_trial(
@@ -87,15 +95,19 @@ def judge_trial(
 
 
 def measure(
-    point: Iterate, settings: Settings, search: Search, trial: Evaluation
+    point: Iterate, settings: Settings, search: Search, last: Trial
 ) -> tuple[Measures, Heading]:
     """Survey the point that a search ended at."""
     state, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
     x = region.along(point, search.alpha)
+    trial = modelled.arrival(point, search.landing, last.evaluation)
     face = region.face(x, trial.gradient)
     free = face.keep(trial.gradient)
     raised = point.metric.tied_to(search.alpha).raised(free)
-    gg = _vector.dot(free, raised, dtype)
+    cross = _vector.dot(raised, point.gradient, dtype)
+    gg = _vector.dot(face.keep(last.evaluation.gradient), raised, dtype)
+    if search.landing is not None:  # this saves writing the modelled gradient out twice
+        gg = jnp.maximum(search.landing.blend(cross, gg), 0)
     largest = stopping.largest_gradient(free, gg, state, settings)
     projected = stopping.projected_gradient(x, trial.gradient, state.next_unit, settings)
     heading = settings.steering.head(
@@ -113,8 +125,9 @@ def measure(
     )
     measures = Measures(
         fun=trial.fun,
+        seen_fun=last.evaluation.fun,
         gg=gg,
-        cross=_vector.dot(raised, point.gradient, dtype),
+        cross=cross,
         largest=largest,
         optimality=largest if projected is None else _vector.max_abs(projected, dtype),
         on_face=face.products(point, trial.gradient),
@@ -133,11 +146,12 @@ def decide(
         watch = stall.observe(state, new, search, stopping.has_gtol(settings))
         new = dataclasses.replace(new, watch=watch)
     finite = jnp.isfinite(new.fun) & jnp.isfinite(measures.largest) & ~jnp.isnan(measures.gg)
+    converged = stopping.is_converged(new, settings, measures.optimality)
     status = first_true(
         [
             (search.phase == Phase.UNBOUNDED, Status.UNBOUNDED),
             (~(finite & jnp.isfinite(new.watch.start_size)), Status.NONFINITE),
-            (stopping.is_converged(new, settings, measures.optimality), Status.CONVERGED),
+            (converged & ~new.modelled, Status.CONVERGED),
             (search.phase == Phase.OUT_OF_EVALUATIONS, Status.MAX_EVALS),
             ((search.phase == Phase.FAILED) & (not safeguarded), Status.LINE_SEARCH_FAILED),
         ],
@@ -149,7 +163,7 @@ def decide(
         status=status,
         nfev=state.nfev + probed.made + search.trials,
         njev=state.njev + search.trials,
-        starting=next_unit != new.course.unit,
+        starting=(next_unit != new.course.unit) | (converged & new.modelled),
         next_unit=next_unit,
         busy=learning.is_busy(new, settings),
     )
@@ -164,10 +178,11 @@ def decide(
 
 
 def take_step(
-    point: Iterate, settings: Settings, trial: Evaluation, heading: Heading, move: Move
+    point: Iterate, settings: Settings, search: Search, last: Trial, heading: Heading, move: Move
 ) -> Iterate:
     """Update the vectors; the scalars are the decision's."""
     x = settings.region.along(point, move.alpha)
+    trial = modelled.arrival(point, search.landing, last.evaluation)
     # Held back until their old values have been read, the other two need no spare copies.
     x, direction, gradient = once((x, point.direction, trial.gradient))
     face = settings.region.face(x, gradient)
@@ -178,6 +193,7 @@ def take_step(
         direction=_vector.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
         aux=trial.aux,
         pairs=heading.pairs,
+        seen=last.x and Point(last.x, last.evaluation.gradient),
     )
 
 
@@ -185,12 +201,13 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     """Make an iterate from an earlier call ready to go on under new settings."""
     state, dtype = point.scalars, point.scalars.precision.dtype
     # The arguments may have changed, so no verdict rests on an old evaluation.
-    converged = stopping.is_converged(state, settings, stopping.optimality(point, settings))
-    x = settings.region.project(point.x)
-    for new, old in zip(x, point.x, strict=True):
+    seen = point.evaluated()
+    converged = stopping.is_converged(state, settings, stopping.optimality(seen, settings))
+    x = settings.region.project(seen.x)
+    for new, old in zip(x + settings.region.project(point.x), seen.x + point.x, strict=True):
         outdated |= new is not old and jnp.any(new != old)
     afresh = dataclasses.replace(
-        state,
+        seen.scalars,
         starting=jnp.asarray(True),
         next_unit=jnp.ones_like(state.next_unit),
         watch=fresh_watch(x, dtype, state.watch.gradient_scale)._replace(
@@ -198,10 +215,10 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
         ),
         findings=no_findings(dtype)._replace(nit=state.nit),
     )
-    state, direction = _vector.select(
+    state, x, direction = _vector.select(
         stopping.is_paused(state) & ~(converged | outdated),
-        (state, point.direction),
-        (afresh, optax.tree.zeros_like(point.direction)),
+        (state, point.x, point.direction),
+        (afresh, x, optax.tree.zeros_like(point.direction)),
     )
     state = dataclasses.replace(state, status=code(Status.RUNNING), due=code(Due.NOTHING))
     state = state.with_status(stopping.apply_limits(state, settings))

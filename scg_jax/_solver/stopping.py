@@ -1,10 +1,10 @@
 """The tests that end a solve."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._branch import either
 from scg_jax._solver.iterate import Iterate, Scalars, first_true
 from scg_jax._solver.scaling import is_out_of_range
 from scg_jax._solver.settings import Settings
@@ -38,8 +38,8 @@ def largest_gradient(gradient: Vector, gg: Array, state: Scalars, settings: Sett
         return measure()
     # As D <= 1, the norm in the metric is never the larger.
     norm = jnp.sqrt(gg) * state.next_unit
-    close = has_gtol(settings) and norm <= 2 * precision.size**0.5 * tolerance(state, settings)
-    return jax.lax.cond(close | is_out_of_range(gg, precision), measure, lambda: jnp.sqrt(gg))
+    close = has_gtol(settings) and norm <= 1.1 * precision.size**0.5 * tolerance(state, settings)
+    return either(close | is_out_of_range(gg, precision), measure, lambda: jnp.sqrt(gg))
 
 
 def projected_gradient(
@@ -84,10 +84,11 @@ def is_paused(state: Scalars) -> Array:
 
 def apply_limits(state: Scalars, settings: Settings) -> Array:
     """The status once the user's limits are taken into account."""
+    can_stop = ~state.starting | state.modelled  # a look at a modelled point is an iteration
     return first_true(
         [
             (state.status != Status.RUNNING, state.status),
-            ((state.nit >= settings.limits.maxiter) & ~state.starting, Status.MAX_ITER),
+            ((state.nit >= settings.limits.maxiter) & can_stop, Status.MAX_ITER),
             # A search keeps one evaluation in hand, for a second look at its best trial.
             (is_spent(settings, state.nfev, reserve=~state.starting), Status.MAX_EVALS),
         ],

@@ -11,6 +11,7 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._methods.spectral import SCG
+from scg_jax._solver import modelled
 from scg_jax._solver.advance import Move
 from scg_jax._solver.curvature import diagonal, factor
 from scg_jax._solver.curvature.plan import Plan
@@ -22,7 +23,7 @@ from scg_jax._solver.steering.plain import Steering
 
 def prepare(point: Iterate, steering: Steering, plan: Plan) -> Iterate:
     """The iterate with blank room for what the steering and the plan carry, and no more."""
-    point = steering.prepare(point)
+    point = steering.prepare(modelled.prepare(point, plan.models))
     if not plan.learns:
         return point
     state, x, dtype = point.scalars, point.x, point.scalars.precision.dtype

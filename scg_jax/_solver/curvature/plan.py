@@ -1,4 +1,4 @@
-"""Decides, before compiling, whether a problem can afford its Hessian, and when."""
+"""Decides, before compiling, what a solve may learn, and when it can afford its Hessian."""
 
 import math
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ TINY = 16  # and with no more than this, secant updates alone make a good factor
 
 class Plan(NamedTuple):
     learns: bool  # whether the solver makes its own preconditioner
+    models: bool  # and whether it may step to a point without evaluating there
     dense: bool = False  # whether n by n matrices are affordable
     costly: bool = False  # and yet dear beside an easy solve
     windows: bool = True  # whether to learn a diagonal from the steps
@@ -35,18 +36,26 @@ class Plan(NamedTuple):
 def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> Plan:
     """`work` is that of one value of the objective, as `work_of` counts it."""
     n, learns = _flat.size(x), isinstance(method, SCG) and method.rescale and not preconditioned
+    models = isinstance(method, SCG)
     # An objective that treats each variable alone gains little from a matrix, and is far cheaper.
     affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and work >= n * max(16, n / 64))
     if not affordable or any(any(jax.typeof(leaf).sharding.spec) for leaf in x):
-        return Plan(learns)
+        return Plan(learns, models)
     # A measurement's cost, in iterations: n products, and the work on its matrices.
     cost = n + 3 * n**3 // (3 * work + 20 * n + 500)
     period = 3 * n + cost + 30
     if n <= TINY:  # CG has by then had the steps that a quadratic takes
+        models &= not learns  # a modelled gradient would mislead the factor
         return Plan(
-            learns, dense=True, windows=False, first=period, period=period, factor_from=n + 2
+            learns,
+            models,
+            dense=True,
+            windows=False,
+            first=period,
+            period=period,
+            factor_from=n + 2,
         )
-    return Plan(learns, True, n > ALWAYS_DENSE, n > FEW, first=n + cost + 10, period=period)
+    return Plan(learns, models, True, n > ALWAYS_DENSE, n > FEW, first=n + cost + 10, period=period)
 
 
 def work_of(jaxpr: Any) -> int:

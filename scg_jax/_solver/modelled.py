@@ -1,0 +1,117 @@
+"""Takes an exact step with one gradient and no probe, where f is nearly quadratic.
+
+The slopes at x and at a trial x + a d say where the minimum along d lies, at x + r a d. The
+iteration moves there without evaluating: the gradient is g + r (g_a - g). On a quadratic that is
+linear CG, and the paper's mu says how far f is from one. Users see the trial, never the model.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from scg_jax import _vector
+from scg_jax._problem.objective import Evaluation
+from scg_jax._solver import noise
+from scg_jax._solver.iterate import Iterate, Modelling, Point, Scalars
+from scg_jax._solver.region import Slopes
+
+# A bend is the cubic term of f along a step, beside the quadratic one.
+CALM_BEND, CALM_RUN = 0.03, 2  # after so many steps with no more than this, probes are skipped
+EXACT_BEND = 1e-3  # even a probed step is modelled: CG never makes up for one inexact step
+TOLERANCE = 0.03  # of the bend times the share of the step that is modelled
+LONGEST = 8.0  # the greatest r, which multiplies the gradient's error
+SHORTFALL = 0.85  # of the trial, as one that overshoots too far has to be followed by another
+STEP_ROUNDINGS = 256  # a shorter step is too coarsely rounded to be modelled
+
+
+class Landing(NamedTuple):
+    """Where the last trial leads: to itself, or to a modelled point."""
+
+    ratio: Array  # r, or 0 for the trial itself
+    fun: Array
+    mu: Array
+    is_calm: Array
+
+    def blend(self, here: Array, at_trial: Array) -> Array:
+        """Of something that is linear in the gradient."""
+        ratio = _vector.like(self.ratio, here).astype(here.dtype)
+        return jnp.where(self.ratio > 0, here + ratio * (at_trial - here), at_trial)
+
+
+def prepare(point: Iterate, wanted: bool) -> Iterate:
+    """The evaluated iterate, with room for what modelling carries if that is wanted."""
+    point = point.evaluated()
+    state, modelling, seen = point.scalars, None, None
+    if wanted:
+        zero = jnp.zeros_like(state.course.gg)
+        modelling = Modelling(state.fun, zero > 0, 0 * state.nit, zero)
+        seen = Point(point.x, point.gradient)
+    return point._replace(scalars=dataclasses.replace(state, modelling=modelling), seen=seen)
+
+
+def is_expected(state: Scalars) -> Array | np.bool_:
+    """Whether the next step should be modelled, and so needs no probe."""
+    return np.False_ if state.modelling is None else state.modelling.calm_run >= CALM_RUN
+
+
+def no_landing(state: Scalars) -> Landing | None:
+    zero = jnp.zeros_like(state.course.gg)
+    return state.modelling and Landing(zero, state.fun, zero, zero > 0)
+
+
+def land(
+    state: Scalars, alpha: Array, value: Array, mu: Array, slopes: Slopes, wanted: Array
+) -> Landing:
+    course, precision = state.course, state.precision
+    turn = slopes.end - course.slope
+    ratio, bend = -course.slope / turn, jnp.abs(mu) / (alpha * turn)
+    is_straight = (turn > 0) & slopes.is_straight(alpha * jnp.maximum(ratio, 1))
+    trusted = wanted & is_straight & (is_expected(state) | (bend <= EXACT_BEND))
+    trusted &= (ratio <= LONGEST) & (bend * jnp.abs(1 - ratio) <= TOLERANCE)
+    least = precision.roundings(STEP_ROUNDINGS) * state.watch.size
+    trusted &= alpha * jnp.sqrt(course.dd) > least
+    # Users see the trial, so it must be no worse than the last, even where f is too coarse to tell.
+    rise = (value.astype(precision.dtype) - state.seen_fun) / noise.level(state)
+    trusted &= (rise < -1) | (~(rise > 1) & (ratio >= 0.5))
+
+    # The cubic through both ends gives f, but far beyond them it would amplify an error in f.
+    cubic = jnp.maximum(ratio**2 * (3 - 2 * ratio), 0)
+    change = (ratio * alpha * course.slope - cubic * mu) / 2
+    fun = state.fun.astype(precision.dtype) + change * course.unit
+    return Landing(
+        ratio=jnp.where(trusted, ratio, 0),
+        fun=jnp.where(trusted, fun.astype(value.dtype), value),
+        mu=jnp.where(trusted, ratio**2 * mu, mu),
+        is_calm=is_straight & (bend <= CALM_BEND),
+    )
+
+
+def arrival(point: Iterate, landing: Landing | None, trial: Evaluation) -> Evaluation:
+    """The value and the gradient where the step ends."""
+    if landing is None:
+        return trial
+    gradient = list(map(landing.blend, point.gradient, trial.gradient))
+    return Evaluation(landing.fun, gradient, trial.aux)
+
+
+def after_step(
+    before: Modelling, landing: Landing, accepted: Array, curvature: Array, seen_fun: Array
+) -> Modelling:
+    calm = accepted & landing.is_calm
+    mean = jnp.where(
+        before.calm_run > 0, jnp.sqrt(before.curvature) * jnp.sqrt(curvature), curvature
+    )
+    return Modelling(
+        seen_fun=seen_fun,
+        modelled=landing.ratio > 0,
+        calm_run=jnp.where(calm, before.calm_run + 1, 0),
+        curvature=jnp.where(calm, mean, 0),
+    )
+
+
+def expected_step(now: Modelling, slope: Array, dd: Array, otherwise: Array) -> Array:
+    """The curvature along d changes less from one iteration to the next than the step does."""
+    return jnp.where(now.calm_run > 0, SHORTFALL * -slope / (now.curvature * dd), otherwise)
