@@ -12,7 +12,7 @@ from scg_jax._solver.advance import Move, no_move
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.iterate import Due, Iterate, PackedIterate, Scalars
 from scg_jax._solver.line_search import Search
-from scg_jax._solver.packing import Packed, in_block, pack
+from scg_jax._solver.packing import Packed, in_block, once, pack
 from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stages import Trial
@@ -38,6 +38,9 @@ def run(
         state = carry[0].scalars
         return is_wanted(carry[0]) & (state.due == Due.NOTHING) & ~state.busy
 
+    def is_busy(carry: _Carry) -> Array:
+        return carry[0].scalars.busy
+
     def iterate(carry: _Carry) -> _Carry:
         # Under vmap a finished lane runs this too, and must not keep the inner loops going.
         carry = _iterate(carry, objective, settings, is_iterating(carry))
@@ -45,7 +48,8 @@ def run(
 
     def between_runs(carry: _Carry) -> tuple[PackedIterate, Move]:
         if settings.plan.learns and not settings.plan.always_busy:
-            carry = _learn(carry, settings)
+            # As a loop of one turn, a small problem's upkeep is a single task.
+            carry = jax.lax.while_loop(is_busy, lambda at: _learn(once(at), settings), carry)
         return review.review(carry[0], objective, settings), carry[2].open()
 
     def one_round(packed: PackedIterate) -> PackedIterate:
