@@ -17,15 +17,15 @@ import scg_jax
 
 def evaluations_alone(workload: workloads.Workload, values: int, gradients: int) -> Any:
     """A compiled loop that makes this many evaluations, and does next to nothing else."""
-    fun = workload.fun
+    fun, corner = workload.fun, (0,) * workload.x0.ndim
 
     def depend(x: jax.Array, scalar: jax.Array) -> jax.Array:
-        return x.at[0, 0].add(1e-30 * scalar)  # or XLA would lift the evaluation out of the loop
+        return x.at[corner].add(1e-30 * scalar)  # or XLA would lift the evaluation out of the loop
 
     def run(x: jax.Array, args: tuple[Any, ...]) -> Any:
         def with_gradient(_: int, carry: Any) -> Any:
             value, gradient = jax.value_and_grad(fun)(carry[0], *args)
-            return depend(carry[0], value + gradient[0, 0]), gradient
+            return depend(carry[0], value + gradient[corner]), gradient
 
         x = jax.lax.fori_loop(0, values, lambda _, x: depend(x, fun(x, *args)), x)
         return jax.lax.fori_loop(0, gradients, with_gradient, (x, x))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from scg_jax._bindings import are_same, current_bindings
 from scg_jax._problem.skeleton import HOLE, Skeleton, identity, is_array, split
@@ -24,6 +25,8 @@ class _Program:
 
 _programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
 _lock = threading.RLock()
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 
 def call_compiled(stage: Callable[..., Any], *inputs: Any) -> Any:
@@ -38,6 +41,11 @@ def call_compiled(stage: Callable[..., Any], *inputs: Any) -> Any:
 def compile_ahead(stage: Callable[..., Any], *inputs: Any) -> tuple[Any, list[Any]]:
     """The executable that `call_compiled` would run, and the arrays that it would give it."""
     return _with_program(stage, inputs, lambda run, arrays: (run.lower(*arrays).compile(), arrays))
+
+
+def is_untraced() -> bool:
+    """Whether the caller is outside every `jit`, `vmap` and `grad`."""
+    return get_opaque_trace_state() == _UNTRACED
 
 
 def forget(*stages: Callable[..., Any]) -> None:

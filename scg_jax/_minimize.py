@@ -7,13 +7,14 @@ import jax
 from jax.typing import ArrayLike
 
 from scg_jax import _programs
-from scg_jax._compile import call_compiled
+from scg_jax._compile import call_compiled, is_untraced
 from scg_jax._implicit.options import Implicit
 from scg_jax._intake import as_args, as_start, with_matched_bounds
 from scg_jax._methods.registry import MethodLike
 from scg_jax._options import Options, check_options
 from scg_jax._result import Result
 from scg_jax._state import State
+from scg_jax._status import Status
 
 
 def minimize(
@@ -80,7 +81,21 @@ def minimize(
         history,
         derivative,
     )
-    return _call(_programs.solve, options, as_start(x0), args)
+    start = as_start(x0)
+    if not _may_need_no_examination(options, start):
+        return _call(_programs.solve, options, start, args)
+    # Most of the program is for examinations, and is not compiled until a solve comes to one.
+    result = _call(_programs.solve_until_examination, options, start, args)
+    if jax.device_get(result.status) != Status.RUNNING:
+        return result
+    return _call(_programs.carry_on, options, result.state, args)
+
+
+def _may_need_no_examination(options: Options, start: Any) -> bool:
+    """Whether this is a plain, fresh and unwatched call, which a gtol may end at any time."""
+    watched = options.stop or options.callback or options.progress or options.history
+    has_gtol = options.limits.gtol is not None and options.method._safeguarded
+    return has_gtol and not watched and not isinstance(start, State) and is_untraced()
 
 
 class Solver:

@@ -24,6 +24,14 @@ def solve(
     return differentiable(lambda task, share: run_batchable(task, request, share), task, share)
 
 
+def solve_until_examination(options: Options, start: Start, args: tuple[Any, ...]) -> Result:
+    return build_task(options, start, args).run_until_examination()
+
+
+def carry_on(options: Options, state: State, args: tuple[Any, ...]) -> Result:
+    return build_task(options, state, args).carry_on()
+
+
 def init(options: Options, start: Start | State, args: tuple[Any, ...]) -> State:
     return differentiable(Task.begin, build_task(options, start, args)).state
 

@@ -84,6 +84,14 @@ class Task:
         """Solve by the nested loop."""
         return self.result(loop.run(self.first_iterate(), self.objective, self.settings()))
 
+    def run_until_examination(self) -> Result:
+        point = self.first_iterate()
+        return self.result(loop.run_until_examination(point, self.objective, self.settings()))
+
+    def carry_on(self) -> Result:
+        point = self.first_iterate(reopen=False)
+        return self.result(loop.run(point, self.objective, self.settings()))
+
     def begin(self) -> Result:
         """Evaluate the start, and no more."""
         point = self.first_iterate()

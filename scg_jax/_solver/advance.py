@@ -43,11 +43,13 @@ class Move(NamedTuple):
     phase: Array  # that its search ended in
     old_slope: Array  # g's / alpha
     sy: Array
+    ratio: Array | None  # of a modelled step to its trial
 
 
 def no_move(state: Scalars) -> Move:
     zero = 0 * state.course.unit
-    return Move(zero + jnp.nan, zero + jnp.nan, zero, zero + 1, 0 * state.nit, zero, zero)
+    ratio = None if state.modelling is None else zero + 1
+    return Move(zero + jnp.nan, zero + jnp.nan, zero, zero + 1, 0 * state.nit, zero, zero, ratio)
 
 
 def advance(
@@ -105,7 +107,7 @@ def advance(
     state = dataclasses.replace(
         state, fun=measures.fun, nit=nit, course=course, modelling=modelling
     )
-    return state, Move(alpha, mu, turn.beta, turn.theta, search.phase, old_slope, sy)
+    return state, Move(alpha, mu, turn.beta, turn.theta, search.phase, old_slope, sy, search.ratio)
 
 
 def _products(course: Course, search: Search, mu: Array, measures: Measures) -> Step:

@@ -194,7 +194,7 @@ class Iterate(NamedTuple):
     scalars: Scalars
     pairs: Pairs | None = None
     learned: Learned | None = None
-    seen: Point | None = None  # the last that was evaluated, if x may be modelled
+    seen: Point | None = None  # the last that was evaluated, while x is modelled; else spare room
 
     def evaluated(self) -> "Iterate":
         """Back at the last point that was evaluated. The direction is still that from x."""
@@ -205,7 +205,8 @@ class Iterate(NamedTuple):
             modelled=state.modelled & False, calm_run=0 * state.nit
         )
         state = dataclasses.replace(state, fun=state.seen_fun, modelling=modelling)
-        return self._replace(x=self.seen.x, gradient=self.seen.gradient, scalars=state)
+        x, gradient = _vector.select(self.scalars.modelled, self.seen, Point(self.x, self.gradient))
+        return self._replace(x=x, gradient=gradient, scalars=state)
 
     @property
     def metric(self) -> Metric:

@@ -76,9 +76,7 @@ def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     ended = lane.searching & ~search.active
     measures, heading = stages.measure(point, settings, search, trial)
     scalars, move = stages.decide(state, settings, probed, search, measures)
-    moved = stages.take_step(point, settings, search, trial, heading, move)._replace(
-        scalars=scalars
-    )
+    moved = stages.take_step(point, settings, trial, heading, move)._replace(scalars=scalars)
     new = select(ended, moved, point)
     if settings.plan.learns:
         new, move = _learn(new, move, settings)

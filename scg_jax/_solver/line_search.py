@@ -61,6 +61,10 @@ class Search(NamedTuple):
         return self.phase < 0
 
     @property
+    def ratio(self) -> Array | None:
+        return None if self.landing is None else self.landing.ratio
+
+    @property
     def low(self) -> Sample:
         """Passes the decrease condition, but still slopes down too steeply."""
         return Sample(*self.bracket[0])
@@ -124,7 +128,7 @@ def judge(
     landing = None
     if search.landing is not None:
         landing = modelled.land(state, alpha, value, mu, slopes, searching & _is_finite(trial))
-        accepted |= landing.ratio > 0
+        accepted |= landing.ratio != 1
 
     replaced = searching & (once(decreases) == np.array([[True], [False]]))
     new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
@@ -159,7 +163,7 @@ def judge(
     alpha = either(phase < 0, next_step, lambda: alpha)
     if landing is not None:
         alpha, slopes = select(
-            landing.ratio > 0, (landing.ratio * alpha, slopes.levelled()), (alpha, slopes)
+            landing.ratio != 1, (landing.ratio * alpha, slopes.levelled()), (alpha, slopes)
         )
     return Search(phase, alpha, slopes, search.trials + 1, new.bracket, landing)
 

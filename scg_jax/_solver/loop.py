@@ -1,5 +1,6 @@
 """Drives the stages: runs of iterations between reviews, with the line search nested inside."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,7 @@ def run(
     objective: Evaluator,
     settings: Settings,
     until: Callable[[Scalars], Array] | None = None,
+    examines: bool = True,
 ) -> Iterate:
     """Iterate until the solve is finished, or sooner if `until` says so."""
 
@@ -50,7 +52,10 @@ def run(
         if settings.plan.learns and not settings.plan.always_busy:
             # As a loop of one turn, a small problem's upkeep is a single task.
             carry = jax.lax.while_loop(is_busy, lambda at: _learn(once(at), settings), carry)
-        return review.review(carry[0], objective, settings), carry[2].open()
+        packed = review.rescale_if_due(carry[0], settings)
+        if examines:
+            packed = review.examine_if_due(packed, objective, settings)
+        return packed, carry[2].open()
 
     def one_round(packed: PackedIterate) -> PackedIterate:
         return between_runs(jax.lax.while_loop(is_iterating, iterate, _to_carry(packed)))[0]
@@ -72,6 +77,13 @@ def run_one_iteration(point: Iterate, objective: Evaluator, settings: Settings) 
     return run(point, objective, settings, until=lambda now: now.nit > point.scalars.nit)
 
 
+def run_until_examination(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
+    """From a fresh start. It leaves out all the code that only a measured Hessian calls for."""
+    plan = settings.plan._replace(dense=settings.plan.always_busy)
+    settings = dataclasses.replace(settings, plan=plan)
+    return run(point, objective, settings, until=review.is_examination_due, examines=False)
+
+
 def _learn(carry: _Carry, settings: Settings) -> _Carry:
     packed, scratch, move = carry
     point, turned = learning.learn(packed.open(), move.open(), settings)
@@ -85,8 +97,8 @@ def _to_carry(packed: PackedIterate) -> _Carry:
 
 
 def _last_trial(point: Iterate) -> Trial:
-    seen = point.evaluated()
-    return Trial(point.seen and seen.x, Evaluation(seen.scalars.fun, seen.gradient, seen.aux))
+    x, gradient = point.seen or (None, point.gradient)
+    return Trial(x, Evaluation(point.scalars.fun, gradient, point.aux))
 
 
 def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Array) -> _Carry:
@@ -125,5 +137,5 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         return PackedIterate.pack_changing(state), pack(move, dtype)
 
     changing, move = in_block(wanted, decide)
-    vectors = stages.take_step(packed.vectors, settings, search.open(), trial, heading, move.open())
+    vectors = stages.take_step(packed.vectors, settings, trial, heading, move.open())
     return PackedIterate(vectors, changing, packed.reviewed), scratch and trial, move

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from scg_jax import _vector
-from scg_jax._problem.objective import Evaluation
 from scg_jax._solver import noise
 from scg_jax._solver.iterate import Iterate, Modelling, Point, Scalars
 from scg_jax._solver.region import Slopes
+from scg_jax._vector import Vector
 
 # A bend is the cubic term of f along a step, beside the quadratic one.
 CALM_BEND, CALM_RUN = 0.03, 2  # after so many steps with no more than this, probes are skipped
@@ -30,15 +30,10 @@ STEP_ROUNDINGS = 256  # a shorter step is too coarsely rounded to be modelled
 class Landing(NamedTuple):
     """Where the last trial leads: to itself, or to a modelled point."""
 
-    ratio: Array  # r, or 0 for the trial itself
+    ratio: Array  # r, or 1 for the trial itself
     fun: Array
     mu: Array
     is_calm: Array
-
-    def blend(self, here: Array, at_trial: Array) -> Array:
-        """Of something that is linear in the gradient."""
-        ratio = _vector.like(self.ratio, here).astype(here.dtype)
-        return jnp.where(self.ratio > 0, here + ratio * (at_trial - here), at_trial)
 
 
 def prepare(point: Iterate, wanted: bool) -> Iterate:
@@ -59,7 +54,7 @@ def is_expected(state: Scalars) -> Array | np.bool_:
 
 def no_landing(state: Scalars) -> Landing | None:
     zero = jnp.zeros_like(state.course.gg)
-    return state.modelling and Landing(zero, state.fun, zero, zero > 0)
+    return state.modelling and Landing(zero + 1, state.fun, zero, zero > 0)
 
 
 def land(
@@ -82,19 +77,18 @@ def land(
     change = (ratio * alpha * course.slope - cubic * mu) / 2
     fun = state.fun.astype(precision.dtype) + change * course.unit
     return Landing(
-        ratio=jnp.where(trusted, ratio, 0),
+        ratio=jnp.where(trusted, ratio, 1),
         fun=jnp.where(trusted, fun.astype(value.dtype), value),
         mu=jnp.where(trusted, ratio**2 * mu, mu),
         is_calm=is_straight & (bend <= CALM_BEND),
     )
 
 
-def arrival(point: Iterate, landing: Landing | None, trial: Evaluation) -> Evaluation:
-    """The value and the gradient where the step ends."""
-    if landing is None:
-        return trial
-    gradient = list(map(landing.blend, point.gradient, trial.gradient))
-    return Evaluation(landing.fun, gradient, trial.aux)
+def blend(ratio: Array | None, here: Vector, at_trial: Vector) -> Vector:
+    """The gradient where the step ends, or anything that is linear in it."""
+    if ratio is None:
+        return at_trial
+    return _vector.add_scaled(_vector.scale(1 - ratio, here), ratio, at_trial)
 
 
 def after_step(
@@ -106,7 +100,7 @@ def after_step(
     )
     return Modelling(
         seen_fun=seen_fun,
-        modelled=landing.ratio > 0,
+        modelled=landing.ratio != 1,
         calm_run=jnp.where(calm, before.calm_run + 1, 0),
         curvature=jnp.where(calm, mean, 0),
     )

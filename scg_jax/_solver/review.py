@@ -33,11 +33,6 @@ def is_examination_due(state: Scalars) -> Array:
     return state.due >= Due.MEASURE
 
 
-def review(point: PackedIterate, objective: Evaluator, settings: Settings) -> PackedIterate:
-    """Do whatever is due."""
-    return examine_if_due(rescale_if_due(point, settings), objective, settings)
-
-
 def rescale_if_due(point: PackedIterate, settings: Settings) -> PackedIterate:
     if not settings.plan.learns:
         return point
@@ -104,7 +99,8 @@ def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterat
         findings=findings,
         watch=state.watch._replace(idle=state.watch.idle % 1, measured_noise=noisiest),
     )
-    return _follow(_learn(point._replace(scalars=state), model, settings), model, face)
+    point = point._replace(scalars=state, seen=model.room or point.seen)
+    return _follow(_learn(point, model, settings), model, face)
 
 
 def _measure(
@@ -124,7 +120,7 @@ def _measure(
     easy &= state.findings.passed | (state.findings.fun == jnp.inf)
     quick = matrix_free.measure(dataclasses.replace(hessian, checked=False), face, wanted & easy)
     whole = dense.measure(hessian, face, wanted & ~easy)
-    quick = quick._replace(factor=whole.factor, has_factor=False)
+    quick = quick._replace(factor=whole.factor, has_factor=False, room=None)
     return _vector.select(easy, quick, whole)
 
 

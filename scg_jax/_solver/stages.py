@@ -99,38 +99,42 @@ def measure(
 ) -> tuple[Measures, Heading]:
     """Survey the point that a search ended at."""
     state, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
-    x = region.along(point, search.alpha)
-    trial = modelled.arrival(point, search.landing, last.evaluation)
-    face = region.face(x, trial.gradient)
-    free = face.keep(trial.gradient)
-    raised = point.metric.tied_to(search.alpha).raised(free)
+    x, trial = region.along(point, search.alpha), last.evaluation
+    fun = trial.fun if search.landing is None else search.landing.fun
+
+    def arrive() -> Vector:
+        return modelled.blend(search.ratio, point.gradient, trial.gradient)
+
+    gradient = arrive()
+    face = region.face(x, gradient)
+    raised = point.metric.tied_to(search.alpha).raised(face.keep(gradient))
     cross = _vector.dot(raised, point.gradient, dtype)
-    gg = _vector.dot(face.keep(last.evaluation.gradient), raised, dtype)
-    if search.landing is not None:  # this saves writing the modelled gradient out twice
-        gg = jnp.maximum(search.landing.blend(cross, gg), 0)
-    largest = stopping.largest_gradient(free, gg, state, settings)
-    projected = stopping.projected_gradient(x, trial.gradient, state.next_unit, settings)
+    gg = _vector.dot(face.keep(trial.gradient), raised, dtype)
+    if search.ratio is not None:  # this saves writing the modelled gradient out twice
+        gg = jnp.maximum(modelled.blend(search.ratio, [cross], [gg])[0], 0)
+    largest = stopping.largest_gradient(lambda: face.keep(arrive()), gg, state, settings)
+    projected = stopping.projected_gradient(x, gradient, state.next_unit, settings)
     heading = settings.steering.head(
         Arrival(
             point=point,
-            gradient=trial.gradient,
+            gradient=gradient,
             face=face,
             raised=raised,
             gg=gg,
             accepted=search.phase == Phase.ACCEPTED,
             failed=search.phase == Phase.FAILED,
             displacement=lambda: region.displacement(point, search.alpha),
-            mu=lambda: line_search.final_mu(search, state, settings.method, trial.fun),
+            mu=lambda: line_search.final_mu(search, state, settings.method, fun),
         )
     )
     measures = Measures(
-        fun=trial.fun,
-        seen_fun=last.evaluation.fun,
+        fun=fun,
+        seen_fun=trial.fun,
         gg=gg,
         cross=cross,
         largest=largest,
         optimality=largest if projected is None else _vector.max_abs(projected, dtype),
-        on_face=face.products(point, trial.gradient),
+        on_face=face.products(point, gradient),
         heading=heading.products,
     )
     return measures, heading
@@ -178,13 +182,13 @@ def decide(
 
 
 def take_step(
-    point: Iterate, settings: Settings, search: Search, last: Trial, heading: Heading, move: Move
+    point: Iterate, settings: Settings, last: Trial, heading: Heading, move: Move
 ) -> Iterate:
     """Update the vectors; the scalars are the decision's."""
-    x = settings.region.along(point, move.alpha)
-    trial = modelled.arrival(point, search.landing, last.evaluation)
+    x, trial = settings.region.along(point, move.alpha), last.evaluation
+    gradient = modelled.blend(move.ratio, point.gradient, trial.gradient)
     # Held back until their old values have been read, the other two need no spare copies.
-    x, direction, gradient = once((x, point.direction, trial.gradient))
+    x, direction, gradient = once((x, point.direction, gradient))
     face = settings.region.face(x, gradient)
     kept = _vector.scale(move.beta, face.carry(direction))
     return point._replace(
@@ -193,7 +197,7 @@ def take_step(
         direction=_vector.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
         aux=trial.aux,
         pairs=heading.pairs,
-        seen=last.x and Point(last.x, last.evaluation.gradient),
+        seen=last.x and Point(last.x, trial.gradient),
     )
 
 
@@ -215,11 +219,11 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
         ),
         findings=no_findings(dtype)._replace(nit=state.nit),
     )
-    state, x, direction = _vector.select(
+    state, x, gradient, direction = _vector.select(
         stopping.is_paused(state) & ~(converged | outdated),
-        (state, point.x, point.direction),
-        (afresh, x, optax.tree.zeros_like(point.direction)),
+        (state, point.x, point.gradient, point.direction),
+        (afresh, x, *optax.tree.zeros_like((x, x))),
     )
     state = dataclasses.replace(state, status=code(Status.RUNNING), due=code(Due.NOTHING))
     state = state.with_status(stopping.apply_limits(state, settings))
-    return point._replace(x=x, direction=direction, scalars=state)
+    return point._replace(x=x, gradient=gradient, direction=direction, scalars=state)

@@ -26,7 +26,7 @@ from scg_jax._solver.curvature.model import (
     worst_gain,
 )
 from scg_jax._solver.curvature.products import Hessian, Tally
-from scg_jax._solver.iterate import Due, Scalars
+from scg_jax._solver.iterate import Due, Point, Scalars
 from scg_jax._solver.metric import STORED, Metric, stored
 from scg_jax._solver.packing import Packed, pack
 from scg_jax._solver.region import Face
@@ -87,13 +87,17 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         over |= now.steps >= limit
         return wanted & ((now.steps <= 0) | ~over) & hessian.can_afford(now.tally)
 
+    def origin() -> tuple[Vector, Vector]:
+        return optax.tree.zeros_like(point.x), face.keep(point.gradient)
+
     def turn(carry: _Carry) -> _Carry:
         now, live = carry.numbers.open(), keep_going(carry)
         length = Metric(carry.diagonal).of_steps(carry.direction, carry.direction, dtype)
         reach = jnp.sqrt(jnp.where(now.xx > 0, now.xx, 1)) / jnp.sqrt(length)
         product, tally = hessian.times(carry.direction, reach, now.tally, live)
         product, now = face.only(product), now._replace(tally=tally, length=length)
-        carry = _step(carry, now, product, eps)
+        step, residual = _vector.select(now.probes == 0, origin(), (carry.step, carry.residual))
+        carry = _step(carry._replace(step=step, residual=residual), now, product, eps)
         return update_if(now.steps < 0, partial(_probe, hessian, face, product), carry)
 
     tally, zero = hessian.first_tally(), 0 * state.course.unit
@@ -109,8 +113,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         pack(numbers, dtype),
         diagonal,
         window.steps if window else ones,  # only its memory, which is about to be cleared
-        optax.tree.zeros_like(point.x),
-        face.keep(point.gradient),
+        *(point.seen or origin()),  # likewise
         face.keep(_random(point.x, diagonal, count)),
     )
     last = jax.lax.while_loop(keep_going, turn, first)
@@ -138,6 +141,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         undetermined=end.curvature <= CLEAR * eps,
         complete=(end.steps > 0) & hessian.can_afford(end.tally) & jnp.isfinite(end.rr + end.size),
         tally=end.tally,
+        room=point.seen and Point(last.step, last.residual),
     )
 
 

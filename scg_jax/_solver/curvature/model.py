@@ -7,7 +7,7 @@ from jax import Array
 
 from scg_jax._solver import noise
 from scg_jax._solver.curvature.products import Tally
-from scg_jax._solver.iterate import Factor, Scalars
+from scg_jax._solver.iterate import Factor, Point, Scalars
 from scg_jax._solver.metric import Metric
 from scg_jax._vector import Vector
 
@@ -32,6 +32,7 @@ class Model(NamedTuple):
     tally: Tally
     factor: Factor | None = None
     has_factor: Any = False
+    room: Point | None = None  # the iterate's spare vectors, if they were borrowed
 
     def energy(self, step: Vector) -> Array:
         return self.metric.energy(step, self.stiffness)
