@@ -12,7 +12,7 @@ from scg_jax._batch.tasks import Tasks
 from scg_jax._problem.tracing import equations
 
 NAMES = ("auto", "serial", "pool", "accelerator")
-SHARED_MATRIX = 4096  # entries, from which a product with many lanes at once pays
+SHARED_MATRIX = 2**16  # entries, from which a product with many lanes at once pays
 POOL_LANES, POOL_PASSES, POOL_BYTES = 64, 4, 2**26
 ACCELERATOR_LANES, ACCELERATOR_PASSES, ACCELERATOR_BYTES = 2**16, 16, 2**31
 _VECTORS_IN_A_LANE, _MATRICES_IN_A_LANE = 12, 4

@@ -114,9 +114,8 @@ class _ChunkSolver:
 
     def __init__(self, columns: list[Any], job: Job, device: Any, capacity: int) -> None:
         self._kinds, self._device, self._capacity = columns, device, capacity
-        if device is not None:
-            arrays, skeleton = split(job)
-            job = skeleton.fill(jax.device_put(arrays, device))
+        arrays, skeleton = split(job)
+        job = skeleton.fill(jax.device_put(arrays, device))  # once, and not for each chunk
         blank = self._padded([host_arrays.empty(column, 0) for column in columns])
         self._program, inputs = compile_ahead(solve_rows, blank, Share(np.int32(0), capacity), job)
         self._shared = inputs[len(blank) + 1 :]
