@@ -117,5 +117,6 @@ def without_large_factor(state: State) -> State:
 def to_iterate(state: State) -> Iterate:
     scalars = state._scalars.open()
     seen = Point(state._x, uphill(state._jac, scalars.course.unit))
+    x, gradient = state._model or seen
     rest = (state._aux, state._history, scalars, state._pairs, state._learned)
-    return Iterate(*(state._model or seen), state._direction, *rest, state._model and seen)
+    return Iterate(x, gradient, state._direction, *rest, state._model and seen)

@@ -38,15 +38,19 @@ def steps(result, data, count):
 
 
 def test_a_preconditioner_is_the_papers_method_in_other_variables():
+    checked = 0
     for seed in range(8):
         root = np.eye(6) + 0.3 * np.random.default_rng(seed).normal(size=(6, 6))
         result = solve_with(root @ root.T, seed)
         assert result.success
         expected = None
         for f, g, f_new, g_new, d, alpha in steps(result, wavy_case(seed)[1], 4):
-            d = np.linalg.solve(root, d)
+            if abs(2 * (f - f_new) + alpha * (g + g_new) @ d) < 2e-3 * alpha * (g_new - g) @ d:
+                break  # so nearly quadratic that the step may be modelled
+            d, checked = np.linalg.solve(root, d), checked + 1
             assert_allclose(d, -g @ root if expected is None else expected, rtol=1e-7)
             expected = paper_reference.iterate(f, g @ root, f_new, g_new @ root, d, alpha).direction
+    assert checked >= 24
 
 
 @pytest.mark.parametrize("diagonal", [-1, 0, np.nan, [1, -1] * 3, [1, 0] * 3, [1, 1e-30] * 3])

@@ -24,7 +24,7 @@ EXACT_BEND = 1e-3  # even a probed step is modelled: CG never makes up for one i
 TOLERANCE = 0.03  # of the bend times the share of the step that is modelled
 LONGEST = 8.0  # the greatest r, which multiplies the gradient's error
 SHORTFALL = 0.85  # of the trial, as one that overshoots too far has to be followed by another
-STEP_ROUNDINGS = 256  # a shorter step is too coarsely rounded to be modelled
+ROUNDINGS = 256  # a step or a gradient of fewer is too coarse to be modelled
 
 
 class Landing(NamedTuple):
@@ -63,10 +63,11 @@ def land(
     course, precision = state.course, state.precision
     turn = slopes.end - course.slope
     ratio, bend = -course.slope / turn, jnp.abs(mu) / (alpha * turn)
-    is_straight = (turn > 0) & slopes.is_straight(alpha * jnp.maximum(ratio, 1))
-    trusted = wanted & is_straight & (is_expected(state) | (bend <= EXACT_BEND))
+    eligible = (turn > 0) & slopes.is_straight(alpha * jnp.maximum(ratio, 1))
+    eligible &= state.nit < state.learning.factor_from  # a modelled gradient would mislead it
+    trusted = wanted & eligible & (is_expected(state) | (bend <= EXACT_BEND))
     trusted &= (ratio <= LONGEST) & (bend * jnp.abs(1 - ratio) <= TOLERANCE)
-    least = precision.roundings(STEP_ROUNDINGS) * state.watch.size
+    least = precision.roundings(ROUNDINGS) * state.watch.size
     trusted &= alpha * jnp.sqrt(course.dd) > least
     # Users see the trial, so it must be no worse than the last, even where f is too coarse to tell.
     rise = (value.astype(precision.dtype) - state.seen_fun) / noise.level(state)
@@ -80,7 +81,7 @@ def land(
         ratio=jnp.where(trusted, ratio, 1),
         fun=jnp.where(trusted, fun.astype(value.dtype), value),
         mu=jnp.where(trusted, ratio**2 * mu, mu),
-        is_calm=is_straight & (bend <= CALM_BEND),
+        is_calm=eligible & (bend <= CALM_BEND),
     )
 
 
@@ -89,6 +90,20 @@ def blend(ratio: Array | None, here: Vector, at_trial: Vector) -> Vector:
     if ratio is None:
         return at_trial
     return _vector.add_scaled(_vector.scale(1 - ratio, here), ratio, at_trial)
+
+
+def squared_norms(ratio: Array, with_old: Array, with_trial: Array) -> tuple[Array, Array]:
+    """That of the new gradient, and a lower bound on the trial's, from its products with both.
+
+    This saves a large problem from writing the modelled gradient out twice.
+    """
+    gg = jnp.maximum(blend(ratio, [with_old], [with_trial])[0], 0)
+    return gg, jnp.where(ratio == 1, gg, with_trial * (with_trial / gg))
+
+
+def is_spent(old: Scalars, new: Scalars) -> Array:
+    """Whether the modelled gradient has cancelled to rounding, so that x must be evaluated."""
+    return new.modelled & (new.course.gg <= old.precision.roundings(ROUNDINGS) ** 2 * old.course.gg)
 
 
 def after_step(

@@ -101,19 +101,17 @@ def measure(
     state, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
     x, trial = region.along(point, search.alpha), last.evaluation
     fun = trial.fun if search.landing is None else search.landing.fun
-
-    def arrive() -> Vector:
-        return modelled.blend(search.ratio, point.gradient, trial.gradient)
-
-    gradient = arrive()
+    gradient = modelled.blend(search.ratio, point.gradient, trial.gradient)
     face = region.face(x, gradient)
     raised = point.metric.tied_to(search.alpha).raised(face.keep(gradient))
     cross = _vector.dot(raised, point.gradient, dtype)
-    gg = _vector.dot(face.keep(trial.gradient), raised, dtype)
-    if search.ratio is not None:  # this saves writing the modelled gradient out twice
-        gg = jnp.maximum(modelled.blend(search.ratio, [cross], [gg])[0], 0)
-    largest = stopping.largest_gradient(lambda: face.keep(arrive()), gg, state, settings)
-    projected = stopping.projected_gradient(x, gradient, state.next_unit, settings)
+    free = face.keep(trial.gradient)
+    gg = least_gg = _vector.dot(free, raised, dtype)
+    if search.ratio is not None:
+        gg, least_gg = modelled.squared_norms(search.ratio, cross, gg)
+    # A tolerance is met only by the trial, which was evaluated.
+    largest = stopping.largest_gradient(free, least_gg, state, settings)
+    projected = stopping.projected_gradient(last.x or x, trial.gradient, state.next_unit, settings)
     heading = settings.steering.head(
         Arrival(
             point=point,
@@ -150,12 +148,11 @@ def decide(
         watch = stall.observe(state, new, search, stopping.has_gtol(settings))
         new = dataclasses.replace(new, watch=watch)
     finite = jnp.isfinite(new.fun) & jnp.isfinite(measures.largest) & ~jnp.isnan(measures.gg)
-    converged = stopping.is_converged(new, settings, measures.optimality)
     status = first_true(
         [
             (search.phase == Phase.UNBOUNDED, Status.UNBOUNDED),
             (~(finite & jnp.isfinite(new.watch.start_size)), Status.NONFINITE),
-            (converged & ~new.modelled, Status.CONVERGED),
+            (stopping.is_converged(new, settings, measures.optimality), Status.CONVERGED),
             (search.phase == Phase.OUT_OF_EVALUATIONS, Status.MAX_EVALS),
             ((search.phase == Phase.FAILED) & (not safeguarded), Status.LINE_SEARCH_FAILED),
         ],
@@ -167,7 +164,7 @@ def decide(
         status=status,
         nfev=state.nfev + probed.made + search.trials,
         njev=state.njev + search.trials,
-        starting=(next_unit != new.course.unit) | (converged & new.modelled),
+        starting=(next_unit != new.course.unit) | modelled.is_spent(state, new),
         next_unit=next_unit,
         busy=learning.is_busy(new, settings),
     )
@@ -197,7 +194,7 @@ def take_step(
         direction=_vector.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
         aux=trial.aux,
         pairs=heading.pairs,
-        seen=last.x and Point(last.x, trial.gradient),
+        seen=None if last.x is None else Point(last.x, trial.gradient),
     )
 
 
@@ -219,10 +216,11 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
         ),
         findings=no_findings(dtype)._replace(nit=state.nit),
     )
+    zeros = optax.tree.zeros_like(x)
     state, x, gradient, direction = _vector.select(
         stopping.is_paused(state) & ~(converged | outdated),
         (state, point.x, point.gradient, point.direction),
-        (afresh, x, *optax.tree.zeros_like((x, x))),
+        (afresh, x, zeros, zeros),
     )
     state = dataclasses.replace(state, status=code(Status.RUNNING), due=code(Due.NOTHING))
     state = state.with_status(stopping.apply_limits(state, settings))

@@ -1,7 +1,5 @@
 """The tests that end a solve."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,14 +27,12 @@ def tolerance(state: Scalars, settings: Settings) -> Array:
     return jnp.asarray(PAPER_GTOL, dtype)
 
 
-def largest_gradient(
-    gradient: Callable[[], Vector], gg: Array, state: Scalars, settings: Settings
-) -> Array:
-    """max|g| of the next gradient. In a large problem, |g| stands in where it decides nothing."""
+def largest_gradient(gradient: Vector, gg: Array, state: Scalars, settings: Settings) -> Array:
+    """max|g|. In a large problem, the root of `gg` <= g'g stands in where it decides nothing."""
     precision = state.precision
 
     def measure() -> Array:
-        return _vector.max_abs(gradient(), precision.dtype)
+        return _vector.max_abs(gradient, precision.dtype)
 
     if precision.size < LARGE:
         return measure()

@@ -45,7 +45,7 @@ def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> 
     cost = n + 3 * n**3 // (3 * work + 20 * n + 500)
     period = 3 * n + cost + 30
     if n <= TINY:  # CG has by then had the steps that a quadratic takes
-        models &= not learns  # a modelled gradient would mislead the factor
+        models &= not learns  # the factor soon takes over, and wants evaluated gradients
         return Plan(
             learns,
             models,
