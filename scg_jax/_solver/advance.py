@@ -11,6 +11,7 @@ from scg_jax._methods.base import Step
 from scg_jax._solver import line_search, modelled, probe, restart
 from scg_jax._solver.iterate import Course, Scalars
 from scg_jax._solver.line_search import Phase, Search
+from scg_jax._solver.packing import once
 from scg_jax._solver.settings import Settings
 
 QUADRATIC_TOLERANCE = 1e-3
@@ -55,7 +56,7 @@ def advance(
     state: Scalars, settings: Settings, search: Search, measures: Measures
 ) -> tuple[Scalars, Move]:
     course, method, steering, alpha = state.course, settings.method, settings.steering, search.alpha
-    mu = line_search.final_mu(search, state, method, measures.fun)
+    mu = once(line_search.final_mu(search, state, method, measures.fun))
     step = _products(course, search, mu, measures)
     turn = steering.turn(method, step, course.carried, measures.heading)
 
@@ -71,7 +72,7 @@ def advance(
         restarting |= restart.is_due(state.precision.size, since_restart, quadratic_run)
     afresh: Any = (steering.restart(step, measures.heading), 0, 0)
     turn, since_restart, quadratic_run = _vector.select(
-        restarting, afresh, (turn, since_restart, quadratic_run)
+        once(restarting), afresh, (turn, since_restart, quadratic_run)
     )
 
     most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(turn.slope.dtype)

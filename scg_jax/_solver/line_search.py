@@ -9,6 +9,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from scg_jax._branch import either
@@ -17,6 +18,7 @@ from scg_jax._solver import modelled, noise
 from scg_jax._solver.interpolation import between_slopes
 from scg_jax._solver.iterate import Scalars, first_true
 from scg_jax._solver.modelled import Landing
+from scg_jax._solver.packing import once
 from scg_jax._solver.region import Region, Slopes
 from scg_jax._vector import select
 
@@ -51,8 +53,7 @@ class Search(NamedTuple):
     alpha: Array  # the next trial; at the end, the step to take
     slopes: Slopes  # at the last trial
     trials: Array
-    low: Sample  # passes the decrease condition, but still slopes down too steeply
-    high: Sample  # fails the decrease condition; it lies at infinity until a trial does
+    bracket: Array  # the samples `low` and `high`, in one array so that one kernel updates them
     landing: Landing | None  # if steps may be modelled
 
     @property
@@ -63,17 +64,27 @@ class Search(NamedTuple):
     def ratio(self) -> Array | None:
         return None if self.landing is None else self.landing.ratio
 
+    @property
+    def low(self) -> Sample:
+        """Passes the decrease condition, but still slopes down too steeply."""
+        return Sample(*self.bracket[0])
+
+    @property
+    def high(self) -> Sample:
+        """Fails the decrease condition. It lies at infinity until a trial does."""
+        return Sample(*self.bracket[1])
+
 
 def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
     phase = first_true([(~wanted, Phase.IDLE), (state.starting, -Phase.STARTED)], Phase.SEARCHING)
-    zero, infinity = jnp.zeros_like(alpha), jnp.full_like(alpha, jnp.inf)
+    origin = np.array([[0, 0, 0], [np.inf] * 3], alpha.dtype)
+    is_low_slope = np.array([[False, False, True], [False] * 3])
     return Search(
         phase=phase,
         alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(state)), 0),
-        slopes=region.no_slopes(zero),
+        slopes=region.no_slopes(jnp.zeros_like(alpha)),
         trials=jnp.zeros((), jnp.int32),
-        low=Sample(zero, zero, state.course.slope),
-        high=Sample(infinity, infinity, infinity),
+        bracket=jnp.where(is_low_slope, state.course.slope, origin),
         landing=modelled.no_landing(state),
     )
 
@@ -119,8 +130,9 @@ def judge(
         landing = modelled.land(state, alpha, value, mu, slopes, searching & _is_finite(trial))
         accepted |= landing.ratio != 1
 
-    low = select(searching & decreases, trial, search.low)
-    high = select(searching & ~decreases, trial, search.high)
+    replaced = searching & (once(decreases) == np.array([[True], [False]]))
+    new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
+    low, high = new.low, new.high
     narrowest = max(4 * state.precision.eps, NARROWEST if method._safeguarded else 0)
     exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (
         search.trials >= MAX_TRIALS - 1
@@ -142,7 +154,7 @@ def judge(
     )
 
     def next_step() -> Array:
-        proposal = jnp.minimum(_next_trial(search, low, high, state, method), _longest_step(state))
+        proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
         # The paper's method takes no step that fails the conditions, so for it x stays the best.
         best = _best_step(low, high) if method._safeguarded else 0
         return jnp.where(phase == Phase.SEARCHING, proposal, best)
@@ -153,7 +165,7 @@ def judge(
         alpha, slopes = select(
             landing.ratio != 1, (landing.ratio * alpha, slopes.levelled()), (alpha, slopes)
         )
-    return Search(phase, alpha, slopes, search.trials + 1, low, high, landing)
+    return Search(phase, alpha, slopes, search.trials + 1, new.bracket, landing)
 
 
 def unexplained_jump(search: Search) -> Array:
@@ -183,7 +195,8 @@ def _best_step(low: Sample, high: Sample) -> Array:
     return jnp.where(high_is_best, high.alpha, jnp.where(low.change < 0, low.alpha, 0))
 
 
-def _next_trial(old: Search, low: Sample, high: Sample, state: Scalars, method: Method) -> Array:
+def _next_trial(old: Search, new: Search, state: Scalars, method: Method) -> Array:
+    low, high = new.low, new.high
     bracketed = high.alpha < jnp.inf
     near, far = select(bracketed, (low, high), (old.low, low))
     width, change = far.alpha - near.alpha, far.change - near.change
