@@ -33,10 +33,19 @@ def evaluations_alone(workload: workloads.Workload, values: int, gradients: int)
     return partial(jax.jit(run), workload.x0, workload.args)
 
 
+def scratch(workload: workloads.Workload, gtol: float | None) -> float:
+    """In vectors, beyond that of one gradient."""
+    fun, x0, args = workload[1:]
+    total = measure.scratch_bytes(
+        lambda *given: scg_jax.minimize(fun, *given, gtol=gtol).x, x0, args
+    )
+    return (total - measure.scratch_bytes(jax.value_and_grad(fun), x0, *args)) / x0.nbytes
+
+
 def scale() -> None:
     measure.print_header(
         "n", "Iterations", "Time", "Per iteration and variable", "Over evaluations alone",
-        "Scratch vectors beyond the objective's",
+        "Scratch vectors beyond the objective's", "With gtol=None",
     )  # fmt: skip
     for side in (316, 1000, 3162):
         workload = workloads.image_restoration(side)
@@ -47,12 +56,10 @@ def scale() -> None:
         alone = evaluations_alone(workload, int(result.nfev - result.njev), int(result.njev))
         alone()
         total, objective = measure.median_seconds([partial(solve, x0, args), alone])
-        extra = measure.scratch_bytes(lambda *inputs, solve=solve: solve(*inputs).x, x0, args)
-        extra -= measure.scratch_bytes(jax.value_and_grad(fun), x0, *args)
         each = total / int(result.nit) / x0.size
         measure.print_row(
             [f"{x0.size:,}", result.nit, measure.duration(total), f"{each * 1e9:.1f} ns",
-             f"{total / objective:.2f}", f"{extra / x0.nbytes:.1f}"]
+             f"{total / objective:.2f}", *(f"{scratch(workload, g):.1f}" for g in (peers.GTOL, None))]
         )  # fmt: skip
 
 
@@ -64,14 +71,23 @@ def compile_time() -> None:
         jax.clear_caches()
         prepare(workload.fun).lower(workload.x0, workload.args).compile()
 
-    measure.print_header("Problem", "optax.lbfgs", "scg_jax over it", "With gtol=None")
+    def first_call(prepare: Any, workload: workloads.Workload) -> Any:
+        jax.clear_caches()
+        return prepare(workload.fun)(workload.x0, workload.args)
+
+    def plain(fun: peers.Objective) -> peers.Solve:
+        return partial(scg_jax.minimize, fun, gtol=peers.GTOL)
+
+    measure.print_header(
+        "Problem", "optax.lbfgs", "scg_jax over it", "With gtol=None", "A first plain call"
+    )
     small, *_, large = workloads.single_solves()
     for workload in (small, workloads.particles(), workloads.logistic_regression(), large):
         solvers = (peers.optax_lbfgs, peers.scg, default_tolerance)
-        theirs, *ours = measure.median_seconds(
-            [partial(compile_afresh, prepare, workload) for prepare in solvers], budget=0.5
-        )
-        ratios = [f"{taken / theirs:.2f}" for taken in ours]
+        calls = [partial(compile_afresh, prepare, workload) for prepare in solvers]
+        calls += [partial(first_call, prepare, workload) for prepare in (peers.optax_lbfgs, plain)]
+        theirs, *ours, their_first, our_first = measure.median_seconds(calls, budget=0.1)
+        ratios = [f"{taken / theirs:.2f}" for taken in ours] + [f"{our_first / their_first:.2f}"]
         measure.print_row([workload.name, measure.duration(theirs), *ratios])
 
 

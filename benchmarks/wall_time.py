@@ -5,6 +5,7 @@ Usage: python benchmarks/wall_time.py [part of a problem's name ...]
 
 import statistics
 import sys
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -15,11 +16,11 @@ import workloads
 HOPELESS = 3  # a peer's setting this many times slower than the best is timed only once
 
 
-def compare(workload: workloads.Workload, maxiter: int) -> dict[str, float]:
+def compare(workload: workloads.Workload, rivals: Sequence[str], maxiter: int) -> dict[str, float]:
     """The best time of each solver that meets the stopping rule."""
     fun, x0, args = workload[1:]
     entries = []
-    for name, settings in {"scg_jax": [peers.scg], **peers.PEERS}.items():
+    for name, settings in {"scg_jax": [peers.scg], **{r: peers.PEERS[r] for r in rivals}}.items():
         for prepare in settings:
             solve = prepare(fun, maxiter=maxiter)
             _, answer, once = measure.first_run(partial(solve, x0, args))
@@ -36,18 +37,16 @@ def compare(workload: workloads.Workload, maxiter: int) -> dict[str, float]:
     return best
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    measure.print_machine()
-    measure.print_header("Problem", "n", "scg_jax", *peers.PEERS, "Fastest peer")
+def tabulate(rivals: Sequence[str], parts: Sequence[str] = ()) -> None:
+    measure.print_header("Problem", "n", "scg_jax", *rivals, "Fastest peer")
     leads = []
     for workload in workloads.single_solves():
-        if sys.argv[1:] and not any(part in workload.name for part in sys.argv[1:]):
+        if parts and not any(part in workload.name for part in parts):
             continue
         # A peer that has stalled on a large problem would otherwise run for an hour.
-        times = compare(workload, peers.MAXITER if workload.x0.size < 100_000 else 200)
+        times = compare(workload, rivals, peers.MAXITER if workload.x0.size < 100_000 else 200)
         ours = times.pop("scg_jax")
-        ratios = [f"{times[name] / ours:.2f}" if name in times else "fails" for name in peers.PEERS]
+        ratios = [f"{times[name] / ours:.2f}" if name in times else "fails" for name in rivals]
         leads.append(min(times.values()) / ours)
         size = f"{workload.x0.size:,}"
         measure.print_row(
@@ -57,4 +56,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    measure.print_machine()
+    tabulate(list(peers.PEERS), sys.argv[1:])
