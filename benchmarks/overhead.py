@@ -56,10 +56,11 @@ def scale() -> None:
         alone = evaluations_alone(workload, int(result.nfev - result.njev), int(result.njev))
         alone()
         total, objective = measure.median_seconds([partial(solve, x0, args), alone])
+        vectors = [f"{scratch(workload, gtol):.1f}" for gtol in (peers.GTOL, None)]
         each = total / int(result.nit) / x0.size
         measure.print_row(
             [f"{x0.size:,}", result.nit, measure.duration(total), f"{each * 1e9:.1f} ns",
-             f"{total / objective:.2f}", *(f"{scratch(workload, g):.1f}" for g in (peers.GTOL, None))]
+             f"{total / objective:.2f}", *vectors]
         )  # fmt: skip
 
 
