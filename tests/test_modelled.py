@@ -191,3 +191,20 @@ def first_loop(flow):
 def waits(flow):
     """The branches and loop tests on a path that takes each loop once."""
     return sum(2 + waits(contents) if kind == "while" else 1 for kind, contents in flow)
+
+
+@pytest.mark.parametrize("beyond", [np.nan, 1e9])
+def test_a_model_that_points_out_of_the_domain_loses_nothing(beyond):
+    def fun(x, matrix, wall, beyond):
+        return bowl(x, matrix, 0.0) + jnp.where(x.max() > wall, beyond, 0)
+
+    for seed, wall in enumerate(np.linspace(0.9, 1.6, 30)):
+        args = (case(seed)[0], wall, beyond)
+        full = minimize(fun, np.zeros(N), args, maxfev=400, maxiter=400, history=True)
+        values = full.history.fun[: full.nit + 1]
+        assert np.isfinite(values).all() and (np.diff(values) <= 1e-12 * values[0]).all()
+        assert full.status != Status.NONFINITE
+        for maxfev in range(5, 40, 1 + 9 * (seed % 5 > 0)):
+            cut = minimize(fun, np.zeros(N), args, maxfev=maxfev, maxiter=400, history=True)
+            assert cut.nfev <= maxfev and cut.fun <= values[0]
+            assert_allclose(cut.fun, fun(cut.x, *args), rtol=1e-9)

@@ -102,8 +102,7 @@ def advance(
         quadratic_run=quadratic_run,
         carried=turn.carried,
     )
-    # To users, who have seen only the trial, a look at a modelled point is a step too.
-    nit = jnp.where((alpha > 0) | state.modelled, state.nit + 1, state.nit)
+    nit = jnp.where(alpha > 0, state.nit + 1, state.nit)
     state = dataclasses.replace(
         state, fun=measures.fun, nit=nit, course=course, modelling=modelling
     )

@@ -2,7 +2,8 @@
 
 A search always ends with the evaluation of the point to move to. If it fails, that is a second
 look at the best trial, or at x itself, so the loop never has to keep a spare gradient. A start is
-a search that consists of such a look alone.
+a search that consists of such a look alone. From a modelled x, which may lie where f is not even
+finite, a step of 0 goes back to the last point that was evaluated.
 """
 
 import enum
@@ -76,7 +77,11 @@ class Search(NamedTuple):
 
 
 def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
-    phase = first_true([(~wanted, Phase.IDLE), (state.starting, -Phase.STARTED)], Phase.SEARCHING)
+    looking = state.starting
+    if state.modelling is not None:  # a modelled x has to pass as a trial, next to no step away
+        alpha = jnp.where(looking, jnp.finfo(alpha.dtype).tiny ** 0.9, alpha)
+        looking &= ~state.modelled
+    phase = first_true([(~wanted, Phase.IDLE), (looking, -Phase.STARTED)], Phase.SEARCHING)
     origin = np.array([[0, 0, 0], [np.inf] * 3], alpha.dtype)
     is_low_slope = np.array([[False, False, True], [False] * 3])
     return Search(
@@ -127,8 +132,9 @@ def judge(
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
     landing = None
     if search.landing is not None:
-        landing = modelled.land(state, alpha, value, mu, slopes, searching & _is_finite(trial))
-        accepted |= landing.ratio != 1
+        wanted = searching & _is_finite(trial) & ~state.starting
+        landing = modelled.land(state, alpha, value, mu, slopes, wanted)
+        accepted = (accepted & wanted) | (landing.ratio != 1)
 
     replaced = searching & (once(decreases) == np.array([[True], [False]]))
     new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
@@ -139,13 +145,17 @@ def judge(
     )
     if method._safeguarded:
         exhausted |= _is_below_rounding(state, low, high)
-    doubted = state.modelled & (exhausted | (search.trials + 1 >= TRIALS_FROM_MODEL))
+    doubted = state.modelled & (
+        state.starting | exhausted | (search.trials + 1 >= TRIALS_FROM_MODEL)
+    )
+    is_no_worse = _is_finite(trial) & (value <= state.seen_fun + noise.level(state))
     overflowed = (high.change < 0) & (jnp.minimum(high.change, high.slope) == -jnp.inf)
     phase = first_true(
         [
             (~searching, -search.phase),
             (accepted, Phase.ACCEPTED),
             ((low.alpha >= _longest_step(state)) | (exhausted & overflowed), -Phase.UNBOUNDED),
+            (doubted & is_no_worse, Phase.STARTED),
             (doubted, -Phase.STARTED),
             (exhausted, -Phase.FAILED),
             (spent, -Phase.OUT_OF_EVALUATIONS),
@@ -157,6 +167,8 @@ def judge(
         proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
         # The paper's method takes no step that fails the conditions, so for it x stays the best.
         best = _best_step(low, high) if method._safeguarded else 0
+        if landing is not None:
+            best = jnp.where(doubted, 0, best)
         return jnp.where(phase == Phase.SEARCHING, proposal, best)
 
     # Most searches end at their first trial, and need no interpolation.

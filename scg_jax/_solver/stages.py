@@ -82,6 +82,8 @@ def evaluate_trial(
 ) -> tuple[Trial, Slopes]:
     """The evaluation at the search's next step, and the slopes there."""
     x = settings.region.along(point, search.alpha)
+    if point.seen is not None:
+        x = _vector.select(point.scalars.modelled & (search.alpha == 0), point.seen.x, x)
     found = objective.evaluate(x, point.scalars.next_unit)
     trial = Trial(None if point.seen is None else x, found)
     return trial, settings.region.slopes(point, search.alpha, found.gradient)
@@ -99,7 +101,7 @@ def measure(
 ) -> tuple[Measures, Heading]:
     """Survey the point that a search ended at."""
     state, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
-    x, trial = region.along(point, search.alpha), last.evaluation
+    x, trial = _arrive(point, settings, last, search.alpha), last.evaluation
     fun = trial.fun if search.landing is None else search.landing.fun
     gradient = modelled.blend(search.ratio, point.gradient, trial.gradient)
     face = region.face(x, gradient)
@@ -136,6 +138,11 @@ def measure(
         heading=heading.products,
     )
     return measures, heading
+
+
+def _arrive(point: Iterate, settings: Settings, last: Trial, alpha: Array) -> Vector:
+    x = settings.region.along(point, alpha)
+    return x if last.x is None else _vector.select(alpha == 0, last.x, x)
 
 
 def decide(
@@ -182,7 +189,7 @@ def take_step(
     point: Iterate, settings: Settings, last: Trial, heading: Heading, move: Move
 ) -> Iterate:
     """Update the vectors; the scalars are the decision's."""
-    x, trial = settings.region.along(point, move.alpha), last.evaluation
+    x, trial = _arrive(point, settings, last, move.alpha), last.evaluation
     gradient = modelled.blend(move.ratio, point.gradient, trial.gradient)
     # Held back until their old values have been read, the other two need no spare copies.
     x, direction, gradient = once((x, point.direction, gradient))

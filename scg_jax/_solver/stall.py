@@ -41,7 +41,9 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Watch
     # A warm start has no large gradient to show the objective's scale, but the curvature shows it.
     old_slope, new_slope = search.slopes.over_step(course.slope)
     curvature = (new_slope - old_slope) / (course.dd * search.alpha) * course.unit
-    scale = jnp.where(search.alpha > 0, curvature * watch.start_size, norm / root_n)
+    scale = jnp.where(
+        (search.alpha > 0) & ~old.starting, curvature * watch.start_size, norm / root_n
+    )
     return Watch(
         start_fun=jnp.where(watch.start_fun == jnp.inf, fun, watch.start_fun),
         start_size=watch.start_size,

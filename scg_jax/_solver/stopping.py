@@ -84,13 +84,13 @@ def is_paused(state: Scalars) -> Array:
 
 def apply_limits(state: Scalars, settings: Settings) -> Array:
     """The status once the user's limits are taken into account."""
-    can_stop = ~state.starting | state.modelled  # a look at a modelled point is an iteration
+    can_stop = ~state.starting | state.modelled  # then there is an evaluated point to end at
     return first_true(
         [
             (state.status != Status.RUNNING, state.status),
             ((state.nit >= settings.limits.maxiter) & can_stop, Status.MAX_ITER),
             # A search keeps one evaluation in hand, for a second look at its best trial.
-            (is_spent(settings, state.nfev, reserve=~state.starting), Status.MAX_EVALS),
+            (is_spent(settings, state.nfev, reserve=can_stop), Status.MAX_EVALS),
         ],
         Status.RUNNING,
     )
