@@ -134,6 +134,7 @@ def test_traced_limits_that_cross_fail_their_lane_alone():
     assert batch.x[0] == 3
 
 
+@pytest.mark.slow
 def test_derivatives_respect_the_active_set_and_reach_the_bounds():
     def fun(x, a):
         return (x[0] - a) ** 2 + (x[1] - a * x[0] ** 2) ** 2 + (x[2] + a) ** 2

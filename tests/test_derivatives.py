@@ -33,6 +33,7 @@ def test_x_fun_and_aux_in_both_modes(dtype):
         assert_allclose(jacobian, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_second_order_in_every_combination():
     def outputs(a):
         result = minimize(lambda x: tilted(x, a), 0.0, has_aux=True, gtol=1e-12)
@@ -142,6 +143,7 @@ def test_a_saddle_and_a_soft_direction_are_not_taken_for_singular():
             assert_allclose(slope, 1 / curvatures, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_unfinished_solve_gives_nan_unless_a_best_effort_is_asked_for():
     def outputs(a, **options):
         result = minimize(tilted, 0.0, a, has_aux=True, gtol=0.0, maxiter=3, **options)

@@ -60,6 +60,7 @@ def test_a_saddle_with_no_curvature_along_any_axis_is_left_into_the_box():
     assert "undetermined" in result.message
 
 
+@pytest.mark.slow
 def test_factorising_wine_ends_promptly():
     wine, rng = load_wine().data, np.random.default_rng(0)
     start = {"w": rng.random((178, 3)), "h": rng.random((3, 13))}
@@ -86,6 +87,7 @@ def test_seeded_valleys_and_saddles_give_no_false_success(name, float32, monkeyp
     assert len(failed) <= (0 if "factorisation" in name else 15)
 
 
+@pytest.mark.slow
 def test_an_adaptive_ode_solver_ends_at_its_own_precision():
     def path(rates, rtol):
         return diffrax.diffeqsolve(

@@ -81,7 +81,6 @@ def _update(
     accepted = wanted & (move.phase == Phase.ACCEPTED)
     usable = accepted & (jnp.abs(move.old_slope + length) <= 0.1 * length)
     usable &= (sz > 0) & jnp.isfinite(on_old * gg)
-    usable &= ~state.findings.passed  # then pairs are noise, and would send x along a symmetry
     # A factor that was not measured takes its scale from the step before its first use.
     is_first = accepted & (state.nit == state.learning.factor_from)
     scale = jnp.sqrt(jnp.where(is_first & ~usable, alpha / state.course.unit, 1))
