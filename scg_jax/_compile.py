@@ -19,8 +19,9 @@ MAX_PROGRAMS = 64
 
 @dataclasses.dataclass
 class _Program:
-    run: Callable[..., Any] | None  # None if its floats turned out to be needed as numbers
+    run: Any  # None if its floats turned out to be needed as numbers
     bindings: list[Any]
+    compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
 
 _programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
@@ -35,12 +36,18 @@ def call_compiled(stage: Callable[..., Any], *inputs: Any) -> Any:
     Python floats count as arrays, so that a sweep over a parameter compiles once, unless the
     user's code turns out to need them as plain numbers.
     """
-    return _with_program(stage, inputs, lambda run, arrays: run(*arrays))
+    return _with_program(stage, inputs, lambda program, arrays: program.run(*arrays))
 
 
 def compile_ahead(stage: Callable[..., Any], *inputs: Any) -> tuple[Any, list[Any]]:
     """The executable that `call_compiled` would run, and the arrays that it would give it."""
-    return _with_program(stage, inputs, lambda run, arrays: (run.lower(*arrays).compile(), arrays))
+
+    def compile_(program: _Program, arrays: list[Any]) -> tuple[Any, list[Any]]:
+        # JAX caches the executable, but the first call through each new wrapper is slow.
+        compiled = program.run.lower(*arrays).compile()
+        return program.compiled.setdefault(compiled.runtime_executable(), compiled), arrays
+
+    return _with_program(stage, inputs, compile_)
 
 
 def is_untraced() -> bool:
@@ -60,12 +67,12 @@ def _with_program(stage: Callable[..., Any], inputs: Any, use: Callable[..., Any
     program = _find(stage, skeleton)
     if program.run is not None:
         try:
-            return use(program.run, arrays)
+            return use(program, arrays)
         except Exception as error:
             if isinstance(error, jax.errors.JaxRuntimeError) or float not in map(type, arrays):
                 raise
     arrays, skeleton = split(inputs)
-    output = use(_find(stage, skeleton).run, arrays)
+    output = use(_find(stage, skeleton), arrays)
     program.run = None
     return output
 

@@ -11,7 +11,7 @@ import numpy as np
 
 
 def _is_key(kind: Any) -> bool:
-    return bool(jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key))
+    return not isinstance(kind.dtype, np.dtype)
 
 
 def to_host(column: Any) -> np.ndarray:
@@ -23,6 +23,11 @@ def from_host(columns: list[np.ndarray], kinds: list[Any], device: Any = None) -
         jax.random.wrap_key_data(array, dtype=kind.dtype) if _is_key(kind) else array
         for array, kind in zip(jax.device_put(columns, device), kinds, strict=True)
     ]
+
+
+def as_inputs(columns: list[np.ndarray], kinds: list[Any], device: Any) -> list[Any]:
+    """For a program compiled for `device`. It moves NumPy arrays far faster than `device_put`."""
+    return from_host(columns, kinds, device) if any(map(_is_key, kinds)) else columns
 
 
 def empty(kind: Any, count: int) -> np.ndarray:

@@ -22,7 +22,7 @@ from scg_jax._compile import compile_ahead
 from scg_jax._problem.skeleton import split
 from scg_jax._result import Result
 
-LONGEST_SECONDS, SHORTEST_SECONDS = 0.25, 0.004  # of a chunk; each costs about a millisecond
+LONGEST_SECONDS, SHORTEST_SECONDS = 0.25, 0.004  # of a chunk; each costs half a millisecond
 FIRST_CHUNK = 32  # the most rows before their speed is known
 REFILLS = 4  # the fewest starts in a chunk for each lane, as a pool idles while it drains
 CPU_CAPACITY, ACCELERATOR_CAPACITY = 8192, 2**18
@@ -105,7 +105,8 @@ class _Chunks:
         share = -(-self._size // self._workers)
         if rate is None:
             return min(FIRST_CHUNK, share // FIRST_CHUNK)
-        balanced = max(left // self._workers, min(share, int(SHORTEST_SECONDS * rate)))
+        shortest = min(share, int(SHORTEST_SECONDS * rate))
+        balanced = left // self._workers if left > 2 * shortest else min(left, share)
         return min(balanced, int(LONGEST_SECONDS * rate))
 
 
@@ -116,19 +117,17 @@ class _ChunkSolver:
         self._kinds, self._device, self._capacity = columns, device, capacity
         arrays, skeleton = split(job)
         job = skeleton.fill(jax.device_put(arrays, device))  # once, and not for each chunk
-        blank = self._padded([host_arrays.empty(column, 0) for column in columns])
+        blank = [host_arrays.empty(column, capacity) for column in columns]
+        blank = host_arrays.from_host(blank, columns, device)
         self._program, inputs = compile_ahead(solve_rows, blank, Share(np.int32(0), capacity), job)
         self._shared = inputs[len(blank) + 1 :]
         self.output_kinds = self._program.out_info
 
     def solve(self, rows: Rows) -> Rows:
-        count = len(rows[0])
-        found = self._program(*self._padded(rows), np.int32(count), *self._shared)
+        count, padded = len(rows[0]), [host_arrays.pad(column, self._capacity) for column in rows]
+        inputs = host_arrays.as_inputs(padded, self._kinds, self._device)
+        found = self._program(*inputs, np.int32(count), *self._shared)
         return [host_arrays.to_host(leaf)[:count] for leaf in jax.tree.leaves(found)]
-
-    def _padded(self, rows: Rows) -> list[Any]:
-        padded = [host_arrays.pad(column, self._capacity) for column in rows]
-        return host_arrays.from_host(padded, self._kinds, self._device)
 
 
 def _run_in_threads(work: Callable[[Any], None], workers: list[Any]) -> None:
