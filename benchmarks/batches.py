@@ -65,8 +65,6 @@ def compare(workload: workloads.Batch) -> dict[str, tuple[float, float]]:
 
 def time_and_share(workload: workloads.Batch, call: Any) -> tuple[float, float]:
     """A run that takes seconds is timed once, without its compilation."""
-    if call.func is multistart:  # it cannot be compiled ahead
-        call()
     call, answer, taken = measure.first_run(call)
     if taken < 1:
         (taken,) = measure.median_seconds([call], budget=0.5)

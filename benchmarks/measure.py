@@ -11,7 +11,12 @@ from typing import Any
 
 import jax
 
-SLOW_SECONDS = 8
+COMPILE_SHARE = 0.01
+
+_compile_seconds: list[float] = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, taken, **_: _compile_seconds.append(taken if "/compile/" in event else 0)
+)
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -23,16 +28,15 @@ def seconds(call: Callable[[], Any]) -> float:
 def first_run(call: partial[Any]) -> tuple[partial[Any], Any, float]:
     """Compile a call and run it. Returns the compiled call, its answer and its time.
 
-    A call that is not jitted compiles as it runs, so it is run twice unless it is too slow for
-    that to show.
+    A call that is not jitted is timed in a second run if it spent much of its first on compiling.
     """
-    jitted = hasattr(call.func, "lower")
-    if jitted:
+    if hasattr(call.func, "lower"):
         call = partial(call.func.lower(*call.args).compile(), *call.args)
-    start = time.perf_counter()
+    start, compiling = time.perf_counter(), sum(_compile_seconds)
     answer = jax.block_until_ready(call())
     taken = time.perf_counter() - start
-    return call, answer, taken if jitted or taken > SLOW_SECONDS else seconds(call)
+    compiling = sum(_compile_seconds) - compiling
+    return call, answer, taken if compiling <= COMPILE_SHARE * taken else seconds(call)
 
 
 def median_seconds(calls: Sequence[Callable[[], Any]], budget: float = 1.0) -> list[float]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from scg_jax._reduce import total
 from scg_jax._vector import Vector
 
 FUSED = 64  # rows, up to which a product written out is faster than a call of a library
@@ -52,14 +53,14 @@ def with_row(matrix: Array, index: Array, row: Array) -> Array:
 def each_row(matrix: Array, vector: Array) -> Array:
     """The product of the vector with each row."""
     if len(matrix) <= FUSED:
-        return jnp.sum(matrix * vector[None], axis=1)
+        return total(matrix * vector[None], axis=1)
     return jnp.matmul(matrix, vector, precision="highest")  # or a GPU would round to 10 bits
 
 
 def mix_rows(weights: Array, matrix: Array) -> Array:
     """The weighted sum of the rows."""
     if len(matrix) <= FUSED:
-        return jnp.sum(matrix * weights[:, None], axis=0)
+        return total(matrix * weights[:, None], axis=0)
     return jnp.matmul(weights, matrix, precision="highest")
 
 

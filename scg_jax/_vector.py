@@ -1,6 +1,7 @@
 """Arithmetic on vectors: lists of arrays, each of which keeps its own dtype."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -8,7 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from scg_jax._reduce import greatest, is_small, total
+
 Vector = list[Array]
+Dot = Callable[[Vector, Vector, Any], Array]
 Tree = TypeVar("Tree")
 
 
@@ -27,8 +31,21 @@ def add_scaled(vector: Vector, factor: Array, other: Vector) -> Vector:
 
 def dot(left: Vector, right: Vector, dtype: Any) -> Array:
     """The real inner product. Half precision is widened first, as its sums overflow."""
-    products = [optax.tree.vdot(_widen(a), _widen(b)) for a, b in zip(left, right, strict=True)]
+    return _sum_over_leaves(_quick_vdot, left, right, dtype)
+
+
+def plain_dot(left: Vector, right: Vector, dtype: Any) -> Array:
+    """The same, summed in the order of `jnp.vdot`, on which the published methods' paths rest."""
+    return _sum_over_leaves(optax.tree.vdot, left, right, dtype)
+
+
+def _sum_over_leaves(vdot: Callable[..., Any], left: Vector, right: Vector, dtype: Any) -> Array:
+    products = [vdot(_widen(a), _widen(b)) for a, b in zip(left, right, strict=True)]
     return functools.reduce(jnp.add, [product.real.astype(dtype) for product in products])
+
+
+def _quick_vdot(left: Array, right: Array) -> Any:
+    return total(jnp.conj(left) * right) if is_small(left) else optax.tree.vdot(left, right)
 
 
 def norm(vector: Vector, dtype: Any) -> Array:
@@ -36,7 +53,7 @@ def norm(vector: Vector, dtype: Any) -> Array:
 
 
 def max_abs(vector: Vector, dtype: Any) -> Array:
-    maxima = [jnp.max(jnp.abs(leaf)).astype(dtype) for leaf in vector if leaf.size]
+    maxima = [greatest(jnp.abs(leaf)).astype(dtype) for leaf in vector if leaf.size]
     return functools.reduce(jnp.maximum, maxima)
 
 

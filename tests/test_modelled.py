@@ -208,3 +208,11 @@ def test_a_model_that_points_out_of_the_domain_loses_nothing(beyond):
             cut = minimize(fun, np.zeros(N), args, maxfev=maxfev, maxiter=400, history=True)
             assert cut.nfev <= maxfev and cut.fun <= values[0]
             assert_allclose(cut.fun, fun(cut.x, *args), rtol=1e-9)
+
+
+def test_a_state_that_is_resumed_with_no_evaluations_left_keeps_its_gradient():
+    options = {"has_aux": True, "args": case(0, bend=1e-3)}
+    first = minimize(with_aux, np.zeros(N), gtol=1.0, **options)
+    resumed = minimize(with_aux, first.state, gtol=1e-6, maxfev=int(first.nfev), **options)
+    assert first.success and resumed.status == Status.MAX_EVALS
+    assert_evaluated(resumed, options["args"])

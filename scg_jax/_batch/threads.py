@@ -117,8 +117,8 @@ class _ChunkSolver:
         self._kinds, self._device, self._capacity = columns, device, capacity
         arrays, skeleton = split(job)
         job = skeleton.fill(jax.device_put(arrays, device))  # once, and not for each chunk
-        blank = [host_arrays.empty(column, capacity) for column in columns]
-        blank = host_arrays.from_host(blank, columns, device)
+        zeros = [host_arrays.pad(host_arrays.empty(column, 0), capacity) for column in columns]
+        blank = host_arrays.from_host(zeros, columns, device)
         self._program, inputs = compile_ahead(solve_rows, blank, Share(np.int32(0), capacity), job)
         self._shared = inputs[len(blank) + 1 :]
         self.output_kinds = self._program.out_info

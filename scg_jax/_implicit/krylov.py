@@ -13,6 +13,7 @@ import optax
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._solver.packing import once
 from scg_jax._solver.precision import Precision
 from scg_jax._vector import Vector
 
@@ -68,6 +69,7 @@ def conjugate_gradients(
         patience = jnp.where(seen.are_flat(flat), FLAT_PATIENCE * (count + 5), deadline)
         counts = jnp.stack([count + 1, jnp.minimum(deadline, patience)])
         x, residual = _vector.add_scaled(x, alpha, p), _vector.add_scaled(residual, -alpha, product)
+        x, residual, p = once((x, residual, p))  # so that all three are updated in place
         z, new_rz, rr = weigh(residual)
         beta = new_rz / rz
         scalars = jnp.stack([new_rz, rr, new_rz + beta**2 * pp, *seen])

@@ -14,6 +14,7 @@ from jax import Array
 from scg_jax import _flat, _vector
 from scg_jax._implicit import krylov
 from scg_jax._implicit.krylov import Operator
+from scg_jax._reduce import any_of
 from scg_jax._solver.curvature import factor
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.metric import Metric
@@ -52,7 +53,7 @@ def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
         flat = _flat.mix_rows(_flat.each_row(matrix, _flat.flatten(vector, dtype)), matrix)
         return _vector.select(has_factor, _flat.unflatten(flat, vector), metric.raised(vector))
 
-    uneven = _vector.max_abs([leaf < 1 for leaf in learned.diagonal], dtype) > 0
+    uneven = any_of(jnp.stack([any_of(leaf < 1) for leaf in learned.diagonal]))
     useful, undetermined = has_factor | uneven, state.findings.undetermined
     loose = jnp.where(undetermined, state.findings.stiffness, 0)
     regular = useful & ~undetermined & examined

@@ -18,6 +18,7 @@ QUADRATIC_TOLERANCE = 1e-3
 GUESS_RANGE = 1e4  # the most that the expected step size changes by in one iteration
 GUESS_GROWTH = 10.0  # and grows by where f is not quadratic, lest it leap onto a plateau
 FIRST_STEP = 0.01  # relative to the size of x
+SHARED_BY = 1024  # variables
 
 
 class Measures(NamedTuple):
@@ -79,9 +80,8 @@ def advance(
     accepted, growth = search.phase == Phase.ACCEPTED, course.slope / turn.slope
     modelling = state.modelling
     if modelling is not None and search.landing is not None:
-        curvature = (new_slope - old_slope) / (alpha * course.dd)
         modelling = modelled.after_step(
-            modelling, search.landing, accepted, curvature, measures.seen_fun
+            modelling, search.landing, accepted, search.curvature(course), measures.seen_fun
         )
         growth = modelled.expected_step(modelling, turn.slope / alpha, turn.dd, growth)
     guess = jnp.where(
@@ -127,5 +127,7 @@ def _products(course: Course, search: Search, mu: Array, measures: Measures) -> 
 
 def first_step(state: Scalars, dd: Array) -> Array:
     """A step that is short beside x, so as not to leap over the nearest minimum."""
-    size = state.watch.size
-    return FIRST_STEP * jnp.where(size > 0, size, 1) / jnp.sqrt(dd)
+    size, share = state.watch.size, FIRST_STEP
+    if state.modelling is not None:  # shared by very many variables, it would hardly move any
+        share *= max(1.0, (state.precision.size / SHARED_BY) ** 0.5)
+    return share * jnp.where(size > 0, size, 1) / jnp.sqrt(dd)

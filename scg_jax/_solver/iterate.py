@@ -242,6 +242,9 @@ class PackedIterate(NamedTuple):
         state = dataclasses.replace(state, learning=nothing, findings=nothing)
         return pack(state, state.precision.dtype)
 
+    def after_step(self, point: Iterate, changing: Packed[Scalars]) -> "PackedIterate":
+        return self._replace(vectors=point._replace(scalars=cast(Any, None)), changing=changing)
+
     @property
     def scalars(self) -> Scalars:
         learning, findings = self.reviewed.open()

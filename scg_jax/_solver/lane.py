@@ -70,14 +70,14 @@ def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     point, probed, search = lane
     state = point.scalars
     trial, slopes = stages.evaluate_trial(point, objective, settings, search)
-    judged = stages.judge_trial(state, settings, probed, search, trial.evaluation.fun, slopes)
+    judged = stages.judge_trial(state, settings, probed, search, trial.fun, slopes)
     search = select(lane.searching, judged, search)
 
     ended = lane.searching & ~search.active
     measures, heading = stages.measure(point, settings, search, trial)
     scalars, move = stages.decide(state, settings, probed, search, measures)
-    moved = stages.take_step(point, settings, trial, heading, move)._replace(scalars=scalars)
-    new = select(ended, moved, point)
+    moved = stages.take_step(point, settings, search, trial, heading, move)
+    new = select(ended, moved._replace(scalars=scalars), point)
     if settings.plan.learns:
         new, move = _learn(new, move, settings)
     new = report.close_iteration(state, new, move, ended, settings)

@@ -17,7 +17,7 @@ from scg_jax._branch import either
 from scg_jax._methods.base import Method
 from scg_jax._solver import modelled, noise
 from scg_jax._solver.interpolation import between_slopes
-from scg_jax._solver.iterate import Scalars, first_true
+from scg_jax._solver.iterate import Course, Scalars, first_true
 from scg_jax._solver.modelled import Landing
 from scg_jax._solver.packing import once
 from scg_jax._solver.region import Region, Slopes
@@ -28,7 +28,6 @@ NARROWEST = 1e-4  # relative width of a bracket at which a safeguarded search gi
 GROWTH = 5.0  # the cap on the first extrapolation; later ones reach further
 MARGIN = 0.1  # keeps trials off the ends of the bracket
 TRIALS_BEFORE_BISECTION = 6
-TRIALS_FROM_MODEL = 4  # after which a modelled x is in doubt, and the solve starts afresh
 
 
 class Phase(enum.IntEnum):
@@ -74,6 +73,11 @@ class Search(NamedTuple):
     def high(self) -> Sample:
         """Fails the decrease condition. It lies at infinity until a trial does."""
         return Sample(*self.bracket[1])
+
+    def curvature(self, course: Course) -> Array:
+        """Along the step that the search ended with."""
+        old_slope, new_slope = self.slopes.over_step(course.slope)
+        return (new_slope - old_slope) / (self.alpha * course.dd)
 
 
 def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
@@ -145,10 +149,8 @@ def judge(
     )
     if method._safeguarded:
         exhausted |= _is_below_rounding(state, low, high)
-    doubted = state.modelled & (
-        state.starting | exhausted | (search.trials + 1 >= TRIALS_FROM_MODEL)
-    )
-    is_no_worse = _is_finite(trial) & (value <= state.seen_fun + noise.level(state))
+    doubted = modelled.is_doubted(state, search.trials + 1, exhausted)
+    is_no_worse = _is_finite(trial) & modelled.is_no_worse(value, state)
     overflowed = (high.change < 0) & (jnp.minimum(high.change, high.slope) == -jnp.inf)
     phase = first_true(
         [

@@ -16,11 +16,11 @@ from scg_jax._solver.line_search import Search
 from scg_jax._solver.packing import Packed, in_block, once, pack
 from scg_jax._solver.probe import Probe
 from scg_jax._solver.settings import Settings
-from scg_jax._solver.stages import Trial
 from scg_jax._status import Status
 
 # Carrying the last trial's buffers along, if the iterate does not, saves clearing them each time.
-_Carry = tuple[PackedIterate, Trial | None, Packed[Move]]
+_Carry = tuple[PackedIterate, Evaluation | None, Packed[Move]]
+_Searching = tuple[Packed[Search], Evaluation]
 
 
 def run(
@@ -28,9 +28,9 @@ def run(
     objective: Evaluator,
     settings: Settings,
     until: Callable[[Scalars], Array] | None = None,
-    examines: bool = True,
 ) -> Iterate:
     """Iterate until the solve is finished, or sooner if `until` says so."""
+    examines = until is not review.is_examination_due  # or it would be dead code
 
     def is_wanted(packed: PackedIterate) -> Array:
         running = packed.scalars.status == Status.RUNNING
@@ -81,7 +81,7 @@ def run_until_examination(point: Iterate, objective: Evaluator, settings: Settin
     """From a fresh start. It leaves out all the code that only a measured Hessian calls for."""
     plan = settings.plan._replace(dense=settings.plan.always_busy)
     settings = dataclasses.replace(settings, plan=plan)
-    return run(point, objective, settings, until=review.is_examination_due, examines=False)
+    return run(point, objective, settings, until=review.is_examination_due)
 
 
 def _learn(carry: _Carry, settings: Settings) -> _Carry:
@@ -96,9 +96,8 @@ def _to_carry(packed: PackedIterate) -> _Carry:
     return packed, scratch, pack(no_move(state), state.precision.dtype)
 
 
-def _last_trial(point: Iterate) -> Trial:
-    x, gradient = point.seen or (None, point.gradient)
-    return Trial(x, Evaluation(point.scalars.fun, gradient, point.aux))
+def _last_trial(point: Iterate) -> Evaluation:
+    return Evaluation(point.scalars.fun, (point.seen or point).gradient, point.aux)
 
 
 def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Array) -> _Carry:
@@ -117,9 +116,9 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         value = stages.evaluate_probe(point, objective, settings, probing.open())
         return block(stages.judge_probe, probing, value)
 
-    def try_step(last: tuple[Packed[Search], Trial]) -> tuple[Packed[Search], Trial]:
+    def try_step(last: _Searching) -> _Searching:
         trial, slopes = stages.evaluate_trial(point, objective, settings, last[0].open())
-        return block(stages.judge_trial, probed, last[0], trial.evaluation.fun, slopes), trial
+        return block(stages.judge_trial, probed, last[0], trial.fun, slopes), trial
 
     probing = block(stages.begin_probe, wanted)
     probed = jax.lax.while_loop(lambda probing: probing.open().active, probe, probing)
@@ -137,5 +136,5 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         return PackedIterate.pack_changing(state), pack(move, dtype)
 
     changing, move = in_block(wanted, decide)
-    vectors = stages.take_step(packed.vectors, settings, trial, heading, move.open())
-    return PackedIterate(vectors, changing, packed.reviewed), scratch and trial, move
+    vectors = stages.take_step(point, settings, search.open(), trial, heading, move.open())
+    return packed.after_step(vectors, changing), scratch and trial, move

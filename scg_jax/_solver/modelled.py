@@ -24,12 +24,13 @@ EXACT_BEND = 1e-3  # even a probed step is modelled: CG never makes up for one i
 TOLERANCE = 0.03  # of the bend times the share of the step that is modelled
 LONGEST = 8.0  # the greatest r, which multiplies the gradient's error
 SHORTFALL = 0.85  # of the trial, as one that overshoots too far has to be followed by another
-ROUNDINGS = 256  # a step or a gradient of fewer is too coarse to be modelled
+DOUBT = 4  # trials, after which a modelled x is in doubt, and the solve starts afresh
 
 
 class Landing(NamedTuple):
     """Where the last trial leads: to itself, or to a modelled point."""
 
+    tried: Array  # a
     ratio: Array  # r, or 1 for the trial itself
     fun: Array
     mu: Array
@@ -54,7 +55,7 @@ def is_expected(state: Scalars) -> Array | np.bool_:
 
 def no_landing(state: Scalars) -> Landing | None:
     zero = jnp.zeros_like(state.course.gg)
-    return state.modelling and Landing(zero + 1, state.fun, zero, zero > 0)
+    return state.modelling and Landing(zero, zero + 1, state.fun, zero, zero > 0)
 
 
 def land(
@@ -67,22 +68,36 @@ def land(
     eligible &= state.nit < state.learning.factor_from  # a modelled gradient would mislead it
     trusted = wanted & eligible & (is_expected(state) | (bend <= EXACT_BEND))
     trusted &= (ratio <= LONGEST) & (bend * jnp.abs(1 - ratio) <= TOLERANCE)
-    least = precision.roundings(ROUNDINGS) * state.watch.size
+    least = precision.roundings(noise.STEP_ROUNDINGS) * state.watch.size
     trusted &= alpha * jnp.sqrt(course.dd) > least
     # Users see the trial, so it must be no worse than the last, even where f is too coarse to tell.
-    rise = (value.astype(precision.dtype) - state.seen_fun) / noise.level(state)
-    trusted &= (rise < -1) | (~(rise > 1) & (ratio >= 0.5))
+    trusted &= (_rise(value, state) < -1) | (is_no_worse(value, state) & (ratio >= 0.5))
 
     # The cubic through both ends gives f, but far beyond them it would amplify an error in f.
     cubic = jnp.maximum(ratio**2 * (3 - 2 * ratio), 0)
     change = (ratio * alpha * course.slope - cubic * mu) / 2
     fun = state.fun.astype(precision.dtype) + change * course.unit
     return Landing(
+        tried=alpha,
         ratio=jnp.where(trusted, ratio, 1),
         fun=jnp.where(trusted, fun.astype(value.dtype), value),
         mu=jnp.where(trusted, ratio**2 * mu, mu),
         is_calm=eligible & (bend <= CALM_BEND),
     )
+
+
+def is_doubted(state: Scalars, trials: Array, exhausted: Array) -> Array:
+    """Whether a search from a modelled x should give way to a fresh start."""
+    return state.modelled & (state.starting | exhausted | (trials >= DOUBT))
+
+
+def is_no_worse(value: Array, state: Scalars) -> Array:
+    return ~(_rise(value, state) > 1)
+
+
+def _rise(value: Array, state: Scalars) -> Array:
+    """Above the last point that was evaluated, in noise levels."""
+    return (value.astype(state.precision.dtype) - state.seen_fun) / noise.level(state)
 
 
 def blend(ratio: Array | None, here: Vector, at_trial: Vector) -> Vector:
@@ -103,7 +118,8 @@ def squared_norms(ratio: Array, with_old: Array, with_trial: Array) -> tuple[Arr
 
 def is_spent(old: Scalars, new: Scalars) -> Array:
     """Whether the modelled gradient has cancelled to rounding, so that x must be evaluated."""
-    return new.modelled & (new.course.gg <= old.precision.roundings(ROUNDINGS) ** 2 * old.course.gg)
+    share = old.precision.roundings(noise.STEP_ROUNDINGS)
+    return new.modelled & (new.course.gg <= share**2 * old.course.gg)
 
 
 def after_step(

@@ -7,6 +7,7 @@ from scg_jax._solver.iterate import Scalars
 
 ROUNDINGS = 200  # the rounding errors allowed for in one value of f
 X_ROUNDINGS = 4  # and in one entry of x
+STEP_ROUNDINGS = 256  # a step or a gradient of no more is too coarse to matter, or to model
 JUMP_ALLOWANCE = 32  # one jump is a small sample of the noise
 
 

@@ -3,7 +3,7 @@
 XLA runs each scalar update and each copy of a loop variable as a task of its own. On a CPU it
 hands tasks to other threads once a few are ready, unless all in the same block are tiny, and
 waking a thread costs more than a whole iteration of a small problem. So scalars travel packed
-in two arrays, and the arithmetic on them is set apart in blocks.
+in one array, and the arithmetic on them is set apart in blocks.
 """
 
 import dataclasses
@@ -51,6 +51,7 @@ def pack(tree: Tree, dtype: Any) -> Packed[Tree]:
         leaf = lax.convert_element_type(leaf, integer)
         entries += list(leaf.ravel()) if leaf.ndim else [leaf]
     # XLA gives each operand of a long concatenation a kernel of its own, but fuses selections.
+    # The factor is 1, which XLA cannot see, or it would lift each mask out of the loop as a kernel.
     index = lax.iota(integer, len(entries)) * ((entries[0] | 1) & 1)
     bits = lax.broadcast(entries[0], index.shape)
     for place, entry in enumerate(entries[1:], 1):

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._reduce import least
 from scg_jax._solver.iterate import Iterate
-from scg_jax._vector import Vector
+from scg_jax._vector import Dot, Vector
 
 
 class Slopes(NamedTuple):
@@ -62,7 +63,7 @@ class Face:
         """The part of `heading` whose negative leads into the region."""
         return heading
 
-    def products(self, point: Iterate, gradient: Vector) -> dict[str, Array]:
+    def products(self, point: Iterate, gradient: Vector, dot: Dot) -> dict[str, Array]:
         """The entries of the last `Step` that have to be measured anew on this face."""
         return {}
 
@@ -81,8 +82,8 @@ class Region:
     def displacement(self, point: Iterate, alpha: Array) -> Vector:
         return _vector.scale(alpha, point.direction)
 
-    def slopes(self, point: Iterate, alpha: Array, gradient: Vector) -> Slopes:
-        return Slopes(_vector.dot(gradient, point.direction, point.scalars.precision.dtype))
+    def slopes(self, point: Iterate, alpha: Array, gradient: Vector, dot: Dot) -> Slopes:
+        return Slopes(dot(gradient, point.direction, point.scalars.precision.dtype))
 
     def no_slopes(self, zero: Array) -> Slopes:
         return Slopes(zero)
@@ -137,7 +138,7 @@ class BoxFace(Face):
 
         return list(map(inward, self.keep(heading), self.at_lower, self.at_upper))
 
-    def products(self, point: Iterate, gradient: Vector) -> dict[str, Array]:
+    def products(self, point: Iterate, gradient: Vector, dot: Dot) -> dict[str, Array]:
         old, direction = self.keep(point.gradient), self.carry(point.direction)
         pairs = {
             "old_slope": (old, direction),
@@ -146,7 +147,7 @@ class BoxFace(Face):
             "dd": (direction, point.metric.lowered(direction)),
         }
         dtype = point.scalars.precision.dtype
-        return {name: _vector.dot(*pair, dtype) for name, pair in pairs.items()}
+        return {name: dot(*pair, dtype) for name, pair in pairs.items()}
 
 
 @jax.tree_util.register_dataclass
@@ -165,14 +166,14 @@ class Box(Region):
         whole = super().displacement(point, alpha)
         return self._each(lambda low, up, x, s: jnp.clip(s, low - x, up - x), point.x, whole)
 
-    def slopes(self, point: Iterate, alpha: Array, gradient: Vector) -> Slopes:
+    def slopes(self, point: Iterate, alpha: Array, gradient: Vector, dot: Dot) -> Slopes:
         dtype = point.scalars.precision.dtype
         moving = self.face(self.along(point, alpha), gradient).carry(point.direction)
         step = self.displacement(point, alpha)
         per_alpha = 1 / jnp.where(alpha > 0, alpha, 1)
-        chord = tuple(_vector.dot(g, step, dtype) * per_alpha for g in (point.gradient, gradient))
+        chord = tuple(dot(g, step, dtype) * per_alpha for g in (point.gradient, gradient))
         room = self.room(point.x, point.direction).astype(dtype)
-        return Slopes(_vector.dot(gradient, moving, dtype), chord, room)
+        return Slopes(dot(gradient, moving, dtype), chord, room)
 
     def no_slopes(self, zero: Array) -> Slopes:
         return Slopes(zero, (zero, zero), zero)
@@ -190,7 +191,7 @@ class Box(Region):
     def room(self, x: Vector, direction: Vector) -> Array:
         def reach(low: Array, up: Array, x: Array, d: Array) -> Array:
             steps = jnp.where(d > 0, up - x, low - x) / d
-            return jnp.min(steps, where=d != 0, initial=jnp.inf).astype(float)
+            return least(steps, where=d != 0).astype(float)
 
         return functools.reduce(jnp.minimum, self._each(reach, x, direction))
 

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from scg_jax import _vector
 from scg_jax._methods.base import Method
+from scg_jax._methods.spectral import SCG
 from scg_jax._solver.curvature.plan import Plan
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.region import Region
@@ -33,3 +35,7 @@ class Settings:
     plan: Plan
     stop: Callable[[Iterate], Array] | None = None
     observers: tuple[Observer, ...] = ()
+
+    @property
+    def dot(self) -> _vector.Dot:
+        return _vector.dot if isinstance(self.method, SCG) else _vector.plain_dot

@@ -36,11 +36,6 @@ from scg_jax._status import Status
 from scg_jax._vector import Vector
 
 
-class Trial(NamedTuple):
-    x: Vector | None  # kept only where a step may end elsewhere
-    evaluation: Evaluation
-
-
 class Decision(NamedTuple):
     scalars: Scalars
     move: Move
@@ -79,14 +74,26 @@ def begin_search(state: Scalars, settings: Settings, probed: Probe, wanted: Arra
 
 def evaluate_trial(
     point: Iterate, objective: Evaluator, settings: Settings, search: Search
-) -> tuple[Trial, Slopes]:
+) -> tuple[Evaluation, Slopes]:
     """The evaluation at the search's next step, and the slopes there."""
-    x = settings.region.along(point, search.alpha)
-    if point.seen is not None:
-        x = _vector.select(point.scalars.modelled & (search.alpha == 0), point.seen.x, x)
-    found = objective.evaluate(x, point.scalars.next_unit)
-    trial = Trial(None if point.seen is None else x, found)
-    return trial, settings.region.slopes(point, search.alpha, found.gradient)
+    trial = objective.evaluate(_trial_point(point, settings, search.alpha), point.scalars.next_unit)
+    return trial, settings.region.slopes(point, search.alpha, trial.gradient, settings.dot)
+
+
+def _trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
+    x = settings.region.along(point, alpha)
+    if point.seen is None:
+        return x
+    return once(_vector.select(point.scalars.modelled & (alpha == 0), point.seen.x, x))
+
+
+def _arrive(point: Iterate, settings: Settings, search: Search) -> tuple[Vector, Vector]:
+    """The x of a search's last trial, and that of its step. Keeping the first would cost a copy."""
+    if search.landing is None:
+        return (x := _trial_point(point, settings, search.alpha)), x
+    tried = _trial_point(point, settings, search.landing.tried)
+    rest = search.alpha - search.landing.tried
+    return tried, settings.region.along(point._replace(x=tried), rest)
 
 
 def judge_trial(
@@ -97,23 +104,23 @@ def judge_trial(
 
 
 def measure(
-    point: Iterate, settings: Settings, search: Search, last: Trial
+    point: Iterate, settings: Settings, search: Search, trial: Evaluation
 ) -> tuple[Measures, Heading]:
     """Survey the point that a search ended at."""
     state, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
-    x, trial = _arrive(point, settings, last, search.alpha), last.evaluation
+    tried, x = _arrive(point, settings, search)
     fun = trial.fun if search.landing is None else search.landing.fun
     gradient = modelled.blend(search.ratio, point.gradient, trial.gradient)
     face = region.face(x, gradient)
     raised = point.metric.tied_to(search.alpha).raised(face.keep(gradient))
-    cross = _vector.dot(raised, point.gradient, dtype)
+    cross = settings.dot(raised, point.gradient, dtype)
     free = face.keep(trial.gradient)
-    gg = least_gg = _vector.dot(free, raised, dtype)
+    gg = least_gg = settings.dot(free, raised, dtype)
     if search.ratio is not None:
         gg, least_gg = modelled.squared_norms(search.ratio, cross, gg)
     # A tolerance is met only by the trial, which was evaluated.
     largest = stopping.largest_gradient(free, least_gg, state, settings)
-    projected = stopping.projected_gradient(last.x or x, trial.gradient, state.next_unit, settings)
+    projected = stopping.projected_gradient(tried, trial.gradient, state.next_unit, settings)
     heading = settings.steering.head(
         Arrival(
             point=point,
@@ -134,15 +141,10 @@ def measure(
         cross=cross,
         largest=largest,
         optimality=largest if projected is None else _vector.max_abs(projected, dtype),
-        on_face=face.products(point, gradient),
+        on_face=face.products(point, gradient, settings.dot),
         heading=heading.products,
     )
     return measures, heading
-
-
-def _arrive(point: Iterate, settings: Settings, last: Trial, alpha: Array) -> Vector:
-    x = settings.region.along(point, alpha)
-    return x if last.x is None else _vector.select(alpha == 0, last.x, x)
 
 
 def decide(
@@ -186,10 +188,15 @@ def decide(
 
 
 def take_step(
-    point: Iterate, settings: Settings, last: Trial, heading: Heading, move: Move
+    point: Iterate,
+    settings: Settings,
+    search: Search,
+    trial: Evaluation,
+    heading: Heading,
+    move: Move,
 ) -> Iterate:
     """Update the vectors; the scalars are the decision's."""
-    x, trial = _arrive(point, settings, last, move.alpha), last.evaluation
+    tried, x = _arrive(point, settings, search._replace(alpha=move.alpha))
     gradient = modelled.blend(move.ratio, point.gradient, trial.gradient)
     # Held back until their old values have been read, the other two need no spare copies.
     x, direction, gradient = once((x, point.direction, gradient))
@@ -201,7 +208,7 @@ def take_step(
         direction=_vector.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
         aux=trial.aux,
         pairs=heading.pairs,
-        seen=None if last.x is None else Point(last.x, trial.gradient),
+        seen=point.seen and Point(tried, trial.gradient),
     )
 
 
@@ -223,11 +230,12 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
         ),
         findings=no_findings(dtype)._replace(nit=state.nit),
     )
-    zeros = optax.tree.zeros_like(x)
+    # A blend takes in the old gradient even at a start, if only times 0.
+    finite = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in seen.gradient]
     state, x, gradient, direction = _vector.select(
         stopping.is_paused(state) & ~(converged | outdated),
         (state, point.x, point.gradient, point.direction),
-        (afresh, x, zeros, zeros),
+        (afresh, x, finite, optax.tree.zeros_like(x)),
     )
     state = dataclasses.replace(state, status=code(Status.RUNNING), due=code(Due.NOTHING))
     state = state.with_status(stopping.apply_limits(state, settings))

@@ -7,7 +7,6 @@ from scg_jax._solver import line_search, noise
 from scg_jax._solver.iterate import Due, Scalars, Watch, first_true
 from scg_jax._solver.line_search import Phase, Search
 
-STEP_ROUNDINGS = 256  # a step of this many rounding errors in x is too small to matter
 PATIENCE = 6  # idle iterations before an examination, plus a share of all iterations so far
 PATIENCE_SHARE = 1 / 16
 PATIENCE_WITH_GTOL = 4  # times as much: the user wants that gtol, if luck can reach it
@@ -39,8 +38,7 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Watch
     jump = line_search.unexplained_jump(search) * course.unit
     measured = jnp.where(fun < watch.record_fun - 100 * level, 0, watch.measured_noise)
     # A warm start has no large gradient to show the objective's scale, but the curvature shows it.
-    old_slope, new_slope = search.slopes.over_step(course.slope)
-    curvature = (new_slope - old_slope) / (course.dd * search.alpha) * course.unit
+    curvature = search.curvature(course) * course.unit
     scale = jnp.where(
         (search.alpha > 0) & ~old.starting, curvature * watch.start_size, norm / root_n
     )
@@ -85,7 +83,7 @@ def is_negligible(state: Scalars, length: Array, gain: Array) -> Array:
     shows its size. A constant added to f would mimic that, hence the cap on the length.
     """
     precision, size = state.precision, state.watch.size
-    relative = precision.roundings(STEP_ROUNDINGS)
+    relative = precision.roundings(noise.STEP_ROUNDINGS)
     least_gain = relative**2 / precision.roundings(noise.ROUNDINGS) * noise.level(state)
     cap = precision.eps**0.5 * jnp.maximum(jnp.maximum(state.watch.start_size, size), 1)
     return (length <= relative * size) | ((gain <= least_gain) & (length <= cap))

@@ -14,6 +14,7 @@ from jax import Array
 
 from scg_jax import _flat
 from scg_jax._flat import each_row, mix_rows
+from scg_jax._reduce import any_of, greatest, least, total
 from scg_jax._solver import stopping
 from scg_jax._solver.curvature.model import (
     CLEAR,
@@ -54,7 +55,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
 
     slopes, sizes = each_row(directions, gradient), jnp.abs(curvatures)
     scales = jnp.maximum(each_row(directions**2, stiffness), sizes)
-    energy = jnp.sum(stiffness * _flat.flatten(point.x, dtype) ** 2, where=free)
+    energy = total(stiffness * _flat.flatten(point.x, dtype) ** 2, where=free)
     clear = sizes > CLEAR * eps * scales
 
     # A step along a flat direction whose slope is mere rounding would only carry x away.
@@ -67,8 +68,8 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     step = -mix_rows(slopes / pivots, directions)
 
     doubtful = sizes <= least_believed(state) * scales
-    hidden = jnp.sum(worst_gain(slopes, scales, state), where=doubtful)
-    gain = jnp.sum((slopes * roots) ** 2) / 2
+    hidden = total(worst_gain(slopes, scales, state), where=doubtful)
+    gain = total((slopes * roots) ** 2) / 2
 
     bend, escaping = jnp.zeros_like(gain), jnp.asarray(False)
     if stopping.has_gtol(hessian.settings):  # then a saddle is an answer
@@ -79,7 +80,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         escape, bend = _way_off_saddle(basis, slopes, scales, free, state)
         escaping = is_time_to_escape(state, bend, gain, energy)
         step = jnp.where(escaping, escape, step)
-    softest = jnp.min(stiffness, where=stiffness > 0, initial=jnp.inf)
+    softest = least(stiffness, where=stiffness > 0)
     softest = jnp.where(softest < jnp.inf, softest, 0)
     entries = jnp.where(stiffness > 0, softest / stiffness, 1)
     return Model(
@@ -90,8 +91,8 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         escaping=escaping,
         metric=Metric(stored(_flat.unflatten_sizes(entries, point.x), state.precision)),
         stiffness=softest,
-        undetermined=jnp.any(free & ~clear),
-        complete=(basis.done == len(free)) & jnp.isfinite(jnp.sum(scales + roots)),
+        undetermined=any_of(free & ~clear),
+        complete=(basis.done == len(free)) & jnp.isfinite(total(scales + roots)),
         tally=basis.tally,
         factor=Factor(directions * (roots * jax.lax.rsqrt(unit))[:, None], slopes * roots),
         has_factor=True,
@@ -108,15 +109,15 @@ def _across_valley(
     """
     state, softest = hessian.point.scalars, jnp.arange(len(pivots)) == jnp.argmin(firmness)
     valley = mix_rows(softest.astype(pivots.dtype), directions)
-    valley /= jnp.max(jnp.abs(valley))
+    valley /= greatest(jnp.abs(valley))
 
     def along(vector: Array) -> Array:
-        return valley * (jnp.sum(vector * valley) / jnp.sum(valley**2))
+        return valley * (total(vector * valley) / total(valley**2))
 
     left = along(gradient)
     slopes = jnp.where(softest, 0, each_row(directions, gradient - left))
     step = -mix_rows(slopes / pivots, directions)
-    largest = jnp.max(jnp.abs(left)) * state.course.unit
+    largest = greatest(jnp.abs(left)) * state.course.unit
     met = largest <= stopping.tolerance(state, hessian.settings) / 2
     return step - along(step), met & (state.due == Due.MEASURE)
 
@@ -136,19 +137,19 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
     roots = jnp.sqrt(_flat.flatten_sizes(entries, x, precision.dtype))
     sizes = jnp.abs(_flat.flatten(x, precision.dtype)) / roots
     # A variable near 0 has no size of its own.
-    sizes = jnp.where(jnp.max(sizes) > 0, sizes + precision.eps**0.5 * jnp.max(sizes), 1)
+    sizes = jnp.where(greatest(sizes) > 0, sizes + precision.eps**0.5 * greatest(sizes), 1)
 
     def reach(direction: Array) -> Array:
-        return jnp.sum(sizes * jnp.abs(direction) / roots) / jnp.sum((direction / roots) ** 2)
+        return total(sizes * jnp.abs(direction) / roots) / total((direction / roots) ** 2)
 
     def extend(basis: _Basis) -> _Basis:
         axis = jnp.arange(n, dtype=jnp.int32) == basis.done
-        is_free = jnp.any(axis & free)
+        is_free = any_of(axis & free)
 
         def project(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            direction, total = carry
+            direction, summed = carry
             weights = each_row(basis.products, direction) * basis.inverses
-            return direction - mix_rows(weights, basis.directions), total + weights
+            return direction - mix_rows(weights, basis.directions), summed + weights
 
         # The second pass takes out what rounding has left of the stiff directions.
         zero = 0 * gradient
@@ -156,12 +157,12 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
         vector = _flat.unflatten(direction, x)
         found, tally = hessian.times(vector, reach(direction), basis.tally, keep_going(basis))
         product = _flat.flatten(found, precision.dtype)
-        curvature = jnp.sum(product * direction, where=direction != 0)
+        curvature = total(product * direction, where=direction != 0)
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
         on_axis = jnp.abs(product + mix_rows(weights, basis.products))  # H times the axis
         on_axis = jnp.where(is_free | jnp.isfinite(on_axis), on_axis, 0)
         stiffness = jnp.where(axis, on_axis, basis.stiffness)
-        usable = jnp.abs(curvature) > FLAT * precision.eps * jnp.sum(direction**2 * stiffness)
+        usable = jnp.abs(curvature) > FLAT * precision.eps * total(direction**2 * stiffness)
 
         return _Basis(
             directions=_flat.with_row(basis.directions, basis.done, direction),
@@ -187,7 +188,7 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
 def _blind_pivots(slopes: Array, point: Iterate, stiffness: Array) -> Array:
     """For a variable without any curvature: those that make a step as long as it is itself."""
     sizes = jnp.abs(_flat.flatten(point.x, slopes.dtype))
-    typical = jnp.where(jnp.max(stiffness) > 0, jnp.max(stiffness), 1)
+    typical = jnp.where(greatest(stiffness) > 0, greatest(stiffness), 1)
     return jnp.where(slopes != 0, jnp.abs(slopes) / jnp.where(sizes > 0, sizes, 1), typical)
 
 
@@ -201,7 +202,7 @@ def _way_off_saddle(
     weights = jnp.where(negative, jnp.where(slopes > 0, -1, 1) * jax.lax.rsqrt(-curvatures), 0)
 
     direction = mix_rows(weights, basis.directions)
-    bend = -jnp.sum(negative, dtype=scales.dtype)
+    bend = -total(negative.astype(scales.dtype))
 
     # A flat direction may be coupled with an axis, as in x y at 0, more than a convex f allows.
     # Then a mix of the two bends down, though no conjugate direction need show it.
@@ -210,15 +211,15 @@ def _way_off_saddle(
     ratios = jnp.where(jnp.abs(basis.products) > allowed, jnp.abs(basis.products) / allowed, 0)
     row, column = jnp.divmod(jnp.argmax(ratios).astype(jnp.int32), n)
     in_row, in_column = (jnp.arange(n, dtype=jnp.int32) == index for index in (row, column))
-    coupling = jnp.sum(basis.products, where=in_row[:, None] & in_column[None])
-    own, bound = (jnp.sum(values, where=in_row) for values in (scales, bounds))
-    other = jnp.sum(basis.stiffness, where=in_column)
+    coupling = total(basis.products, where=in_row[:, None] & in_column[None])
+    own, bound = (total(values, where=in_row) for values in (scales, bounds))
+    other = total(basis.stiffness, where=in_column)
     share = jnp.fmin(jnp.abs(coupling) / other, jnp.where(own > 0, jnp.sqrt(own / other), jnp.nan))
     share = jnp.where(share < jnp.inf, share, 1)
     mix = mix_rows(in_row.astype(share.dtype), basis.directions)
     mix -= jnp.where(in_column, jnp.sign(coupling) * share, 0)
     mix_bend = bound + share * (share * other - 2 * jnp.abs(coupling))
 
-    has_mix = (jnp.max(ratios) > 0) & (mix_bend < 0)
+    has_mix = (greatest(ratios) > 0) & (mix_bend < 0)
     mixed = has_mix & ((bend == 0) | (state.findings.escapes > 0))
     return jnp.where(mixed, mix, direction), jnp.where(mixed, mix_bend, bend)

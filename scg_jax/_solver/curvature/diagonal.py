@@ -15,6 +15,7 @@ import optax
 from jax import Array
 
 from scg_jax import _flat, _vector
+from scg_jax._reduce import greatest, least, total
 from scg_jax._solver import metric
 from scg_jax._solver.advance import Move
 from scg_jax._solver.iterate import Iterate, Learning, Scalars, Window
@@ -36,20 +37,22 @@ START_SPREAD = 16  # times n, which is about the spread of the sizes in a random
 def is_uneven(x: Vector, dtype: Any) -> Array:
     """Whether the sizes in a start differ so much that they may be its units."""
     sizes = jnp.abs(_flat.flatten(x, dtype))
-    return jnp.max(sizes) > START_SPREAD * len(sizes) * jnp.min(
-        jnp.where(sizes > 0, sizes, jnp.inf)
-    )
+    return greatest(sizes) > START_SPREAD * len(sizes) * least(sizes, where=sizes > 0)
 
 
 def from_start(x: Vector, gradient: Vector, precision: Precision) -> tuple[list[Array], Array]:
     """D = x^2, and whether the gradient bears that out, by being more even in those units."""
     sizes, slopes = (jnp.abs(_flat.flatten(vector, precision.dtype)) for vector in (x, gradient))
     known = (sizes > 0) & (slopes > 0)
-    logs = jnp.log(jnp.stack([slopes, slopes * sizes]))
-    before, after = jnp.var(logs, axis=1, where=known[None])
-    most, least = jnp.max(sizes), jnp.min(sizes, where=sizes > 0, initial=jnp.inf)
-    shares = jnp.where(sizes > 0, sizes, jnp.clip(1, least, most)) / most  # a zero counts as 1
+    before, after = (_scatter(jnp.log(values), known) for values in (slopes, slopes * sizes))
+    most, smallest = greatest(sizes), least(sizes, where=sizes > 0)
+    shares = jnp.where(sizes > 0, sizes, jnp.clip(1, smallest, most)) / most  # a zero counts as 1
     return metric.stored(_flat.unflatten_sizes(shares**2, x), precision), after < before
+
+
+def _scatter(values: Array, known: Array) -> Array:
+    mean = total(values, where=known) / total(known.astype(values.dtype))
+    return total((values - mean) ** 2, where=known)
 
 
 def blank_window(x: Vector) -> Window:
@@ -135,7 +138,7 @@ def close(
 
 
 def _most(values: list[Array]) -> Array:
-    return functools.reduce(jnp.maximum, [jnp.max(leaf, initial=-jnp.inf) for leaf in values])
+    return functools.reduce(jnp.maximum, [greatest(leaf) for leaf in values])
 
 
 def _dot(left: list[Array], right: list[Array]) -> Array:

@@ -15,6 +15,7 @@ from scg_jax._branch import update_if
 from scg_jax._flat import each_row, mix_rows
 from scg_jax._methods.secant import weighted_mu
 from scg_jax._methods.spectral import SCG
+from scg_jax._reduce import total
 from scg_jax._solver.advance import Move, first_step
 from scg_jax._solver.iterate import Factor, Iterate, Scalars
 from scg_jax._solver.line_search import Phase
@@ -47,7 +48,7 @@ def steer(
     carry = (learned.factor, gradient)
     factor, flat = update_if(wanted, update, carry) if rarely else update(carry)
     heading = face.admit(_flat.unflatten(root * flat, point.x))
-    gh = jnp.sum(factor.gradient**2)
+    gh = total(factor.gradient**2)
     if not face.is_whole:
         gh = _vector.dot(point.gradient, heading, dtype)
     hh = point.metric.of_steps(heading, heading, dtype)
@@ -72,7 +73,7 @@ def _update(
 ) -> Factor:
     """In the variables u of x = F'u, the pair is s = -alpha g and z = g+ - shrink g."""
     alpha, old, new = move.alpha, factor.gradient, each_row(factor.matrix, gradient)
-    length, cross, gg = jnp.sum(jnp.stack([old * old, old * new, new * new]), axis=1)
+    length, cross, gg = total(jnp.stack([old * old, old * new, new * new]), axis=1)
     shrink = 1 + weighted_mu(move.mu, method.m, method._negative_mu_weight) / (alpha * length)
     ss, sz = alpha**2 * length, alpha * (shrink * length - cross)
     on_old = shrink / sz - alpha / (jnp.sqrt(sz) * jnp.sqrt(ss))

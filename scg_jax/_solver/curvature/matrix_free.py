@@ -17,6 +17,7 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._branch import update_if
+from scg_jax._reduce import total
 from scg_jax._solver import noise, stopping
 from scg_jax._solver.curvature.model import (
     CLEAR,
@@ -200,8 +201,8 @@ def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Car
     terms = [
         jnp.abs(v).astype(dtype) ** 2 / d.astype(dtype) for v, d in zip(x, diagonal, strict=True)
     ]
-    xx = sum(map(jnp.sum, terms), jnp.zeros((), dtype))
-    share = sum(jnp.sum(r * term) for r, term in zip(rows, terms, strict=True)) / xx
+    xx = sum(map(total, terms), jnp.zeros((), dtype))
+    share = sum(total(r * term) for r, term in zip(rows, terms, strict=True)) / xx
     typical = size * jnp.where(share > 0, share, 1)
     new = now._replace(
         typical=typical,

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax import _vector
+from scg_jax._reduce import total
 from scg_jax._solver import noise, stopping
 from scg_jax._solver.curvature.model import MAX_ESCAPES, SLOPE_ROUNDINGS, Model
 from scg_jax._solver.iterate import Due, Findings, Iterate, Scalars, first_true
@@ -158,7 +159,7 @@ def _has_run_away(point: Iterate) -> Array:
     watch, dtype = state.watch, state.precision.dtype
     fun, x_size = state.fun.astype(dtype), _vector.max_abs(point.x, dtype)
     terms = [
-        jnp.sum(jnp.abs(g * x)).astype(dtype) for g, x in zip(point.gradient, point.x, strict=True)
+        total(jnp.abs(g * x)).astype(dtype) for g, x in zip(point.gradient, point.x, strict=True)
     ]
     grown = x_size * state.precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
     steep = sum(terms) * state.course.unit >= 0.5 * (watch.start_fun - fun)
