@@ -91,7 +91,7 @@ def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search
     return Search(
         phase=phase,
         alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(state)), 0),
-        slopes=region.no_slopes(jnp.zeros_like(alpha)),
+        slopes=region.no_slopes(jnp.zeros_like(alpha), state.modelling is not None),
         trials=jnp.zeros((), jnp.int32),
         bracket=jnp.where(is_low_slope, state.course.slope, origin),
         landing=modelled.no_landing(state),

@@ -23,7 +23,7 @@ class Slopes(NamedTuple):
 
     end: Array  # along the path, where the step ends
     chord: tuple[Array, ...] = ()  # g's / alpha and g+'s / alpha, if the path can bend
-    room: Array | None = None  # the step at which it first does
+    room: Array | None = None  # the step at which it first does, if steps may be modelled
 
     def is_straight(self, alpha: Array) -> Array | bool:
         return self.room is None or alpha < self.room
@@ -85,7 +85,7 @@ class Region:
     def slopes(self, point: Iterate, alpha: Array, gradient: Vector, dot: Dot) -> Slopes:
         return Slopes(dot(gradient, point.direction, point.scalars.precision.dtype))
 
-    def no_slopes(self, zero: Array) -> Slopes:
+    def no_slopes(self, zero: Array, models: bool) -> Slopes:
         return Slopes(zero)
 
     def face(self, x: Vector, gradient: Vector, strict: bool = False) -> Face:
@@ -172,11 +172,11 @@ class Box(Region):
         step = self.displacement(point, alpha)
         per_alpha = 1 / jnp.where(alpha > 0, alpha, 1)
         chord = tuple(dot(g, step, dtype) * per_alpha for g in (point.gradient, gradient))
-        room = self.room(point.x, point.direction).astype(dtype)
+        room = point.seen and self.room(point.x, point.direction).astype(dtype)
         return Slopes(dot(gradient, moving, dtype), chord, room)
 
-    def no_slopes(self, zero: Array) -> Slopes:
-        return Slopes(zero, (zero, zero), zero)
+    def no_slopes(self, zero: Array, models: bool) -> Slopes:
+        return Slopes(zero, (zero, zero), zero if models else None)
 
     def face(self, x: Vector, gradient: Vector, strict: bool = False) -> BoxFace:
         at_lower = self._each(lambda low, _, x: x <= low, x)
