@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
+import scg_jax.problems
 from scg_jax import SCG, Solver, Status, minimize, multistart
 
 N = 60
@@ -216,3 +217,11 @@ def test_a_state_that_is_resumed_with_no_evaluations_left_keeps_its_gradient():
     resumed = minimize(with_aux, first.state, gtol=1e-6, maxfev=int(first.nfev), **options)
     assert first.success and resumed.status == Status.MAX_EVALS
     assert_evaluated(resumed, options["args"])
+
+
+def test_a_long_step_along_a_soft_direction_is_not_taken_for_a_failed_model():
+    """Powell's singular function needs steps a thousand times as long as the last."""
+    problem = scg_jax.problems.get("ext_powell", 200)
+    for factor in np.linspace(1, 1.1, 12):
+        result = minimize(problem.fun, factor * problem.x0, gtol=1e-8, maxiter=300)
+        assert result.success

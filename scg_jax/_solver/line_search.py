@@ -149,7 +149,7 @@ def judge(
     )
     if method._safeguarded:
         exhausted |= _is_below_rounding(state, low, high)
-    doubted = modelled.is_doubted(state, search.trials + 1, exhausted)
+    doubted = modelled.is_doubted(state, search.trials + 1, low.alpha > 0, exhausted)
     is_no_worse = _is_finite(trial) & modelled.is_no_worse(value, state)
     overflowed = (high.change < 0) & (jnp.minimum(high.change, high.slope) == -jnp.inf)
     phase = first_true(

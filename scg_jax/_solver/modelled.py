@@ -24,7 +24,7 @@ EXACT_BEND = 1e-3  # even a probed step is modelled: CG never makes up for one i
 TOLERANCE = 0.03  # of the bend times the share of the step that is modelled
 LONGEST = 8.0  # the greatest r, which multiplies the gradient's error
 SHORTFALL = 0.85  # of the trial, as one that overshoots too far has to be followed by another
-DOUBT = 4  # trials, after which a modelled x is in doubt, and the solve starts afresh
+DOUBT = 4  # trials without a decrease, after which a modelled x is in doubt
 
 
 class Landing(NamedTuple):
@@ -86,9 +86,13 @@ def land(
     )
 
 
-def is_doubted(state: Scalars, trials: Array, exhausted: Array) -> Array:
-    """Whether a search from a modelled x should give way to a fresh start."""
-    return state.modelled & (state.starting | exhausted | (trials >= DOUBT))
+def is_doubted(state: Scalars, trials: Array, descended: Array, exhausted: Array) -> Array:
+    """Whether a search from a modelled x should give way to a fresh start.
+
+    One that has `descended` bears the model out, and may be on its way to the long step that CG
+    needs along a soft direction.
+    """
+    return state.modelled & (state.starting | exhausted | ((trials >= DOUBT) & ~descended))
 
 
 def is_no_worse(value: Array, state: Scalars) -> Array:
