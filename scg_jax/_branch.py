@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from scg_jax import _shards
 from scg_jax._vector import Tree, select
 
 
@@ -18,17 +19,17 @@ def update_if(wanted: Array, update: Callable[[Tree], Tree], values: Tree) -> Tr
     """
 
     def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        return ~carry[0], jax.lax.cond(carry[0], update, lambda same: same, carry[1])
+        return ~carry[0], _shards.cond(carry[0], update, lambda same: same, carry[1])
 
-    return jax.lax.while_loop(lambda carry: carry[0], turn, (in_any_lane(wanted), values))[1]
+    return _shards.while_loop(lambda carry: carry[0], turn, (in_any_lane(wanted), values))[1]
 
 
 def either(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """A branch on a CPU. An accelerator works out both, as a branch would wait for the host."""
     if_true, if_false = jax.jit(if_true), jax.jit(if_false)  # so that each is traced once
     return jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.cond(condition, if_true, if_false),
-        default=lambda: select(condition, if_true(), if_false()),
+        cpu=lambda: _shards.cond(condition, if_true, if_false),
+        default=lambda: _shards.vary(select(condition, if_true(), if_false())),
     )
 
 

@@ -1,20 +1,24 @@
 """The front door."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, Never
 
 import jax
 from jax.typing import ArrayLike
 
-from scg_jax import _programs
-from scg_jax._compile import call_compiled, is_untraced
+from scg_jax import _habits, _programs
+from scg_jax._compile import call_compiled
 from scg_jax._implicit.options import Implicit
-from scg_jax._intake import as_args, as_start, with_matched_bounds
+from scg_jax._intake import as_start, build_task, call_for
 from scg_jax._methods.registry import MethodLike
 from scg_jax._options import Options, check_options
+from scg_jax._problem.arguments import as_args
 from scg_jax._result import Result
 from scg_jax._state import State
 from scg_jax._status import Status
+from scg_jax._task import Task
+from scg_jax._tracing.call import Call
 
 
 def minimize(
@@ -28,18 +32,19 @@ def minimize(
     maxfev: ArrayLike | None = None,
     has_aux: bool = False,
     jac: Literal["reverse", "forward"] | Callable[..., Any] = "reverse",
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     stop: Callable[[State], Any] | None = None,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
     history: bool | Literal["x"] = False,
     derivative: Implicit | None = None,
+    **unknown: Never,
 ) -> Result:
     """Find a local minimum of a smooth function.
 
-    The solve is compiled on the first call and reused after that, so there is no need for `jit`,
-    though it works under `jit`, `vmap`, `scan` and `grad`. Numerical trouble never raises: it is
-    reported in the result's `status`.
+    Each call traces `fun` afresh, and compiles only if the computation is a new one. So there is
+    no need for `jit`, though it works under `jit`, `vmap`, `scan` and `grad`. Numerical trouble
+    never raises: it is reported in the result's `status`.
 
     Args:
         fun: `fun(x, *args)`, written with JAX, returning a real scalar.
@@ -52,8 +57,8 @@ def minimize(
         maxfev: The most evaluations, counted from the original start. Never exceeded.
         has_aux: Whether `fun` returns `(value, aux)`.
         jac: "reverse" or "forward" mode autodiff, or a function `jac(x, *args)`.
-        bounds: `(lower, upper)`, each None, a number or a pytree like x0. `fun` is never called
-            outside them, and `gtol` is then for the projected gradient.
+        bounds: `(lower, upper)`, each None, a number or a pytree like x0, or SciPy's `Bounds`.
+            `fun` is never called outside them, and `gtol` is then for the projected gradient.
         stop: `stop(state)`, written with JAX, is asked after each iteration; True ends the solve.
         callback: `callback(state)`, any Python function, is called after each iteration.
         progress: Whether to show a progress bar.
@@ -66,6 +71,7 @@ def minimize(
         >>> print(result.success, result.x.round(4))
         True [2. 2. 2.]
     """
+    _refuse(unknown)
     options = check_options(
         fun,
         method,
@@ -81,21 +87,19 @@ def minimize(
         history,
         derivative,
     )
-    start = as_start(x0)
-    if not _may_need_no_examination(options, start):
-        return _call(_programs.solve, options, start, args)
+    return _run(_solve, options, x0, args)
+
+
+def _solve(task: Task, call: Call) -> Result:
+    watched = task.stop or task.callback or task.progress or task.history
+    has_gtol = task.limits.gtol is not None and task.method._safeguarded
+    if watched or isinstance(task.start, State) or not (has_gtol and call.is_plain):
+        return call_compiled(_programs.solve, task)
     # Most of the program is for examinations, and is not compiled until a solve comes to one.
-    result = _call(_programs.solve_until_examination, options, start, args)
+    result = call_compiled(Task.run_until_examination, task)
     if jax.device_get(result.status) != Status.RUNNING:
         return result
-    return _call(_programs.carry_on, options, result.state, args)
-
-
-def _may_need_no_examination(options: Options, start: Any) -> bool:
-    """Whether this is a plain, fresh and unwatched call, which a gtol may end at any time."""
-    watched = options.stop or options.callback or options.progress or options.history
-    has_gtol = options.limits.gtol is not None and options.method._safeguarded
-    return has_gtol and not watched and not isinstance(start, State) and is_untraced()
+    return call_compiled(Task.carry_on, dataclasses.replace(task, start=result.state))
 
 
 class Solver:
@@ -116,31 +120,40 @@ class Solver:
 
     def init(self, x0: Any, args: Any = ()) -> State:
         """Evaluate the start. Given a `State`, reopen it under this solver's options."""
-        return _call(_programs.init, self._options, as_start(x0), args)
+        return _run(_init, self._options, x0, args).state
 
     def step(self, state: State, args: Any = ()) -> State:
         """Take one iteration. A finished state is returned as it is."""
         if not isinstance(state, State):
             raise TypeError(f"state must be a State from init or step, got {type(state).__name__}.")
-        return _call(_programs.step, self._options, state, args)
+        return _run(_step, self._options, state, args).state
 
 
 def options_from_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> Options:
     """Check options given as keywords, with the defaults of `minimize`."""
     defaults = minimize.__kwdefaults__ or {}
-    for name in keywords.keys() - defaults.keys():
-        raise TypeError(f"Unknown option {name!r}. The options are {', '.join(defaults)}.")
+    _refuse([name for name in keywords if name not in defaults])
     return check_options(fun, **(defaults | keywords))
 
 
-def _call(program: Callable[..., Any], options: Options, start: Any, args: Any) -> Any:
-    output = call_compiled(program, with_matched_bounds(options, start), start, as_args(args))
-    wait_for_observers(options, output)
-    return output
+def _refuse(unknown: Iterable[str]) -> None:
+    for name in unknown:
+        known = ", ".join(minimize.__kwdefaults__ or {})
+        raise TypeError(
+            f"Unknown option {name!r}.{_habits.for_option(name)} The options are {known}."
+        )
 
 
-def wait_for_observers(options: Options, output: Any) -> None:
-    """Outside `jit`, the caller can read what the callback wrote as soon as the call returns."""
-    if options.callback is not None or options.progress:
-        jax.block_until_ready(output)
-        jax.effects_barrier()
+def _run(solve: Callable[[Task, Call], Result], options: Options, x0: Any, args: Any) -> Result:
+    call = call_for(options.method)
+    task, form = build_task(options, as_start(x0), as_args(args), call)
+    result = call.finish(solve(task, call), is_watched=bool(task.callback or task.progress))
+    return Result(result.success, form.dress(result.state))
+
+
+def _init(task: Task, _: Call) -> Result:
+    return call_compiled(_programs.init, task)
+
+
+def _step(task: Task, _: Call) -> Result:
+    return call_compiled(_programs.step, task)

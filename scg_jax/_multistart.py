@@ -1,18 +1,19 @@
 """The front door for batches."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
 
 from scg_jax._batch import threads
-from scg_jax._batch.job import Job, look_ahead, solve_on_devices, solve_rows, to_columns
+from scg_jax._batch.job import Job, build_job, schedule_for, solve_on_devices, solve_rows
 from scg_jax._batch.processes import solve_across_processes
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.schedule import Request
 from scg_jax._compile import call_compiled
-from scg_jax._intake import as_args, with_matched_bounds
-from scg_jax._minimize import options_from_keywords, wait_for_observers
+from scg_jax._intake import call_for
+from scg_jax._minimize import options_from_keywords
 from scg_jax._result import Result
 
 
@@ -53,33 +54,31 @@ def multistart(
         -1.030 2
     """
     checked = options_from_keywords(fun, options)
-    columns, skeleton = to_columns(x0s, batched_args)
-    checked = with_matched_bounds(checked, skeleton.fill(columns)[0])
-    job = Job(checked, as_args(args), Request(schedule, lanes), skeleton)
-    result = _solve(columns, job, _check_devices(devices))
-    wait_for_observers(checked, result)
-    return BatchResult(result.success, result.state)
+    request, devices = Request(schedule, lanes), _check_devices(devices)
+    call = call_for(checked.method)
+    is_whole = call.is_staged or any(map(_stays_on_device, jax.tree.leaves((x0s, batched_args))))
+    # Each of the devices runs a program of its own, which no mesh can hold.
+    leaves_mesh = devices is not None and call.is_plain and not is_whole
+    with jax.set_mesh(None) if leaves_mesh else contextlib.nullcontext():
+        columns, job, form = build_job(checked, x0s, args, batched_args, request, call)
+        is_whole = is_whole or any(map(_is_traced, jax.tree.leaves(job)))
+        result = (_solve_as_one_program if is_whole else _solve_from_host)(columns, job, devices)
+    call.finish(result, is_watched=bool(checked.callback or checked.progress))
+    return BatchResult(result.success, form.dress(result.state))
 
 
-def _solve(columns: list[Any], job: Job, devices: list[Any] | None) -> Result:
-    if any(map(_stays_on_device, columns)):
-        return _solve_as_one_program(columns, job, devices)
-    local: list[Any] = [None]
+def _solve_from_host(columns: list[Any], job: Job, devices: list[Any] | None) -> Result:
+    local = [threads.home_of((columns, job))]
     if devices is not None:
         local = [device for device in devices if device.process_index == jax.process_index()]
     if not local:
         raise ValueError("devices holds no device of this process.")
     workers = threads.workers_for(local, job)
     capacity = threads.chunk_capacity(columns, workers)
-    first_row = [column[:1] for column in columns]
-    samples, chosen = call_compiled(look_ahead, first_row, job, capacity, threads.is_cpu(local[0]))
-    if any(isinstance(sample, jax.core.Tracer) for sample in samples):
-        return _solve_as_one_program(columns, job, devices)
-
-    quiet = job._replace(options=job.options._replace(progress=False), request=chosen)
+    chosen = schedule_for(columns, job, capacity, threads.is_cpu(local[0]))
+    quiet, progress = job.without_progress(chosen), job.task.progress
 
     def solve_here(columns: list[Any]) -> Any:
-        progress = job.options.progress
         return threads.solve_in_chunks(columns, quiet, workers, capacity, chosen.lanes, progress)
 
     if devices is not None and len(local) < len(devices):
@@ -88,9 +87,13 @@ def _solve(columns: list[Any], job: Job, devices: list[Any] | None) -> Result:
     return to_result(found)
 
 
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
+
 def _stays_on_device(column: Any) -> bool:
     """Whether the column is being traced, or has been sharded by the caller."""
-    if isinstance(column, jax.core.Tracer):
+    if _is_traced(column):
         return True
     return isinstance(column, jax.Array) and not column.is_fully_replicated
 

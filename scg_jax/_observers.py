@@ -1,37 +1,96 @@
 """What watches a solve while it runs: the stop function, the callback and the progress bar."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from scg_jax._bar import open_bar
-from scg_jax._problem.tracing import Traced, trace
+from scg_jax._problem.arguments import trace
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.settings import Observer
 from scg_jax._state import Form, State, to_state
 from scg_jax._status import Status
+from scg_jax._tracing.call import Call
+from scg_jax._tracing.loans import Borrowed
+from scg_jax._tracing.reading import comparable
+from scg_jax._tracing.traced import Recording
 
 
-def trace_stop(function: Callable[[State], Any], example: State) -> Traced:
-    def ask(state: State) -> Array:
+def trace_stop(function: Callable[[State], Any], example: State) -> Recording:
+    def ask(_: Any, __: Any, state: State) -> Array:
         answer = function(state)
         if answer is None or jnp.shape(answer) != () or jnp.asarray(answer).dtype != bool:
             raise TypeError(f"stop must return one boolean, but returned {answer!r}.")
         return jnp.asarray(answer)
 
-    return trace("stop", ask, example)[0]
+    return trace("stop", ask, [], (), example)
 
 
-def callback(function: Callable[[State], Any], form: Form) -> Observer:
-    # Under vmap the call is made for finished lanes too, so the host has to filter.
-    def on_host(state: State, moved: Array) -> None:
-        if moved:
-            function(state)
+@dataclasses.dataclass(frozen=True)
+class _Receiver:
+    """Hands a state from the program to the user's callback."""
 
-    return lambda point, _, moved, ended: jax.debug.callback(on_host, to_state(point, form), moved)
+    identity: Any
+    structure: Any
+    function: Callable[[State], Any] = dataclasses.field(compare=False)
+
+    def __call__(self, state: State) -> None:
+        self.function(self.structure.unflatten([]).dress(state))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HostCallback:
+    operands: tuple[Any, ...]
+    function: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, function: Callable[[State], Any], form: Form, call: Call) -> "HostCallback":
+        structure = jax.tree.structure(form.without_arrays())
+        receiver = _Receiver(comparable(function), structure, function)
+        if not call.is_plain:
+            return cls((), receiver)
+        return cls((call.lend([receiver]).ticket,), Borrowed())
+
+    def observer(self, form: Form) -> Observer:
+        function, x64 = self.function, jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def send(point: Iterate, _: Array, moved: Array, ended: Array) -> None:
+            leaves, treedef = jax.tree.flatten(to_state(point, form))
+            dtypes = [leaf.dtype for leaf in leaves]
+
+            def on_host(operands: Any, words: list[Array], moved: Array) -> None:
+                if moved:  # under vmap the call is made for finished lanes too
+                    with jax.enable_x64(x64):
+                        arrays = map(_from_words, words, dtypes)
+                        function(*operands, jax.tree.unflatten(treedef, arrays))
+
+            jax.debug.callback(on_host, self.operands, list(map(_to_words, leaves)), moved)
+
+        return send
+
+
+def _is_wide(dtype: Any) -> bool:
+    return dtype in (np.float64, np.complex128, np.int64, np.uint64)
+
+
+def _to_words(leaf: Array) -> Array:
+    """XLA may call back from a thread in which x64 is off, where JAX would narrow the array."""
+    if not _is_wide(leaf.dtype):
+        return leaf
+    parts = jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf[..., None]
+    return jax.lax.bitcast_convert_type(jax.lax.stop_gradient(parts), jnp.uint32)
+
+
+def _from_words(words: Array, dtype: Any) -> Array:
+    if not _is_wide(dtype):
+        return words
+    return jax.device_put(np.array(words).reshape(-1).view(dtype).reshape(words.shape[:-2]))
 
 
 class ProgressBar:

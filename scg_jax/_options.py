@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scg_jax import _habits
 from scg_jax._implicit.options import Implicit
 from scg_jax._methods.base import Method
 from scg_jax._methods.registry import resolve_method, split_preconditioner
-from scg_jax._problem.bounds import check_pair
+from scg_jax._problem.bounds import as_pair
 from scg_jax._solver.settings import Limits
 
 _LARGEST_COUNT = 2**31 - 1
@@ -19,11 +20,11 @@ _DEFAULT_DERIVATIVE = Implicit()
 
 
 class Options(NamedTuple):
-    """Checked options. As a pytree, its array leaves are data and the rest is static."""
+    """Checked options."""
 
     fun: Callable[..., Any]
     method: Method
-    preconditioner: Callable[..., Any] | None  # apart from the method, as it may hold arrays
+    preconditioner: Callable[..., Any] | None  # apart from the method, as it is traced
     bounds: Any
     limits: Limits
     has_aux: bool
@@ -62,6 +63,7 @@ def check_options(
     if not (callable(jac) or (isinstance(jac, str) and jac in ("reverse", "forward"))):
         raise ValueError(
             f'jac must be "reverse", "forward" or a function jac(x, *args), got {jac!r}.'
+            + _habits.for_jac(jac)
         )
     if not (isinstance(history, bool) or (isinstance(history, str) and history == "x")):
         raise ValueError(f'history must be False, True or "x", got {history!r}.')
@@ -71,7 +73,7 @@ def check_options(
     if history and _is_traced(maxiter):
         raise TypeError("maxiter sets the length of the history, so it cannot be traced.")
     length = int(limits.maxiter) if history else None
-    check_pair(bounds)
+    bounds = as_pair(bounds)
     method, preconditioner = split_preconditioner(resolve_method(method))
     return Options(
         fun,

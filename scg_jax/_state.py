@@ -9,8 +9,6 @@ from jax import Array
 
 from scg_jax import _vector
 from scg_jax._problem.objective import uphill
-from scg_jax._problem.skeleton import Skeleton
-from scg_jax._problem.variables import Layout
 from scg_jax._solver.history import History
 from scg_jax._solver.iterate import Iterate, Learned, Pairs, Point, Scalars
 from scg_jax._solver.packing import Packed, pack
@@ -26,8 +24,17 @@ class Form:
     """What it takes to give x and aux their structure back."""
 
     fixed: list[Array]
-    layout: Layout = dataclasses.field(metadata={"static": True})
-    aux_skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+    # A compiled program goes without these two, as they hold objects of the user's.
+    layout: Any = dataclasses.field(default=None, metadata={"static": True})
+    aux_skeleton: Any = dataclasses.field(default=None, metadata={"static": True})
+
+    def dress(self, state: "State") -> "State":
+        """The state with this form's structure, and its own arrays."""
+        form = Form(state._form.fixed, self.layout, self.aux_skeleton)
+        return dataclasses.replace(state, _form=form)
+
+    def without_arrays(self) -> "Form":
+        return Form([], self.layout, self.aux_skeleton)
 
 
 @jax.tree_util.register_dataclass
@@ -96,6 +103,13 @@ def to_state(iterate: Iterate, form: Form) -> State:
         _learned=iterate.learned,
         _form=form,
     )
+
+
+def public_part(state: State) -> State:
+    """Without what only the solver reads."""
+    private = ("_model", "_direction", "_scalars", "_history", "_pairs", "_learned")
+    nothing: dict[str, Any] = dict.fromkeys(private)
+    return dataclasses.replace(state, **nothing)
 
 
 @jax.jit

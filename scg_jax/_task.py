@@ -1,17 +1,16 @@
 """One solve, with the user's functions traced, as a pytree that JAX can batch and differentiate."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from scg_jax import _observers
+from scg_jax import _observers, _shards
 from scg_jax._implicit.options import Implicit
 from scg_jax._methods.base import Method
+from scg_jax._methods.registry import with_rule
 from scg_jax._problem.objective import Evaluation, Objective
 from scg_jax._problem.skeleton import describe
-from scg_jax._problem.tracing import Traced
 from scg_jax._result import Result
 from scg_jax._solver import loop, report, stages
 from scg_jax._solver.curvature import learning
@@ -20,8 +19,9 @@ from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
 from scg_jax._solver.steering.choice import steering_for
-from scg_jax._state import Form, State, to_iterate, to_state
+from scg_jax._state import Form, State, public_part, to_iterate, to_state
 from scg_jax._status import Status
+from scg_jax._tracing.traced import Traced
 from scg_jax._vector import Vector
 
 _STATIC = {"static": True}
@@ -37,10 +37,12 @@ class Task:
     preconditioner: Traced | None
     limits: Limits
     stop: Traced | None
+    rule: Traced | None  # the user's own direction rule
+    callback: _observers.HostCallback | None
     output_shapes: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)  # value, then aux
+    axes: _shards.Axes = dataclasses.field(metadata=_STATIC)  # along which shards' solves differ
     plan: Plan = dataclasses.field(metadata=_STATIC)
     method: Method = dataclasses.field(metadata=_STATIC)
-    callback: Callable[[State], Any] | None = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
     history: bool | str = dataclasses.field(metadata=_STATIC)
     history_length: int | None = dataclasses.field(metadata=_STATIC)
@@ -52,14 +54,15 @@ class Task:
         return {"objective": self.objective, "region": self.region}
 
     def settings(self) -> Settings:
-        observers = [] if self.callback is None else [_observers.callback(self.callback, self.form)]
+        observers = [] if self.callback is None else [self.callback.observer(self.form)]
         if self.progress:
             observers.append(_observers.ProgressBar())
         ask = self.stop
-        stop = None if ask is None else lambda point: ask(to_state(point, self.form))
-        steering = steering_for(self.method, self.preconditioner)
+        stop = None if ask is None else lambda point: ask(public_part(to_state(point, self.form)))
+        method = self.method if self.rule is None else with_rule(self.method, self.rule)
+        steering = steering_for(method, self.preconditioner)
         return Settings(
-            self.method, self.limits, self.region, steering, self.plan, stop, tuple(observers)
+            method, self.limits, self.region, steering, self.plan, stop, tuple(observers)
         )
 
     def first_iterate(self, reopen: bool = True) -> Iterate:
@@ -75,7 +78,7 @@ class Task:
         else:
             fun, *aux = self.output_shapes
             point = stages.start(self.start, Evaluation(fun, self.start, aux), settings)
-        return report.with_history(point, settings, self.history, self.history_length)
+        return _shards.vary(report.with_history(point, settings, self.history, self.history_length))
 
     def result(self, point: Iterate) -> Result:
         return Result(point.scalars.status == Status.CONVERGED, to_state(point, self.form))

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
-from scg_jax._intake import as_args
+from scg_jax._problem.arguments import as_args
 from scg_jax._result import Result
 from scg_jax._solver.history import History
 from scg_jax.profiles import Profiles

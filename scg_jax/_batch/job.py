@@ -1,38 +1,64 @@
 """A call of `multistart`, checked, and the programs that it compiles."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import mapped_aval
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from scg_jax import _programs
+from scg_jax._batch.rows import take_rows
 from scg_jax._batch.schedule import Request, Schedule, choose
 from scg_jax._batch.tasks import Tasks
 from scg_jax._batch.vmap_rule import Share
-from scg_jax._intake import as_args, as_start, build_task
+from scg_jax._cache import Cache
+from scg_jax._intake import as_start, build_task
 from scg_jax._options import Options
-from scg_jax._problem.skeleton import Skeleton, is_array, split
+from scg_jax._problem.arguments import as_args, check_data
+from scg_jax._problem.skeleton import Row, Skeleton, is_array, split
 from scg_jax._problem.variables import numbers_to_arrays
 from scg_jax._result import Result
-from scg_jax._state import State, without_large_factor
+from scg_jax._state import Form, State, without_large_factor
+from scg_jax._task import Task
+from scg_jax._tracing.call import Call
+
+_schedules: Cache[Schedule] = Cache()
 
 
 class Job(NamedTuple):
     """All that the starts share. What differs is in `columns`: arrays with a row for each start."""
 
-    options: Options
-    args: tuple[Any, ...]
+    task: Task  # with the index of a column in place of each array that differs
     request: Request | Schedule
-    skeleton: Skeleton  # of (start, batched_args), with a hole for each column
+
+    def task_for(self, row: list[Any]) -> Task:
+        return jax.tree.map(lambda leaf: row[leaf] if type(leaf) is int else leaf, self.task)
+
+    def without_progress(self, chosen: Schedule) -> "Job":
+        return Job(dataclasses.replace(self.task, progress=False), chosen)
 
 
-def to_columns(x0s: Any, batched_args: Any) -> tuple[list[Any], Skeleton]:
+def build_job(
+    options: Options, x0s: Any, args: Any, batched_args: Any, request: Request, call: Call
+) -> tuple[list[Any], Job, Form]:
+    """The columns, the job, and the form of its results."""
+    columns, skeleton = _to_columns(x0s, batched_args)
+    size = len(columns[0])
+    rows = [Row(at, mapped_aval(size, 0, jax.typeof(column))) for at, column in enumerate(columns)]
+    start, own_args = skeleton.fill(rows)
+    task, form = build_task(options, start, as_args(args) + own_args, call)
+    task = jax.tree.map(lambda leaf: leaf.column if isinstance(leaf, Row) else leaf, task)
+    return columns, Job(task, request), form
+
+
+def _to_columns(x0s: Any, batched_args: Any) -> tuple[list[Any], Skeleton]:
     batched_args = tuple(map(numbers_to_arrays, as_args(batched_args)))
     named = {"x0s": x0s.x if isinstance(x0s, State | Result) else numbers_to_arrays(x0s)}
     _check_batch_sizes(named | {"batched_args": batched_args})
+    check_data("batched_args", batched_args)
     return split((as_start(x0s, "x0s"), batched_args))
 
 
@@ -59,8 +85,7 @@ def solve_rows(columns: list[Array], share: Share | None, job: Job) -> Result:
     """Solve the rows that `share` counts, or all of them."""
 
     def solve(row: list[Array]) -> Result:
-        start, batched_args = job.skeleton.fill(row)
-        result = _programs.solve(job.options, start, job.args + batched_args, job.request, share)
+        result = _programs.solve(job.task_for(row), job.request, share)
         return Result(result.success, without_large_factor(result.state))
 
     return jax.vmap(solve)(columns)
@@ -70,35 +95,51 @@ def solve_on_devices(columns: list[Array], job: Job, devices: tuple[Any, ...]) -
     """One program in which each device solves an equal share, with no traffic between them."""
     size = len(columns[0])
     share = -(-size // len(devices))
-    mesh = Mesh(np.array(devices), ("starts",), axis_types=(AxisType.Auto,))
     rows = np.minimum(np.arange(share * len(devices)), size - 1)
-    counts = np.clip(size - share * np.arange(len(devices), dtype=np.int32), 0, share)
-    results = jax.shard_map(
-        lambda columns, count: solve_rows(columns, Share(count[0], size), job),
-        mesh=mesh,
-        in_specs=PartitionSpec("starts"),
-        out_specs=PartitionSpec("starts"),
-        check_vma=False,
-    )([column if len(rows) == size else column[rows] for column in columns], counts)
-    return jax.tree.map(lambda leaf: leaf[:size], results)
+    padded = columns if len(rows) == size else [take_rows(column, rows) for column in columns]
+    if jax.sharding.get_abstract_mesh().empty:
+        counts = np.clip(size - share * np.arange(len(devices), dtype=np.int32), 0, share)
+        results = jax.shard_map(
+            lambda columns, count: solve_rows(columns, Share(count[0], size), job),
+            mesh=Mesh(np.array(devices), ("starts",), axis_types=(AxisType.Auto,)),
+            in_specs=PartitionSpec("starts"),
+            out_specs=PartitionSpec("starts"),
+            check_vma=False,
+        )(padded, counts)
+    else:
+        results = solve_rows(_over_set_mesh(padded, devices), None, job)
+    if len(rows) == size:
+        return results
+    return jax.tree.map(lambda leaf: take_rows(leaf, slice(size)), results)
 
 
-def look_ahead(
-    first_row: list[Array], job: Job, capacity: int, on_cpu: bool
-) -> tuple[list[Array], Schedule]:
-    """Trace one solve, to choose the schedule for chunks of `capacity` starts.
+def _over_set_mesh(columns: list[Array], devices: tuple[Any, ...]) -> list[Array]:
+    """A traced program can have no other mesh than the one that is set."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.size != len(devices):
+        raise ValueError(
+            f"Under jit, devices must be all {mesh.size} of the mesh that is set; got {devices}."
+        )
+    if mesh.explicit_axes:
+        return jax.sharding.reshard(columns, PartitionSpec(mesh.explicit_axes))
+    return jax.lax.with_sharding_constraint(columns, PartitionSpec(mesh.axis_names))
 
-    Also returns a little of every array that it reads. These show whether a caller's `jit` or
-    `grad` is tracing anything, even what the objective only closes over.
-    """
-    row = [column[0] for column in first_row]
-    start, batched_args = job.skeleton.fill(row)
-    leaves, treedef = jax.tree.flatten(build_task(job.options, start, job.args + batched_args))
-    varies = tuple((any(leaf is entry for entry in row),) for leaf in leaves)
-    leaves = list(map(jnp.asarray, leaves))
+
+def schedule_for(columns: list[Any], job: Job, capacity: int, on_cpu: bool) -> Schedule:
+    """For chunks of `capacity` starts."""
+    leaves, treedef = jax.tree.flatten(job.task)
+    varies = tuple((type(leaf) is int,) for leaf in leaves)
     shapes: list[Any] = [
-        jax.ShapeDtypeStruct((capacity,) * flag + leaf.shape, leaf.dtype)
+        _kind((capacity, *columns[leaf].shape[1:]), columns[leaf])
+        if flag
+        else _kind(leaf.shape, leaf)
         for leaf, (flag,) in zip(leaves, varies, strict=True)
     ]
-    chosen = choose(job.request, Tasks(treedef, shapes, (capacity,), varies), on_cpu)
-    return [leaf[(slice(1),) * leaf.ndim] for leaf in leaves], chosen
+    return _schedules.get(
+        (job.request, treedef, tuple(shapes), varies, on_cpu),
+        lambda: choose(job.request, Tasks(treedef, shapes, (capacity,), varies), on_cpu),
+    )
+
+
+def _kind(shape: tuple[int, ...], like: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jax.typeof(like).dtype)

@@ -5,11 +5,9 @@ import math
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
 
 from scg_jax import _flat
 from scg_jax._batch.tasks import Tasks
-from scg_jax._problem.tracing import equations
 
 NAMES = ("auto", "serial", "pool", "accelerator")
 SHARED_MATRIX = 2**16  # entries, from which a product with many lanes at once pays
@@ -72,26 +70,18 @@ def choose(request: Request | Schedule, tasks: Tasks, on_cpu: bool) -> Schedule:
 def _gains_from_lanes(tasks: Tasks) -> bool:
     """Whether the objective multiplies by a matrix that the lanes share."""
     function = tasks.example().objective.function
-    shared = zip(function.constants, tasks.shared().objective.function.constants, strict=True)
-    sizes = {constant.size for constant, is_shared in shared if is_shared}
-    return any(
-        operand.aval.size >= SHARED_MATRIX and operand.aval.size in sizes
-        for equation in equations(function.jaxpr)
-        if equation.primitive.name == "dot_general"
-        for operand in equation.invars
-        if not isinstance(operand, Literal) and operand.aval.ndim > 1
-    )
+    shared = zip(function.arrays, tasks.shared().objective.function.arrays, strict=True)
+    sizes = {array.size for array, is_shared in shared if is_shared}
+    return max(sizes & function.outline.matrix_sizes, default=0) >= SHARED_MATRIX
 
 
 def _bytes_in_a_lane(tasks: Tasks) -> int:
     """A generous guess: the solver's arrays, and every value that the objective works out."""
     task = tasks.example()
-    values = [v.aval for eq in equations(task.objective.function.jaxpr) for v in eq.outvars]
+    values = task.objective.function.outline.bytes
     point = jax.eval_shape(lambda task: task.first_iterate(), task)
     matrices = _MATRICES_IN_A_LANE * _flat.size(point.x) * task.plan.dense
-    return (
-        _bytes(values) + _bytes(point.history) + (_VECTORS_IN_A_LANE + matrices) * _bytes(point.x)
-    )
+    return values + _bytes(point.history) + (_VECTORS_IN_A_LANE + matrices) * _bytes(point.x)
 
 
 def _bytes(tree: Any) -> int:

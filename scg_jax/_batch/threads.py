@@ -33,7 +33,7 @@ Rows = list[np.ndarray]
 
 def workers_for(devices: list[Any], job: Job) -> list[Any]:
     """A device for each thread. None stands for the default device."""
-    if job.options.callback is not None:
+    if job.task.callback is not None:
         return devices[:1]  # so that the callback sees one solve at a time
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return devices * (max(1, (cores or 1) // len(devices)) if is_cpu(devices[0]) else 1)
@@ -50,6 +50,13 @@ def chunk_capacity(columns: list[Any], workers: list[Any]) -> int:
     most = CPU_CAPACITY if is_cpu(workers[0]) else ACCELERATOR_CAPACITY
     wanted = min(len(columns[0]) / len(workers), most, CHUNK_BYTES / row_bytes / 2)
     return 2 ** max(0, math.ceil(math.log2(wanted)))
+
+
+def home_of(inputs: Any) -> Any:
+    """The one device that any of these arrays is committed to, if there is one."""
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    devices = {device for array in arrays if array.committed for device in array.devices()}
+    return devices.pop() if len(devices) == 1 else None
 
 
 def solve_in_chunks(
@@ -80,7 +87,8 @@ def solve_in_chunks(
     finally:
         chunks.cancelled = True
         bar.close()
-    return results, lambda leaves: treedef.unflatten(host_arrays.from_host(leaves, kinds))
+    home = home_of((columns, job))
+    return results, lambda leaves: treedef.unflatten(host_arrays.from_host(leaves, kinds, home))
 
 
 class _Chunks:

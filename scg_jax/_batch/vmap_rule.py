@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from scg_jax import _shards
 from scg_jax._batch import drivers, schedule
 from scg_jax._batch.progress import Reporter
 from scg_jax._batch.schedule import Request, Schedule
@@ -26,18 +27,24 @@ class Share:
 
 
 def run_batchable(task: Task, request: Request | Schedule, share: Share | None) -> Result:
+    if task.objective.function.outline.reaches_out:  # which it could not do from a custom_vmap
+        return task.run()
     leaves, treedef = jax.tree.flatten(task)
     return _run(Tasks(treedef, leaves, (), ((),) * len(leaves)), request, share)
 
 
 def _run(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Result:
     """Each enclosing `vmap` adds an axis to the one batch, so nested ones share a driver."""
+    # The rule outlives the trace, so it may hold no tracer.
+    arrays, tasks = tasks.leaves, dataclasses.replace(tasks, leaves=[])
 
     @jax.custom_batching.custom_vmap
     def run(leaves: list[Array], share: Share | None) -> Result:
-        if not tasks.shape:
-            return tasks.treedef.unflatten(leaves).run()
-        return _drive(dataclasses.replace(tasks, leaves=leaves), request, share)
+        task = tasks.treedef.unflatten(leaves)
+        with _shards.solving_along(task.axes):
+            if not tasks.shape:
+                return task.run()
+            return _drive(dataclasses.replace(tasks, leaves=leaves), request, share)
 
     @run.def_vmap
     def add_axis(size: int, batched: Any, leaves: list[Array], share: Share | None) -> Any:
@@ -47,7 +54,7 @@ def _run(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Resu
         result = _run(wider, request, None if tasks.shape else share)
         return result, jax.tree.map(lambda _: True, result)
 
-    return run(tasks.leaves, share)
+    return run(arrays, share)
 
 
 def _drive(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Result:

@@ -7,12 +7,11 @@ to tell a singular Hessian from a regular one.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax import _shards, _vector
 from scg_jax._solver.packing import once
 from scg_jax._solver.precision import Precision
 from scg_jax._vector import Vector
@@ -81,7 +80,7 @@ def conjugate_gradients(
     scalars = jnp.stack([rz, bb, rz, zero + jnp.inf, zero])
     counts = jnp.stack([(zero > 0).astype(jnp.int32) + count for count in (0, maxiter)])
     first = (optax.tree.scale(0, b), b, z, scalars, counts)
-    x, _, _, (_, rr, _, least, most), _ = jax.lax.while_loop(keep_going, iterate, first)
+    x, _, _, (_, rr, _, least, most), _ = _shards.while_loop(keep_going, iterate, first)
     return x, rr <= goal, Curvatures(least, most)
 
 
@@ -114,5 +113,5 @@ def least_squares(
 
     goal, s = rtol**2 * square(b), hessian(b)
     first = (optax.tree.scale(0, b), b, s, square(s), 0 * maxiter)
-    last = jax.lax.while_loop(keep_going, iterate, first)
+    last = _shards.while_loop(keep_going, iterate, first)
     return last[0], last[1], is_solved(last)

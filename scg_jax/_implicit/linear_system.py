@@ -3,13 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax import _shards, _vector
 from scg_jax._branch import in_any_lane
 from scg_jax._implicit import krylov, refinement
 from scg_jax._implicit.krylov import Operator
@@ -160,4 +159,4 @@ class LinearSystem:
 def _only_if(wanted: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Under vmap, a `cond` whose lanes disagree would copy shared data for every lane."""
     chosen = lambda: _vector.select(wanted, compute(), otherwise)  # noqa: E731
-    return jax.lax.cond(in_any_lane(wanted), chosen, lambda: otherwise)
+    return _shards.cond(in_any_lane(wanted), chosen, lambda: otherwise)

@@ -6,12 +6,11 @@ calls for is the error itself.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _flat, _vector
+from scg_jax import _flat, _shards, _vector
 from scg_jax._implicit import krylov
 from scg_jax._implicit.krylov import Operator
 from scg_jax._reduce import any_of
@@ -93,4 +92,4 @@ def refine(
         return (maxiter > 0) & (error > rtol**0.75) & (error < jnp.inf) & (count < ROUNDS)
 
     one = 1 + 0 * maxiter.astype(precision.dtype)
-    return jax.lax.while_loop(keep_going, correct, (x, one, 0 * maxiter))[:2]
+    return _shards.while_loop(keep_going, correct, (x, one, 0 * maxiter))[:2]

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from scg_jax import _shards
 from scg_jax._implicit import tripwire
 from scg_jax._implicit.tangents import Dependence, Tangents, at_solution
 from scg_jax._problem.skeleton import split
@@ -26,14 +26,16 @@ def differentiable(run: Callable[..., Result], task: Task, *extras: Any) -> Resu
 
     @jax.custom_jvp
     def solve(task: Task, extras: Any) -> tuple[Result, Array]:
-        result = run(task, *extras)
+        with _shards.solving_along(task.axes):
+            result = run(task, *extras)
         # Under vmap the wire must be batched whenever its tangent is, so it is no constant.
         return result, (result.nit >= 0).astype(jnp.float32)
 
     def rule(primals: Any, tangents: Any) -> Any:
         # Calling `solve`, not `run`, makes higher derivatives use this rule too.
         result, wire = solve(*primals)
-        dstate, dwire = _tangents(primals[0], tangents[0], result.state, wire)
+        with _shards.solving_along(primals[0].axes):
+            dstate, dwire = _tangents(primals[0], tangents[0], result.state, wire)
         return (result, wire), (Result(_zero(result.success), dstate), dwire)
 
     solve.defjvp(rule, symbolic_zeros=True)
@@ -94,7 +96,8 @@ def _spoil(failed: Array, signal: Array, tree: Any) -> Any:
 
 
 def _is_inexact(leaf: Any) -> bool:
-    return bool(jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jnp.inexact))
+    kind = leaf.aval if isinstance(leaf, SymbolicZero) else jax.typeof(leaf)
+    return bool(jax.dtypes.issubdtype(kind.dtype, jnp.inexact))
 
 
 def _is_perturbed(tangent: Any) -> bool:
@@ -102,4 +105,6 @@ def _is_perturbed(tangent: Any) -> bool:
 
 
 def _zero(leaf: Array) -> Any:
-    return jnp.zeros_like(leaf) if _is_inexact(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
+    return (
+        jnp.zeros_like(leaf) if _is_inexact(leaf) else zero_from_primal(leaf, symbolic_zeros=True)
+    )

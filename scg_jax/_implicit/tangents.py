@@ -5,6 +5,7 @@ holds for the free variables, and the others move with the bounds that they rest
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -135,6 +136,7 @@ def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem
         reach = jnp.fmin(WORSE / curvature, FURTHEST * x_size / largest)
         return hessian_at(task.region.project(_vector.add_scaled(x, reach, gradient)))
 
+    given: Any = task.derivative.solve
     known = knowledge_of(to_iterate(state), examined=task.limits.gtol is None)
     if known is not None:
         learned = known.precondition
@@ -147,22 +149,8 @@ def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem
         precision=precision,
         blur=BLUR * largest / x_size,
         precondition=None if apply is None else lambda vector: _free(pinned, apply(vector)),
-        given_solver=None if task.derivative.solve is None else _given_solver(task),
+        given_solver=None if given is None else partial(given, task.form.fixed),
     )
-
-
-def _given_solver(task: Task) -> Callable[[Operator, Vector], Vector]:
-    layout, solve = task.form.layout, task.derivative.solve
-    assert solve is not None
-
-    def as_tree(vector: Vector) -> Any:
-        return layout.assemble(vector, task.form.fixed)
-
-    def on_vectors(hessian: Operator, b: Vector) -> Vector:
-        answer = solve(lambda tree: as_tree(hessian(layout.variables_in(tree))), as_tree(b))
-        return layout.like_variables("solve", answer, b)
-
-    return on_vectors
 
 
 def _share_felt(pull: Callable[[Vector], Any], vector: Vector, system: LinearSystem) -> Array:

@@ -55,10 +55,6 @@ class Differences:
         step = float(np.finfo(dtype).eps) ** 0.5 * 8 * np.where(x == 0, 1, np.abs(x))
         return self._neighbours(x, step)[0]
 
-    def somewhere_near(self, x: np.ndarray) -> np.ndarray:
-        offset = 0.1 * np.cos(np.arange(x.size)) * np.where(x == 0, 1, x)
-        return np.clip(x + offset, self.lower, self.upper)
-
     def _neighbours(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """One on each side, or beside a bound two on the side that has more room."""
         below, above = x - self.lower, self.upper - x

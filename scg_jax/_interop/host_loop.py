@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from scg_jax._intake import call_for, split_rule
 from scg_jax._interop.host_objective import HostObjective
 from scg_jax._methods.base import Method
+from scg_jax._methods.registry import with_rule
 from scg_jax._problem.objective import Evaluation, uphill
 from scg_jax._solver import lane as lanes
 from scg_jax._solver import review as reviews
@@ -27,9 +29,10 @@ from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
 from scg_jax._solver.steering.choice import steering_for
 from scg_jax._status import Status
+from scg_jax._tracing.traced import Traced
 from scg_jax._vector import Vector
 
-_Data = tuple[Limits, Region]
+_Data = tuple[Limits, Region, Traced | None]  # the last is the user's own direction rule
 
 
 class Visit(NamedTuple):
@@ -50,7 +53,9 @@ def solve(
 ) -> Visit:
     """`review(visit, is_new)` sees the start, each iterate and the end, and may set the status."""
     with jax.enable_x64(True):
-        data = jax.device_put((limits, region))
+        call = call_for(method)
+        method, rule = split_rule(method, [x0], objective.dtype, call)
+        data = jax.device_put((limits, region, rule))
         carry = _begin(method, objective.dtype, data, x0)
     x, nit, is_probe = x0, -1, False
     while True:
@@ -117,7 +122,9 @@ class _Answer:
 
 
 def _settings(method: Method, data: _Data, x: Vector) -> Settings:
-    return Settings(method, *data, steering_for(method, None), plan_for(x, method, False))
+    limits, region, rule = data
+    method = method if rule is None else with_rule(method, rule)
+    return Settings(method, limits, region, steering_for(method, None), plan_for(x, method, False))
 
 
 @partial(jax.jit, static_argnums=(0, 1))

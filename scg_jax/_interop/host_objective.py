@@ -1,15 +1,14 @@
 """An objective as SciPy's users write it, as functions of NumPy arrays that count their calls."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from scg_jax._compile import call_compiled, forget
+from scg_jax._interop.autodiff import Autodiff, try_autodiff
 from scg_jax._interop.differences import Differences, Estimate
+from scg_jax._tracing.call import Call
 
 
 class HostObjective:
@@ -22,24 +21,27 @@ class HostObjective:
         args: tuple[Any, ...],
         x0: np.ndarray,
         differences: Differences,
+        call: Call,
     ) -> None:
         self._fun, self._jac, self._args, self._differences = fun, jac, args, differences
-        self._traced_in_x64: bool | None = None
+        self._autodiff: Autodiff | None = None
         first = fun(x0.copy(), *args)
         self.nfev, self.njev = 1, 0
         self._start: tuple[Any, Any] | None = (first, None)
         if jac is None and isinstance(first, jax.Array):
-            self._try_tracing(x0)
+            self._autodiff = try_autodiff(fun, x0, args, call)
+        if self._autodiff is not None:
+            self._start = self._autodiff.first
         is_narrow = getattr(self._start[0], "dtype", None) == np.float32
         self.dtype = np.dtype(np.float32 if is_narrow else np.float64)
         self.jac_error = 0.0  # what rounding may have done to the last gradient
-        if jac is None and self._traced_in_x64 is None:
+        if jac is None and self._autodiff is None:
             self._start = (first, self._first_differences(x0, _as_float(first)))
 
     def value(self, x: np.ndarray) -> float:
         self.nfev += 1
-        if self._traced_in_x64 is not None:
-            return float(self._traced(_value, x))
+        if self._autodiff is not None:
+            return float(self._autodiff.value(x))
         return _as_float(self._fun(x.copy(), *self._args))
 
     def value_and_jac(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -47,9 +49,9 @@ class HostObjective:
         self.njev += 1
         if self._start is not None:
             (value, jac), self._start = self._start, None
-        elif self._traced_in_x64 is not None:
+        elif self._autodiff is not None:
             self.nfev += 1
-            value, jac = self._traced(_value_and_jac, x)
+            value, jac = self._autodiff.value_and_jac(x)
         else:
             value, jac = self.value(x), None
         value = _as_float(value)
@@ -91,33 +93,6 @@ class HostObjective:
         self.dtype = np.dtype(np.float32)
         return self._estimate(x0, value).gradient
 
-    def _try_tracing(self, x0: np.ndarray) -> None:
-        # Some JAX code takes no float64 beside its float32 data, and some cannot be traced at all.
-        for self._traced_in_x64 in (True, False):
-            with contextlib.suppress(TypeError, jax.errors.NonConcreteBooleanIndexError):
-                if self._is_outdated(x0):
-                    forget(_value, _value_and_jac)
-                self._start = self._traced(_value_and_jac, x0)
-                return
-        self._traced_in_x64 = None
-
-    def _is_outdated(self, x0: np.ndarray) -> bool:
-        """Whether data that `fun` reads has changed in place since it was compiled.
-
-        The test is away from x0, where whole terms often vanish.
-        """
-        x = self._differences.somewhere_near(x0)
-        compiled = self._traced(_value, x)
-        with jax.enable_x64(self._traced_in_x64):
-            present = _value(self._fun, jnp.asarray(x), self._args)
-        self.nfev += 2
-        rounding = 100 * float(np.finfo(present.dtype).eps) * abs(float(present))
-        return not abs(float(compiled) - float(present)) <= rounding
-
-    def _traced(self, program: Callable[..., Any], x: np.ndarray) -> Any:
-        with jax.enable_x64(self._traced_in_x64):
-            return call_compiled(program, self._fun, x, self._args)
-
 
 class _Bound:
     """`fun` with its arguments, in a form that a pool of processes can pickle."""
@@ -127,14 +102,6 @@ class _Bound:
 
     def __call__(self, x: np.ndarray) -> float:
         return _as_float(self._fun(x, *self._args))
-
-
-def _value(fun: Callable[..., Any], x: jax.Array, args: tuple[Any, ...]) -> jax.Array:
-    return jnp.reshape(fun(x, *args), ())
-
-
-def _value_and_jac(fun: Callable[..., Any], x: jax.Array, args: tuple[Any, ...]) -> Any:
-    return jax.value_and_grad(lambda x: _value(fun, x, args))(x)
 
 
 def _as_float(value: Any) -> float:

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -13,19 +13,23 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from scg_jax import _vector
+from scg_jax import _shards, _vector
 from scg_jax._compile import call_compiled
-from scg_jax._intake import as_start, build_task
+from scg_jax._intake import Start, build_task, call_for
+from scg_jax._interop.frozen import Frozen
 from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
 from scg_jax._minimize import options_from_keywords
-from scg_jax._options import Options, check_limits
+from scg_jax._options import check_limits
 from scg_jax._problem.objective import Evaluation
-from scg_jax._problem.variables import to_floats
+from scg_jax._problem.skeleton import split
+from scg_jax._problem.variables import Layout, to_floats
 from scg_jax._solver import loop, noise, stages
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.iterate import Iterate, blank_iterate
 from scg_jax._solver.steering.choice import steering_for
+from scg_jax._task import Task
+from scg_jax._tracing.call import Call
 from scg_jax._vector import Vector
 
 
@@ -75,7 +79,8 @@ def as_optax(
         point = learning.prepare(point, steering_for(chosen, precondition), plan)
         count, grad = point.scalars.nit, _like(params, point.gradient)
         state = SCGState(count, jnp.ones_like(value), count, value, grad, count, point)
-        return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
+        state = jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
+        return _shards.vary(state, _shards.axes_of(x))
 
     def update(
         updates: Any,
@@ -94,37 +99,51 @@ def as_optax(
                 "value=value, grad=grad, value_fn=loss)."
             )
         assert value_fn is not None
-        options = options_from_keywords(
-            value_fn, {"method": chosen, "gtol": gtol, "maxiter": math.inf}
+        x, jac, incoming = _variables(params), jax.tree.leaves(grad), jax.tree.leaves(updates)
+        try:
+            chex.assert_trees_all_equal_shapes(x, jac, state.private.x)
+        except AssertionError as error:
+            raise ValueError("params, grad and the params given to init must match.") from error
+        call, keywords = call_for(chosen), _accepted_by(value_fn, extra_args)
+        task = task_for(value_fn, keywords, _like(params, x), state.value.dtype, call)
+        flat = state._replace(grad=jax.tree.leaves(state.grad))
+        step, after = call.finish(
+            call_compiled(_update, task, flat, incoming, jnp.asarray(value), jac)
         )
-        keywords = _accepted_by(value_fn, extra_args)
-        step, state = call_compiled(_update, options, state, params, value, grad, keywords)
-        return _like(updates, step), state
+        return _like(updates, step), after._replace(grad=_like(state.grad, after.grad))
+
+    def task_for(
+        value_fn: Callable[..., Any], keywords: dict[str, Any], params: Any, dtype: Any, call: Call
+    ) -> Task:
+        def fun(params: Any, keywords: dict[str, Any]) -> Array:
+            return jnp.asarray(value_fn(params, **keywords)).astype(dtype)
+
+        settings = {"method": chosen, "gtol": gtol, "maxiter": math.inf}
+        options = options_from_keywords(fun, settings)
+        if precondition is not None:
+            options = options._replace(preconditioner=lambda vector, _: precondition(vector))
+        leaves, skeleton = split(params)
+        start = Start(leaves, [], Layout(skeleton, (True,) * len(leaves)))
+        task = build_task(options, start, (keywords,), call)[0]
+        # The plan is that of init, which sees no objective.
+        return dataclasses.replace(task, plan=plan_for(leaves, chosen, precondition is not None))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _update(
-    options: Options, state: SCGState, params: Any, value: Any, grad: Any, keywords: dict[str, Any]
+    task: Task, state: SCGState, updates: Vector, value: Array, jac: Vector
 ) -> tuple[Vector, SCGState]:
-    def fun(params: Any) -> Array:
-        return jnp.asarray(options.fun(params, **keywords)).astype(state.value.dtype)
-
-    x, jac, before = _variables(params), jax.tree.leaves(grad), state.private
-    try:
-        chex.assert_trees_all_equal_shapes(x, jac, before.x)
-    except AssertionError as error:
-        raise ValueError("params, grad and the params given to init must match.") from error
-    task = build_task(options._replace(fun=fun), as_start(_like(params, x), "params"), ())
-    # The plan is that of init, which sees no objective.
-    task = dataclasses.replace(task, plan=plan_for(x, task.method, task.preconditioner is not None))
-    settings, point = task.settings(), _placed(before, x)
-    outdated = _is_outdated(before.evaluated(), x, jnp.asarray(value), jac)
+    x, before = cast(Vector, task.start), state.private
+    objective = Frozen.of(task.objective, x, updates, jac)
+    settings, point, jac = task.settings(), _placed(before, x), objective.free_part(jac)
+    outdated = _is_outdated(before.evaluated(), x, value, jac)
     point = _vector.select(outdated, stages.reopen(point, settings, outdated), point)
-    after = loop.run_one_iteration(point, task.objective, settings)
+    with _shards.solving_along(task.axes):
+        after = loop.run_one_iteration(point, objective, settings)
 
     found = task.result(after).state
-    step = optax.tree.sub(found._x, x)
+    step = objective.free_part(optax.tree.sub(found._x, x))
     dtype, course = before.scalars.precision.dtype, before.scalars.course
     old_length = _vector.norm(before.direction, dtype) * course.unit
     old_length = jnp.where(outdated, _vector.norm(jac, dtype), old_length)
@@ -134,7 +153,7 @@ def _update(
         learning_rate=jnp.where(length > 0, length / old_length, 0).astype(state.value.dtype),
         num_linesearch_steps=found.njev - before.scalars.njev,
         value=found.fun,
-        grad=_like(state.grad, found._jac),
+        grad=objective.whole_jac(objective.hold(found._x), found._jac),
         status=found.status,
         private=_placed(after, optax.tree.add(x, step)),
     )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from scg_jax._intake import call_for
 from scg_jax._interop import host_loop
 from scg_jax._interop.differences import Differences
 from scg_jax._interop.host_loop import Visit
@@ -106,7 +107,7 @@ def scipy_method(
 
     with _mapper(workers) as mapper:
         differences = Differences(eps, finite_diff_rel_step, mapper, lower, upper)
-        objective = HostObjective(fun, jac, args, x0, differences)
+        objective = HostObjective(fun, jac, args, x0, differences, call_for(chosen))
         end = host_loop.solve(objective, x0, chosen, limits, region, review)
 
     unproven = end.status == Status.CONVERGED and objective.jac_error > gtol

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from scg_jax import _habits
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.classical import CG, RULES
 from scg_jax._methods.descent import DaiKou, HagerZhang
@@ -36,8 +37,17 @@ def resolve_method(method: MethodLike) -> Method:
     names = ", ".join(map(repr, _BY_NAME))
     raise error(
         f"method must be one of {names}, an object such as SCG(m=4), or a function of the step; "
-        f"got {method!r}."
+        f"got {method!r}.{_habits.for_method(method)}"
     )
+
+
+def has_own_rule(method: Method) -> bool:
+    return isinstance(method, CG) and callable(method.rule)
+
+
+def with_rule(method: Any, rule: Any) -> Method:
+    """The method with a traced rule in place of its own, or with none for None."""
+    return dataclasses.replace(method, rule=next(iter(RULES)) if rule is None else rule)
 
 
 def split_preconditioner(method: Method) -> tuple[Method, Callable[..., Any] | None]:

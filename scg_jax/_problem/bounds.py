@@ -8,20 +8,56 @@ import jax.numpy as jnp
 import numpy as np
 
 from scg_jax._problem.skeleton import is_array
+from scg_jax._problem.tables import to_array
 from scg_jax._problem.variables import Layout
 from scg_jax._vector import Vector
+from scg_jax._warn import warn_caller
 
 Bounds = tuple[list[Any], list[Any]]  # the lower and upper limit of each variable
 
 
-def check_pair(bounds: Any) -> None:
+_FROM_SCIPY = "For a (low, high) for each variable, pass scipy.optimize.Bounds(*zip(*pairs))."
+
+
+def as_pair(bounds: Any) -> Any:
+    """Check that the bounds are None or (lower, upper), or make them so."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return _from_scipy(bounds.lb, -np.inf), _from_scipy(bounds.ub, np.inf)
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
     in_scipy_form = isinstance(bounds, list) and any(type(item) is tuple for item in bounds)
     if bounds is not None and (in_scipy_form or not is_pair):
         raise TypeError(
             "bounds must be (lower, upper), each None, a number or a pytree like x0, and not a "
-            f"pair for each variable; got {bounds!r}."
+            f"pair for each variable; got {bounds!r}. {_FROM_SCIPY}"
         )
+    return bounds
+
+
+def _from_scipy(side: Any, default: float) -> np.ndarray:
+    """SciPy gives one limit for all variables a length of 1."""
+    side = np.asarray(side)
+    side = np.where(np.equal(side, None), default, side).astype(float)
+    return side.reshape(()) if side.size == 1 else side
+
+
+def _other_reading(bounds: Any, variables: list[Any]) -> str | None:
+    """For two variables, SciPy takes two pairs as the range of each. None if that is no other."""
+    if sum(variable.size for variable in variables) != 2:
+        return None
+    if isinstance(bounds, tuple) and all(map(is_array, bounds)):
+        return None
+    try:
+        (a, b), (c, d) = np.array(bounds, float)
+    except (TypeError, ValueError):
+        return None
+    if b == c or a > b or c > d:
+        return None
+    (a, b), (c, d) = bounds
+    return (
+        f"bounds is read as (lower, upper), which puts the two variables in [{a}, {c}] and "
+        f"[{b}, {d}]. SciPy would read [{a}, {b}] and [{c}, {d}]. {_FROM_SCIPY} If (lower, upper) "
+        "is meant, pass a tuple of two arrays."
+    )
 
 
 def match(bounds: Any, layout: Layout, variables: list[Any]) -> Bounds | None:
@@ -32,6 +68,8 @@ def match(bounds: Any, layout: Layout, variables: list[Any]) -> Bounds | None:
         _for_each_variable(name, limit, layout, default)
         for name, limit, default in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
     )
+    if doubt := _other_reading(bounds, variables):
+        warn_caller(doubt)
     for index, limits in enumerate(zip(lower, upper, strict=True)):
         if any(isinstance(limit, jax.core.Tracer) for limit in limits):
             continue
@@ -83,7 +121,8 @@ def fit(limits: list[Any], x: Vector, layout: Layout) -> Vector:
             raise ValueError(
                 f"bounds have shape {limit.shape} for x0{path}, which has shape {leaf.shape}."
             )
-        fitted.append(jnp.asarray(limit).astype(leaf.dtype).reshape(shape))
+        limit = limit if limit.dtype == leaf.dtype else limit.astype(leaf.dtype)
+        fitted.append(limit if limit.shape == shape else limit.reshape(shape))
     return fitted
 
 
@@ -100,6 +139,7 @@ def _for_each_variable(name: str, limit: Any, layout: Layout, default: float) ->
     found: dict[int, Any] = {}
 
     def descend(limit: Any, places: Any) -> None:
+        limit = to_array(limit)
         whole = limit is None or isinstance(limit, numbers.Number) or is_array(limit)
         if whole or isinstance(places, int):
             found.update(dict.fromkeys(jax.tree.leaves(places), limit))
@@ -115,7 +155,8 @@ def _for_each_variable(name: str, limit: Any, layout: Layout, default: float) ->
         return [_as_real_array(default if limit is None else limit) for limit in limits]
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"In bounds, {name} must be None, a real number or a pytree like x0: {error}"
+            f"In bounds, {name} must be None, a real number or a pytree like x0: {error}. "
+            + _FROM_SCIPY
         ) from error
 
 

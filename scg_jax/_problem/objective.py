@@ -1,7 +1,7 @@
 """The user's function as a value and a gradient of a vector."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from scg_jax._problem.arguments import trace
 from scg_jax._problem.skeleton import Skeleton, split
-from scg_jax._problem.tracing import Traced, holds, trace
 from scg_jax._problem.variables import Layout
+from scg_jax._tracing.outline import holds
+from scg_jax._tracing.traced import Recording, Traced
 from scg_jax._vector import Vector, scale
 
 
@@ -31,24 +33,59 @@ class Evaluator(Protocol):
     def hessian(self, x: Vector, unit: Array) -> Callable[[Vector], Vector] | None: ...
 
 
+class Derivatives(NamedTuple):
+    """Traced ahead, as functions whose first input is the objective's data."""
+
+    outputs_and_jac: Traced
+    jac_derivative: Traced | None
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
     function: Traced  # x -> (value, the arrays of aux)
     given_gradient: Traced | None
     forward_mode: bool = dataclasses.field(metadata={"static": True})
+    derivatives: Derivatives | None = None  # in place of derivative rules that were dropped
+    # Tells apart the rules that were kept.
+    witness: Hashable = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def data(self) -> list[Any]:
+        return [part and (part.arrays, part.numbers) for part in self._parts()]
+
+    def with_data(self, data: list[Any]) -> "Objective":
+        function, gradient = (
+            part and dataclasses.replace(part, arrays=own[0], numbers=own[1])
+            for part, own in zip(self._parts(), data, strict=True)
+        )
+        return Objective(function, gradient, self.forward_mode)
+
+    def structure(self) -> Hashable:
+        """Unlike its treedef, this holds no rule or callback."""
+        return self.forward_mode, *(part and part.recipe.key for part in self._parts())
+
+    def _parts(self) -> tuple[Any, Any]:
+        return self.function, self.given_gradient
 
     def value(self, x: Vector) -> Array:
         return self.function(x)[0]
 
     def evaluate(self, x: Vector, unit: Array) -> Evaluation:
         """The value, aux, and the gradient in units of `unit`."""
-        (fun, aux), jac = self._outputs_and_jac(x)
+        (fun, aux), jac = self.outputs_and_jac(x)
         return Evaluation(fun, uphill(jac, unit), aux)
 
     def hessian(self, x: Vector, unit: Array) -> Callable[[Vector], Vector] | None:
         """Its product with a vector, in units of `unit`; or None if JAX cannot give that."""
-        if holds((self.given_gradient or self.function).jaxpr, "custom_vjp"):
+        push = self.jac_derivative(x)
+        return None if push is None else lambda vector: uphill(push(vector), unit)
+
+    def jac_derivative(self, x: Vector) -> Callable[[Vector], Vector] | None:
+        if self.derivatives is not None:
+            product = self.derivatives.jac_derivative
+            return product and _linear_part(lambda vector: product(self.data, x, vector), x)
+        if (self.given_gradient or self.function).outline.reverse_only:
             return None
         try:
             push = jax.linearize(self.jac, x)[1]
@@ -56,15 +93,15 @@ class Objective:
                 return None
         except (NotImplementedError, TypeError, ValueError):  # such as a callback to the host
             return None
-        return lambda vector: uphill(push(vector), unit)
+        return push
 
     def jac(self, x: Vector) -> Vector:
         """The gradient as `jax.grad` gives it."""
-        return (
-            self._outputs_and_jac(x)[1] if self.given_gradient is None else self.given_gradient(x)
-        )
+        return self.outputs_and_jac(x)[1] if self.given_gradient is None else self.given_gradient(x)
 
-    def _outputs_and_jac(self, x: Vector) -> Any:
+    def outputs_and_jac(self, x: Vector) -> Any:
+        if self.derivatives is not None:
+            return self.derivatives.outputs_and_jac(self.data, x)
         if self.given_gradient is not None:
             return self.function(x), self.given_gradient(x)
         if self.forward_mode:
@@ -77,34 +114,51 @@ def uphill(jac: Vector, unit: Array) -> Vector:
     return scale(1 / unit, optax.tree.conj(jac))
 
 
-def build_objective(
+def trace_fun(
     fun: Callable[..., Any],
-    jac: str | Callable[..., Any],
     has_aux: bool,
     args: tuple[Any, ...],
     x: Vector,
     fixed: list[Array],
     layout: Layout,
-) -> tuple[Objective, Evaluation, Skeleton]:
-    """Trace and check the objective. Also returns an evaluation's shapes and aux's skeleton."""
+) -> tuple[Recording, Skeleton]:
+    """Trace and check the objective. Also returns aux's skeleton."""
     aux_skeletons = []
 
-    def function(x: Vector) -> tuple[Array, list[Array]]:
+    def function(fixed: list[Array], args: Any, x: Vector) -> tuple[Array, list[Array]]:
         value, aux = _unpack(fun(layout.assemble(x, fixed), *args), has_aux)
         aux_arrays, aux_skeleton = split(aux)
         aux_skeletons.append(aux_skeleton)
         return _as_real_scalar(value), aux_arrays
 
-    traced, (value_shape, aux_shapes) = trace("fun", function, x)
-    gradient = None
-    if callable(jac):
-        gradient, _ = trace(
-            "jac",
-            lambda x: layout.like_variables("jac", jac(layout.assemble(x, fixed), *args), x),
-            x,
-        )
-    objective = Objective(traced, gradient, forward_mode=jac == "forward")
-    return objective, Evaluation(value_shape, x, aux_shapes), aux_skeletons[0]
+    return trace("fun", function, fixed, args, x), aux_skeletons[-1]
+
+
+def trace_on_vectors(
+    name: str,
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    x: Vector,
+    fixed: list[Array],
+    layout: Layout,
+) -> Recording:
+    """Trace and check a function that takes and returns a pytree like x."""
+
+    def apply(fixed: list[Array], args: Any, vector: Vector) -> Vector:
+        return layout.like_variables(name, function(layout.assemble(vector, fixed), *args), vector)
+
+    return trace(name, apply, fixed, args, x)
+
+
+def _linear_part(linear: Callable[[Vector], Vector], like: Vector) -> Callable[[Vector], Vector]:
+    """The same function, with all that does not depend on the vector worked out once."""
+
+    @jax.custom_jvp
+    def at_zero(vector: Vector) -> Vector:
+        return vector
+
+    at_zero.defjvp(lambda primals, tangents: (primals[0], linear(tangents[0])))
+    return jax.linearize(at_zero, like)[1]
 
 
 def _reverse_value_and_grad(function: Traced, x: Vector) -> Any:

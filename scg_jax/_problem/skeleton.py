@@ -16,10 +16,27 @@ class _Marker(enum.Enum):
 HOLE = _Marker.HOLE  # stands where an array was
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Row:
+    """Stands for any one row of a batch's column, while the solve is being traced."""
+
+    column: int
+    aval: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("shape", "dtype", "ndim", "size"):
+            raise AttributeError(name)
+        return getattr(self.aval, name)
+
+
+def type_of(leaf: Any) -> Any:
+    return leaf.aval if isinstance(leaf, Row) else jax.typeof(leaf)
+
+
 def is_array(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, jax.Array)
+    return isinstance(leaf, jax.Array | Row)
 
 
 def identity(leaf: Any) -> Any:

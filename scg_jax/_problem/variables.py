@@ -1,7 +1,6 @@
 """Finds the variables in x0, and puts x back together for the user."""
 
 import dataclasses
-import sys
 from typing import Any
 
 import jax
@@ -9,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from scg_jax._problem.skeleton import Skeleton, is_array, split
+from scg_jax._problem.models import is_inexact, is_model, is_numeric, variable_flags
+from scg_jax._problem.skeleton import Skeleton, split
+from scg_jax._problem.tables import to_array
 from scg_jax._vector import Vector
 
 _NUMBER = (int, float, complex, np.number)
@@ -58,14 +59,11 @@ ONE_ARRAY = Layout(split(np.zeros(()))[1], (True,))
 
 def find_variables(x0: Any, name: str) -> tuple[list[Any], list[Any], Layout]:
     """Split x0 into variables, fixed arrays and a layout."""
-    if isinstance(x0, jax.Array) and _is_numeric(x0) and x0.size:
+    if isinstance(x0, jax.Array) and is_numeric(x0) and x0.size:
         return [x0], [], ONE_ARRAY
     tree = numbers_to_arrays(x0)
     arrays, skeleton = split(tree)
-    flags: list[bool] = []
-    for part in jax.tree.leaves(tree, is_leaf=_is_equinox_model):
-        wanted = _is_inexact if _is_equinox_model(part) else _is_numeric
-        flags += [wanted(leaf) for leaf in jax.tree.leaves(part) if is_array(leaf)]
+    flags = variable_flags(tree, name)
     variables = [array for array, flag in zip(arrays, flags, strict=True) if flag]
     if not any(variable.size for variable in variables):
         raise ValueError(
@@ -77,28 +75,22 @@ def find_variables(x0: Any, name: str) -> tuple[list[Any], list[Any], Layout]:
 
 
 def numbers_to_arrays(tree: Any) -> Any:
-    """Turn each plain number, and each list of them, into a NumPy array."""
+    """Turn each plain number, list of them or table into a NumPy array."""
     return jax.tree.map(_numbers_to_array, tree, is_leaf=_is_taken_whole)
 
 
 def to_floats(variables: list[Any]) -> Vector:
     """Promote integers, and drop weak types, which would let dtypes drift inside the loop."""
-    arrays = map(jnp.asarray, variables)
-    return [array.astype(array.dtype if _is_inexact(array) else float) for array in arrays]
+    return list(map(_to_float, variables))
 
 
-def _is_inexact(array: Any) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
-
-
-def _is_numeric(array: Any) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.number))
-
-
-def _is_equinox_model(node: Any) -> bool:
-    # By Equinox's convention only floating arrays are parameters: a dropout rate is not.
-    equinox = sys.modules.get("equinox")
-    return equinox is not None and isinstance(node, equinox.Module)
+def _to_float(array: Any) -> Any:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype if is_inexact(array) else float)
+    if isinstance(array, np.ndarray | np.generic):
+        with np.errstate(over="ignore"):
+            return np.array(array, dtype)
+    is_ready = array.dtype == dtype and not getattr(array, "weak_type", False)
+    return array if is_ready else array.astype(dtype)
 
 
 def _is_numbers(node: Any) -> bool:
@@ -111,10 +103,8 @@ def _is_numbers(node: Any) -> bool:
 
 
 def _is_taken_whole(node: Any) -> bool:
-    return _is_numbers(node) or _is_equinox_model(node)
+    return _is_numbers(node) or is_model(node)
 
 
 def _numbers_to_array(node: Any) -> Any:
-    if not _is_numbers(node):
-        return node
-    return np.asarray(node)
+    return np.asarray(node) if _is_numbers(node) else to_array(node)

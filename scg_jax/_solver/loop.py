@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
+from scg_jax import _shards
 from scg_jax._problem.objective import Evaluation, Evaluator
 from scg_jax._solver import report, review, stages
 from scg_jax._solver.advance import Move, no_move
@@ -51,14 +51,14 @@ def run(
     def between_runs(carry: _Carry) -> tuple[PackedIterate, Move]:
         if settings.plan.learns and not settings.plan.always_busy:
             # As a loop of one turn, a small problem's upkeep is a single task.
-            carry = jax.lax.while_loop(is_busy, lambda at: _learn(once(at), settings), carry)
+            carry = _shards.while_loop(is_busy, lambda at: _learn(once(at), settings), carry)
         packed = review.rescale_if_due(carry[0], settings)
         if examines:
             packed = review.examine_if_due(packed, objective, settings)
         return packed, carry[2].open()
 
     def one_round(packed: PackedIterate) -> PackedIterate:
-        return between_runs(jax.lax.while_loop(is_iterating, iterate, _to_carry(packed)))[0]
+        return between_runs(_shards.while_loop(is_iterating, iterate, _to_carry(packed)))[0]
 
     def one_watched_iteration(packed: PackedIterate) -> PackedIterate:
         new, move = between_runs(iterate(_to_carry(packed)))
@@ -67,9 +67,9 @@ def run(
 
     packed = PackedIterate.of(point)
     if report.is_needed(point, settings):
-        return jax.lax.while_loop(is_wanted, one_watched_iteration, packed).open()
+        return _shards.while_loop(is_wanted, one_watched_iteration, packed).open()
     if settings.method._safeguarded:
-        return jax.lax.while_loop(is_wanted, one_round, packed).open()
+        return _shards.while_loop(is_wanted, one_round, packed).open()
     return one_round(packed).open()
 
 
@@ -121,8 +121,8 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         return block(stages.judge_trial, probed, last[0], trial.fun, slopes), trial
 
     probing = block(stages.begin_probe, wanted)
-    probed = jax.lax.while_loop(lambda probing: probing.open().active, probe, probing)
-    search, trial = jax.lax.while_loop(
+    probed = _shards.while_loop(lambda probing: probing.open().active, probe, probing)
+    search, trial = _shards.while_loop(
         lambda last: last[0].open().active,
         try_step,
         (block(stages.begin_search, probed, wanted), scratch or _last_trial(point)),

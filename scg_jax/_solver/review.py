@@ -3,12 +3,11 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax import _shards, _vector
 from scg_jax._problem.objective import Evaluator
 from scg_jax._solver import noise, stopping
 from scg_jax._solver.advance import first_step
@@ -76,7 +75,7 @@ def _if_due(
         )
         return PackedIterate.of(point._replace(scalars=state))
 
-    return jax.lax.while_loop(lambda packed: is_due(packed.scalars), turn, point)
+    return _shards.while_loop(lambda packed: is_due(packed.scalars), turn, point)
 
 
 def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _flat
+from scg_jax import _flat, _shards
 from scg_jax._flat import each_row, mix_rows
 from scg_jax._reduce import any_of, greatest, least, total
 from scg_jax._solver import stopping
@@ -153,7 +153,7 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
 
         # The second pass takes out what rounding has left of the stiff directions.
         zero = 0 * gradient
-        direction, weights = jax.lax.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero))
+        direction, weights = _shards.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero))
         vector = _flat.unflatten(direction, x)
         found, tally = hessian.times(vector, reach(direction), basis.tally, keep_going(basis))
         product = _flat.flatten(found, precision.dtype)
@@ -182,7 +182,7 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
     zeros, tally = jnp.zeros_like(gradient), hessian.first_tally()
     matrix = jnp.broadcast_to(zeros, (n, n))
     first = _Basis(matrix, matrix, zeros, zeros, zeros, 0 * tally.products, tally)
-    return jax.lax.while_loop(keep_going, extend, first)
+    return _shards.while_loop(keep_going, extend, first)
 
 
 def _blind_pivots(slopes: Array, point: Iterate, stiffness: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax import _shards, _vector
 from scg_jax._branch import update_if
 from scg_jax._reduce import total
 from scg_jax._solver import noise, stopping
@@ -117,7 +117,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         *(point.seen or origin()),  # likewise
         face.keep(_random(point.x, diagonal, count)),
     )
-    last = jax.lax.while_loop(keep_going, turn, first)
+    last = _shards.while_loop(keep_going, turn, first)
 
     # Along a direction without curvature, the slope that is left counts at its worst.
     end = last.numbers.open()

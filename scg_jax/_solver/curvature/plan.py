@@ -1,14 +1,11 @@
 """Decides, before compiling, what a solve may learn, and when it can afford its Hessian."""
 
-import math
-from typing import Any, NamedTuple
-
-import jax
+from typing import NamedTuple
 
 from scg_jax import _flat
 from scg_jax._methods.base import Method
 from scg_jax._methods.spectral import SCG
-from scg_jax._problem.tracing import equations
+from scg_jax._problem.skeleton import type_of
 from scg_jax._solver.iterate import NEVER
 from scg_jax._vector import Vector
 
@@ -34,12 +31,12 @@ class Plan(NamedTuple):
 
 
 def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> Plan:
-    """`work` is that of one value of the objective, as `work_of` counts it."""
+    """`work` is that of one value of the objective, as its `Outline` counts it."""
     n, learns = _flat.size(x), isinstance(method, SCG) and method.rescale and not preconditioned
     models = isinstance(method, SCG)
     # An objective that treats each variable alone gains little from a matrix, and is far cheaper.
     affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and work >= n * max(16, n / 64))
-    if not affordable or any(any(jax.typeof(leaf).sharding.spec) for leaf in x):
+    if not affordable or any(any(type_of(leaf).sharding.spec) for leaf in x):
         return Plan(learns, models)
     # A measurement's cost, in iterations: n products, and the work on its matrices.
     cost = n + 3 * n**3 // (3 * work + 20 * n + 500)
@@ -56,17 +53,3 @@ def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> 
             factor_from=n + 2,
         )
     return Plan(learns, models, True, n > ALWAYS_DENSE, n > FEW, first=n + cost + 10, period=period)
-
-
-def work_of(jaxpr: Any) -> int:
-    """Roughly, the entries that a function works out and the terms of its matrix products."""
-    total = 0
-    for equation in equations(jaxpr):
-        entries = sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
-        if equation.primitive.name == "dot_general":
-            summed = equation.params["dimension_numbers"][0][0]
-            entries *= math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-        elif equation.primitive.name == "scan":
-            entries += equation.params["length"] * work_of(equation.params["jaxpr"])
-        total += entries
-    return total

@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax import _shards, _vector
 from scg_jax._problem.objective import Evaluator
 from scg_jax._solver import stopping
 from scg_jax._solver.iterate import Due, Iterate
@@ -110,5 +109,5 @@ class Hessian:
 
         step = FIRST_STEP * precision.eps**0.5 * reach
         first = (0 * tally.products, step, ~wanted, otherwise, least, tally)
-        *_, product, _, tally = jax.lax.while_loop(keep_going, one_side, first)
+        *_, product, _, tally = _shards.while_loop(keep_going, one_side, first)
         return product, tally

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax import _shards, _vector
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.secant import weighted_mu
 from scg_jax._methods.spectral import SCG
@@ -106,7 +106,7 @@ class LimitedMemory(Steering):
             return _vector.add_scaled(vector, weight - inverse * dot(z, vector), s)
 
         first = (face.keep(arrival.gradient), jnp.stack([jnp.zeros_like(pairs.sz)] * 2, axis=1))
-        vector, weights = jax.lax.fori_loop(0 * count, count, newest_first, first)
+        vector, weights = _shards.fori_loop(0 * count, count, newest_first, first)
         age = jnp.argmax(weights[:, 1] > 0).astype(count.dtype)
         z, scaled = pair(age)[1], weights[age, 1] > 0
         metric = arrival.point.metric
@@ -116,7 +116,7 @@ class LimitedMemory(Steering):
             weighted = face.keep(self.precondition(vector))
             vector, scale = weighted, scale * dot(vector, vector) / dot(vector, weighted)
         vector = _vector.scale(jnp.where(scaled & jnp.isfinite(scale), scale, 1), vector)
-        return jax.lax.fori_loop(0 * count, count, oldest_first, vector), scaled
+        return _shards.fori_loop(0 * count, count, oldest_first, vector), scaled
 
 
 def _remember(arrival: Arrival, method: SCG) -> Pairs:

@@ -1,0 +1,36 @@
+"""What to write in place of the options that people bring from SciPy."""
+
+from typing import Any
+
+_OPTIONS = {
+    "tol": "Write gtol=, which bounds the gradient's largest entry, or leave it out.",
+    "options": "Write its entries as keywords, such as maxiter=500 and gtol=1e-6.",
+    "disp": "Write progress=True, or print the result.",
+    "maxfun": "Write maxfev=.",
+    "return_all": 'Write history="x".',
+    "constraints": "Only bounds=(lower, upper) are supported.",
+    "preconditioner": "Write method=scg_jax.SCG(preconditioner=...).",
+    "rescale": "Write method=scg_jax.SCG(rescale=...).",
+    **dict.fromkeys(("memory", "maxcor"), "Write method=scg_jax.SCG(memory=10)."),
+    **dict.fromkeys(("hess", "hessp"), "Leave it out: the Hessian comes from autodiff."),
+    **dict.fromkeys(("ftol", "xtol"), "Leave it out, to solve as far as the precision allows."),
+    **dict.fromkeys(("max_iter", "max_steps"), "Write maxiter=."),
+}
+_QUASI_NEWTON = ("l-bfgs-b", "l-bfgs", "lbfgs", "lbfgsb", "bfgs")
+
+
+def for_option(name: str) -> str:
+    return f" {_OPTIONS[name]}" if name in _OPTIONS else ""
+
+
+def for_method(method: Any) -> str:
+    name = method.lower() if isinstance(method, str) else None
+    if name in _QUASI_NEWTON:
+        return f" In place of {method!r}, write method=scg_jax.SCG(memory=10), or leave it out."
+    return ' For SciPy\'s "CG", write "prp+", or leave method out.' if name == "cg" else ""
+
+
+def for_jac(jac: Any) -> str:
+    if jac is True:
+        return " Let fun return the value alone, and leave jac out, or pass the gradient as jac."
+    return " Leave it out for autodiff."

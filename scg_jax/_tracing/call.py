@@ -1,0 +1,46 @@
+"""How the functions of one call reach a compiled program, which depends on what encloses it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from scg_jax._tracing.loans import Loan
+from scg_jax._tracing.traced import Recording, Traced, to_traced
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+class Call:
+    """What it has lent to a program stays there for as long as this object lives.
+
+    Attributes:
+        is_plain: Whether the caller is outside every `jit`, `vmap` and `grad`. The program has
+            then done with the user's functions when the call returns.
+        is_staged: Whether the caller is being compiled.
+        numbers_are_data: Whether the numbers in a function may change without a compilation.
+            XLA cannot then fold them, which changes the rounding.
+    """
+
+    def __init__(self, keeps_rounding: bool = False) -> None:
+        self.is_plain = get_opaque_trace_state() == _UNTRACED
+        self.is_staged = not self.is_plain and isinstance(jax.device_put(0), jax.core.Tracer)
+        self.numbers_are_data = not (self.is_staged or keeps_rounding)
+        self._loans: list[Loan] = []
+
+    def lend(self, functions: Sequence[Callable[..., Any]]) -> Loan:
+        self._loans.append(loan := Loan(functions))
+        return loan
+
+    def traced(self, recording: Recording, keeps_rules: bool = False) -> Traced:
+        lend = self.lend if self.is_plain else None
+        return to_traced(recording, self.numbers_are_data, keeps_rules, lend)
+
+    def finish(self, output: Any, is_watched: bool = False) -> Any:
+        """Wait for a program that calls the host, so that the caller can read what it wrote."""
+        if self._loans or is_watched:
+            jax.block_until_ready(output)
+            jax.effects_barrier()
+        return output

@@ -1,0 +1,143 @@
+"""A traced function as a pytree, whose leaves are its data."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from scg_jax._cache import Cache
+from scg_jax._tracing.graph import Callback, Graph, Key, Number, Rule
+from scg_jax._tracing.loans import Borrowed, Loan
+from scg_jax._tracing.outline import Outline, outline_of
+from scg_jax._tracing.reading import Reading, datum_by_value, read
+
+_STATIC = {"static": True}
+_outlines: Cache[Outline] = Cache()
+
+
+class Recording(NamedTuple):
+    """One trace of a function, with everything that it read."""
+
+    reading: Reading
+    given: list[Any]  # the arrays for its first inputs
+    shapes: Any  # of its outputs
+    outline: Outline
+
+    @property
+    def rules(self) -> list[Rule]:
+        return [item for item in self.reading.code if isinstance(item, Rule)]
+
+
+def record(function: Callable[..., Any], given: list[Any], *inputs: Any) -> Recording:
+    """Trace `function(given, *inputs)`. An input may be anything that has an `aval`."""
+    examples = jax.tree.map(_example, (given, *inputs))
+    # JAX would answer from its cache for a function that it has seen.
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    reading = read(closed)
+    outline = _outlines.get(reading.graph.key, lambda: outline_of(closed.jaxpr))
+    return Recording(reading, list(map(_as_array, given)), shapes, outline)
+
+
+class _InArray(NamedTuple):
+    place: int
+
+
+class _InNumbers(NamedTuple):
+    group: int
+    place: int
+
+
+class _OnLoan(NamedTuple):
+    place: int
+
+
+@dataclasses.dataclass(frozen=True)
+class _Recipe:
+    key: Key
+    output_tree: Any
+    graph: Graph = dataclasses.field(compare=False)
+    sources: list[Any] = dataclasses.field(compare=False)  # where each datum is, or the datum
+    given: int = dataclasses.field(compare=False)
+    outline: Outline = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """Those of equal structure share a compiled program."""
+
+    arrays: list[Any]
+    numbers: list[Any]  # an array for each dtype, as a call pays for each array that it is given
+    ticket: Any
+    recipe: _Recipe = dataclasses.field(metadata=_STATIC)
+
+    @property
+    def outline(self) -> Outline:
+        return self.recipe.outline
+
+    def __call__(self, *inputs: Any) -> Any:
+        recipe = self.recipe
+        data = list(map(self._fetch, recipe.sources))
+        outputs = recipe.graph.run(data, self.arrays[: recipe.given] + jax.tree.leaves(inputs))
+        return recipe.output_tree.unflatten(outputs)
+
+    def _fetch(self, source: Any) -> Any:
+        if isinstance(source, _InArray):
+            return self.arrays[source.place]
+        if isinstance(source, _InNumbers):
+            return jax.lax.index_in_dim(self.numbers[source.group], source.place, keepdims=False)
+        if isinstance(source, _OnLoan):
+            return Callback(Borrowed(source.place), (self.ticket,))
+        return source
+
+
+def to_traced(
+    recording: Recording,
+    numbers_are_data: bool,
+    keeps_rules: bool,
+    lend: Callable[[list[Callable[..., Any]]], Loan] | None,
+) -> Traced:
+    """Without `lend`, it holds its callbacks. Rules that it keeps do not count in its structure."""
+    arrays, given = list(recording.given), len(recording.given)
+    groups: dict[Any, list[Any]] = {}
+    functions: list[Callable[..., Any]] = []
+    sources: list[Any] = []
+    held: list[Hashable] = []
+    for datum in recording.reading.data:
+        if isinstance(datum, Rule):
+            sources.append(datum if keeps_rules else None)
+        elif isinstance(datum, Callback) and lend is not None:
+            sources.append(_OnLoan(len(functions)))
+            functions.append(datum.function)
+        elif isinstance(datum, Number) and numbers_are_data:
+            group = groups.setdefault(datum.dtype, [])
+            sources.append(_InNumbers(list(groups).index(datum.dtype), len(group)))
+            group.append(datum.value)
+        elif isinstance(datum, Number | Callback):
+            sources.append(datum.value if isinstance(datum, Number) else datum)
+            held.append(datum_by_value(datum))
+        else:
+            sources.append(_InArray(len(arrays)))
+            arrays.append(_as_array(datum))
+    with np.errstate(over="ignore"):
+        numbers = [np.array(group, dtype) for dtype, group in groups.items()]
+    graph, ticket = recording.reading.graph, lend(functions).ticket if lend and functions else None
+    key = Key(graph.key, given, keeps_rules and bool(recording.rules), *held)
+    tree = jax.tree.structure(recording.shapes)
+    return Traced(
+        arrays, numbers, ticket, _Recipe(key, tree, graph, sources, given, recording.outline)
+    )
+
+
+def _example(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else getattr(leaf, "aval", leaf)
+
+
+def _as_array(leaf: Any) -> Array | np.ndarray:
+    if type(leaf) is float:
+        with np.errstate(over="ignore"):
+            return np.asarray(leaf, jax.dtypes.canonicalize_dtype(float))
+    return leaf
