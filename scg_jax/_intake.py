@@ -90,7 +90,9 @@ def build_task(
         )
     form, bare = Form(fixed, layout, aux_skeleton), Form(fixed)
     if options.stop is not None:
-        stop = call.traced(_observers.trace_stop(options.stop, _example(x, value, aux, form, axes)))
+        stop = call.traced(
+            _observers.trace_stop(options.stop, _example(x, value, aux, bare, axes), form)
+        )
     method, rule = split_rule(options.method, x, value.dtype, call)
     task = Task(
         start=bare.dress(start) if isinstance(start, State) else x,

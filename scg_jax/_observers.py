@@ -21,9 +21,9 @@ from scg_jax._tracing.reading import comparable
 from scg_jax._tracing.traced import Recording
 
 
-def trace_stop(function: Callable[[State], Any], example: State) -> Recording:
+def trace_stop(function: Callable[[State], Any], example: State, form: Form) -> Recording:
     def ask(_: Any, __: Any, state: State) -> Array:
-        answer = function(state)
+        answer = function(form.dress(state))
         if answer is None or jnp.shape(answer) != () or jnp.asarray(answer).dtype != bool:
             raise TypeError(f"stop must return one boolean, but returned {answer!r}.")
         return jnp.asarray(answer)

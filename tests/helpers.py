@@ -1,5 +1,6 @@
 """Objectives and checks that several test files share."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -50,6 +51,20 @@ def solve_and_check(fun, x0, args=(), **options):
             np.isfinite(array).all() for array in (result.x, result.fun, result.jac, gradient)
         )
     return result
+
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: _compilations.append(None) if "to_mlir" in event else None
+)
+
+
+@contextlib.contextmanager
+def no_compiling():
+    """It counts lowerings, which a cache on disk does not spare."""
+    before = len(_compilations)
+    yield
+    assert len(_compilations) == before, "a program was compiled"
 
 
 def count_primitive(jaxpr, name):

@@ -104,3 +104,17 @@ def test_wrong_use_is_named():
         optimiser.init(jnp.arange(2))
     with pytest.raises(ValueError, match="gtol"):
         as_optax(gtol=-1)
+
+
+def test_frozen_parameters_stay_and_the_rest_converge():
+    def fun(params):
+        return rosen(jnp.concatenate([params["frozen"], params["free"]]))
+
+    start = {"frozen": jnp.array([0.5]), "free": jnp.zeros(2)}
+    chain = optax.chain(optax.freeze({"frozen": True, "free": False}), as_optax())
+    (params, state), path = run(chain, fun, start, 60)
+    assert_array_equal(path["frozen"], 0.5)
+    assert optax.tree.get(state, "status") == Status.CONVERGED
+    gradient = jax.grad(fun)(params)
+    assert_allclose(gradient["free"], 0, atol=1e-6)
+    assert_allclose(optax.tree.get(state, "grad")["frozen"], gradient["frozen"])

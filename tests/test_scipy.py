@@ -57,7 +57,7 @@ def test_numpy_objectives_are_called_as_scipy_would(jac):
     assert jac is True or len(calls) == result.nfev
 
 
-def test_a_jax_objective_needs_no_jac_and_is_traced_once():
+def test_a_jax_objective_needs_no_jac_and_is_traced_once_a_call():
     traces = []
 
     def fun(x):
@@ -68,7 +68,7 @@ def test_a_jax_objective_needs_no_jac_and_is_traced_once():
         result = solve(fun, start, tol=1e-10)
         assert result.success and result.nfev < 3 * result.njev
         assert_allclose(result.x, 1, atol=1e-9)
-    assert sum(traces) == 2  # for the value, and for the gradient
+    assert sum(traces) == 2
 
 
 def test_a_jax_objective_that_cannot_be_traced_gets_differences():
@@ -173,3 +173,69 @@ def test_differences_that_round_to_zero_are_no_success():
     narrow = solve(lambda x: float(np.float32(1e3 + np.sum((x - 1) ** 2))), np.zeros(3))
     assert narrow.status == 2
     assert_allclose(narrow.x, 1, atol=0.05)
+
+
+def test_a_penalty_that_is_zero_near_the_start_is_read_afresh():
+    settings = {}
+
+    def fun(x):
+        return jnp.sum((x - 3) ** 2) + settings["mu"] * jnp.sum(jnp.maximum(x - 1, 0) ** 2)
+
+    settings["mu"] = 1.0
+    assert_allclose(solve(fun, np.zeros(3)).x, 2, atol=1e-5)
+    settings["mu"] = 1000.0
+    with helpers.no_compiling():
+        assert_allclose(solve(fun, np.zeros(3)).x, 1003 / 1001, atol=1e-6)
+
+
+def squared_in_a_loop(x):
+    turn = lambda carry: (carry[0] + 1, carry[1] * (x - 2))  # noqa: E731
+    return jax.lax.while_loop(lambda carry: carry[0] < 2, turn, (0, jnp.ones_like(x)))[1].sum()
+
+
+def squared_on_the_host(x):
+    kind = jax.ShapeDtypeStruct((), np.float32)
+    return jax.pure_callback(lambda x: np.float32(np.sum((np.asarray(x) - 2) ** 2)), kind, x)
+
+
+@pytest.mark.parametrize("fun", [squared_in_a_loop, squared_on_the_host])
+def test_what_reverse_mode_cannot_differentiate_gets_differences(fun):
+    result = solve(lambda x, fun=jax.jit(fun): fun(x), np.zeros(3), tol=1e-2)  # noqa: B008
+    assert result.success
+    assert_allclose(result.x, 2, atol=1e-2)
+
+
+@pytest.mark.parametrize("start", [0, 1, 5])
+@pytest.mark.parametrize("unit", [1, 1e-5, 1e-9])
+def test_differences_in_a_variable_with_a_small_unit(unit, start):
+    t = np.linspace(0, 1 / unit, 50)
+
+    def fun(x):
+        with np.errstate(over="ignore"):
+            return np.sum((np.exp(-x[0] * t) - np.exp(-2 * unit * t)) ** 2) + np.sum(x[1:] ** 2)
+
+    result = solve(fun, [start * unit, 1, 1], tol=1e-5 / unit)
+    assert result.success
+    assert_allclose(result.x[0], 2 * unit, rtol=1e-5)
+
+
+def test_the_habits_of_l_bfgs_b():
+    limited = solve(rosen, jac=rosen_der, options={"maxfun": 10})
+    assert (limited.status, limited.success) == (1, False)
+    assert 10 < limited.nfev < 20
+    assert solve(rosen, jac=rosen_der, options={"maxiter": 2.1}).nit == 3
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="Maximum number of iterations"):
+        solve(rosen, jac=rosen_der, options={"maxiter": 1, "disp": True})
+    boxed = solve(rosen, bounds=[(np.array([2.0]), np.array([2.0])), (0, np.array([1])), (0, None)])
+    assert_allclose(boxed.x, [2, 1, 1], atol=1e-6)
+    assert np.isnan(boxed.jac).tolist() == [True, False, False]
+    assert solve(rosen, bounds=[(2, 2)] * 3).nfev == 1
+    with pytest.raises(ValueError, match="maxcor"):
+        solve(rosen, options={"maxcor": -1})
+
+
+@pytest.mark.slow
+def test_maxcor_is_the_memory():
+    chosen = solve(rosen, jac=rosen_der, options={"method": scg_jax.SCG(memory=4)})
+    assert_array_equal(solve(rosen, jac=rosen_der, options={"maxcor": 4}).x, chosen.x)
+    assert np.any(solve(rosen, jac=rosen_der).x != chosen.x)

@@ -1,8 +1,5 @@
 """jit, vmap, scan, export and the compile cache."""
 
-import gc
-import weakref
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,61 +86,6 @@ def test_strict_dtype_promotion():
             return result.x["z"].real.sum()
 
         np.testing.assert_allclose(jax.jit(jax.grad(solve))(jnp.array(1j)), 2, rtol=1e-5)
-
-
-def test_new_data_and_limits_need_no_new_trace():
-    traces = 0
-
-    def fun(x, centre, weight):
-        nonlocal traces
-        traces += 1
-        return weight * jnp.sum((x - centre) ** 2)
-
-    for k in range(1, 101):
-        args = (np.full(2, float(k)), 0.5 * k)
-        result = minimize(fun, np.zeros(2), args, gtol=1e-9 * k, maxiter=k, maxfev=100 + k)
-        np.testing.assert_allclose(result.x, k)
-    assert traces == 1
-
-
-def test_the_cache_does_not_keep_functions_or_their_data_alive():
-    def solve_once():
-        data = np.ones(2)
-        fun = lambda x: jnp.sum((x - data) ** 2)  # noqa: E731
-        minimize(fun, jnp.zeros(2))
-        return weakref.ref(fun), weakref.ref(data)
-
-    references = solve_once()
-    gc.collect()
-    assert references[0]() is None
-    jax.clear_caches()  # JAX keeps a bounded number of constants itself
-    gc.collect()
-    assert references[1]() is None
-
-
-class Model:
-    centre = 0.0
-
-    def loss(self, x):
-        return jnp.sum((x - self.centre) ** 2)
-
-
-def test_rebinding_what_the_objective_reads_is_noticed():
-    model = Model()
-
-    def residual(x):
-        return x - centre
-
-    def fun(x):
-        return jnp.sum(residual(x) ** 2)
-
-    def through_attribute(x):
-        return jnp.sum((x - model.centre) ** 2)
-
-    for centre in (jnp.ones(2), jnp.full(2, 5.0)):
-        model.centre = centre
-        for objective in (fun, model.loss, through_attribute):
-            np.testing.assert_allclose(minimize(objective, jnp.zeros(2)).x, centre)
 
 
 def jaxpr_of(**options):

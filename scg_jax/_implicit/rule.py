@@ -96,7 +96,7 @@ def _spoil(failed: Array, signal: Array, tree: Any) -> Any:
 
 
 def _is_inexact(leaf: Any) -> bool:
-    kind = leaf.aval if isinstance(leaf, SymbolicZero) else jax.typeof(leaf)
+    kind: Any = leaf.aval if isinstance(leaf, SymbolicZero) else jax.typeof(leaf)
     return bool(jax.dtypes.issubdtype(kind.dtype, jnp.inexact))
 
 

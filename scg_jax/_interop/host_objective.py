@@ -35,8 +35,12 @@ class HostObjective:
         is_narrow = getattr(self._start[0], "dtype", None) == np.float32
         self.dtype = np.dtype(np.float32 if is_narrow else np.float64)
         self.jac_error = 0.0  # what rounding may have done to the last gradient
-        if jac is None and self._autodiff is None:
+        if self.by_differences:
             self._start = (first, self._first_differences(x0, _as_float(first)))
+
+    @property
+    def by_differences(self) -> bool:
+        return self._jac is None and self._autodiff is None
 
     def value(self, x: np.ndarray) -> float:
         self.nfev += 1
@@ -88,7 +92,11 @@ class HostObjective:
         estimate = self._estimate(x0, value)
         with np.errstate(over="ignore"):
             is_narrow = np.array_equal(estimate.values.astype(np.float32), estimate.values)
-        if not is_narrow or self.dtype == np.float32 or self._differences.absolute_step is not None:
+        if (
+            not (is_narrow and estimate.values.size)
+            or self.dtype == np.float32
+            or self._differences.absolute_step is not None
+        ):
             return estimate.gradient
         self.dtype = np.dtype(np.float32)
         return self._estimate(x0, value).gradient

@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import inspect
+import math
 import multiprocessing
-import warnings
+import numbers
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -17,11 +18,13 @@ from scg_jax._interop.host_loop import Visit
 from scg_jax._interop.host_objective import HostObjective
 from scg_jax._methods.base import Method
 from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
+from scg_jax._methods.spectral import SCG
 from scg_jax._options import check_limits
 from scg_jax._problem import bounds as box
 from scg_jax._problem.variables import ONE_ARRAY
 from scg_jax._solver.region import Box, Region
 from scg_jax._status import Status
+from scg_jax._warn import warn_caller
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -31,6 +34,7 @@ _UNPROVEN = (2, "Rounding in f hides a gradient of size gtol. Pass jac, or raise
 _ENDINGS = {
     Status.CONVERGED: (0, "Optimization terminated successfully."),
     Status.MAX_ITER: (1, "Maximum number of iterations has been exceeded."),
+    Status.MAX_EVALS: (1, "Maximum number of function evaluations has been exceeded."),
     Status.LINE_SEARCH_FAILED: _PRECISION_LOSS,
     Status.PRECISION_LIMIT: _PRECISION_LOSS,
     Status.UNBOUNDED: (2, Status.UNBOUNDED.message),
@@ -54,7 +58,9 @@ def scipy_method(
     tol: float | None = None,
     gtol: float | None = None,
     norm: float = np.inf,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
+    maxfun: float | None = None,
+    maxcor: int | None = None,
     c1: float | None = None,
     c2: float | None = None,
     eps: Any = None,
@@ -66,8 +72,9 @@ def scipy_method(
 ) -> "OptimizeResult":
     """Use as `scipy.optimize.minimize(fun, x0, method=scg_jax.scipy_method)`, in place of "CG".
 
-    It takes the options of "CG", and `method`, which is as for `scg_jax.minimize`. Without `jac`,
-    a function that returns a JAX array is differentiated by JAX, and any other by differences.
+    It takes the options of "CG", `maxfun` and `maxcor` of "L-BFGS-B", and `method`, which is as for
+    `scg_jax.minimize`. Without `jac`, a function that returns a JAX array is differentiated by
+    JAX, and any other by differences.
 
     Example:
         >>> import scg_jax
@@ -76,7 +83,7 @@ def scipy_method(
         >>> print(found.success, found.x.round(3))
         True [1. 1.]
     """
-    from scipy.optimize import OptimizeResult  # it is slow to import, and most users never need it
+    from scipy.optimize import OptimizeResult, OptimizeWarning  # slow, and seldom needed
 
     _check_unused(constraints, hess, hessp, unknown)
     if np.iscomplexobj(x0):
@@ -86,10 +93,13 @@ def scipy_method(
     region = Region() if bounds is None else Box([lower], [upper])
     x0 = np.clip(x0, lower, upper)
     gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
-    limits = check_limits(gtol, 200 * x0.size if maxiter is None else maxiter, None)
+    limits = check_limits(gtol, 200 * x0.size if maxiter is None else _rounded_up(maxiter), None)
     if norm != np.inf:  # the solver knows only the max-norm, so the test is made here instead
         limits = limits._replace(gtol=np.float64(0))
-    chosen, report = _with_constants(resolve_method(method), c1, c2), _reporter(callback)
+    if not (maxfun is None or (isinstance(maxfun, numbers.Real) and maxfun >= 0)):
+        raise ValueError(f"maxfun must be a number >= 0, got {maxfun!r}.")
+    chosen = _with_memory(_with_constants(resolve_method(method), c1, c2), maxcor)
+    report = _reporter(callback)
     if split_preconditioner(chosen)[1] is not None:
         raise ValueError("scipy_method takes no preconditioner. Use scg_jax.minimize.")
 
@@ -100,13 +110,15 @@ def scipy_method(
             path.append(visit.x.copy())
         if is_new and visit.nit > 0 and not report(visit):
             return Status.STOPPED
-        if norm == np.inf or not np.isfinite(visit.fun):
-            return visit.status
-        projected = np.clip(visit.jac, visit.x - upper, visit.x - lower)
-        return Status.CONVERGED if np.linalg.norm(projected, norm) <= gtol else visit.status
+        if norm != np.inf and np.isfinite(visit.fun):
+            projected = np.clip(visit.jac, visit.x - upper, visit.x - lower)
+            if np.linalg.norm(projected, norm) <= gtol:
+                return Status.CONVERGED
+        is_spent = maxfun is not None and objective.nfev > maxfun
+        return Status.MAX_EVALS if is_spent and visit.status == Status.RUNNING else visit.status
 
     with _mapper(workers) as mapper:
-        differences = Differences(eps, finite_diff_rel_step, mapper, lower, upper)
+        differences = Differences(eps, finite_diff_rel_step, mapper, lower, upper, gtol)
         objective = HostObjective(fun, jac, args, x0, differences, call_for(chosen))
         end = host_loop.solve(objective, x0, chosen, limits, region, review)
 
@@ -114,10 +126,14 @@ def scipy_method(
     code, message = _UNPROVEN if unproven else _ENDINGS[end.status]
     result = OptimizeResult(end._asdict(), nfev=objective.nfev, njev=objective.njev)
     result.update(status=code, success=code == 0, message=message)
+    if objective.by_differences:  # none can be taken in a variable that the bounds fix
+        result.jac = np.where(lower == upper, np.nan, end.jac)
     if return_all:
         result.allvecs = path
     if disp:
         print(result)
+        if code:
+            warn_caller(message, OptimizeWarning)
     return result
 
 
@@ -131,10 +147,15 @@ def _check_unused(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, An
     if constraints:
         raise ValueError('scipy_method takes no constraints. Use "SLSQP" or "trust-constr".')
     if hess is not None or hessp is not None:
-        warnings.warn("scipy_method does not use hess or hessp.", RuntimeWarning, stacklevel=4)
+        warn_caller("scipy_method does not use hess or hessp.", RuntimeWarning)
     if unknown:
-        names = ", ".join(unknown)
-        warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=4)
+        warn_caller(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
+
+
+def _rounded_up(count: Any) -> Any:
+    return (
+        math.ceil(count) if isinstance(count, float | np.floating) and 0 < count < np.inf else count
+    )
 
 
 def _limits(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -144,10 +165,10 @@ def _limits(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     else:
         pairs = [(None, None)] if bounds is None else list(bounds)
         sides = (
-            [-np.inf if low is None else low for low, _ in pairs],
-            [np.inf if high is None else high for _, high in pairs],
+            [np.asarray(low).item() for low, _ in pairs],
+            [np.asarray(high).item() for _, high in pairs],
         )
-    lower, upper = (np.ravel(side).astype(np.float64) for side in sides)
+    lower, upper = (np.ravel(side) for side in box.from_scipy(*sides))
     if not {lower.size, upper.size} <= {1, size}:
         raise ValueError(f"bounds has {lower.size} entries, but x0 has {size}.")
     box.match((lower, upper), ONE_ARRAY, [lower])
@@ -160,8 +181,19 @@ def _with_constants(method: Any, c1: float | None, c2: float | None) -> Method:
         return method
     rho, sigma = 1e-4 if c1 is None else c1, 0.4 if c2 is None else c2
     if not 0 < rho < sigma < 1:
-        raise ValueError(f"c1 and c2 must satisfy 0 < c1 < c2 < 1, got c1={rho} and c2={sigma}.")
+        raise ValueError(f"'c1' and 'c2' must satisfy 0 < c1 < c2 < 1, got {rho} and {sigma}.")
     return dataclasses.replace(method, rho=rho, sigma=sigma)
+
+
+def _with_memory(method: Method, maxcor: Any) -> Method:
+    if maxcor is None:
+        return method
+    if not isinstance(method, SCG):
+        warn_caller('maxcor is ignored, as only the method "scg" has a memory.', RuntimeWarning)
+        return method
+    if isinstance(maxcor, bool) or not (isinstance(maxcor, int | np.integer) and maxcor >= 0):
+        raise ValueError(f"maxcor must be an integer >= 0, got {maxcor!r}.")
+    return dataclasses.replace(method, memory=int(maxcor))
 
 
 def _reporter(callback: Callable[..., Any] | None) -> Callable[[Visit], bool]:

@@ -22,7 +22,7 @@ _FROM_SCIPY = "For a (low, high) for each variable, pass scipy.optimize.Bounds(*
 def as_pair(bounds: Any) -> Any:
     """Check that the bounds are None or (lower, upper), or make them so."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return _from_scipy(bounds.lb, -np.inf), _from_scipy(bounds.ub, np.inf)
+        return from_scipy(bounds.lb, bounds.ub)
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
     in_scipy_form = isinstance(bounds, list) and any(type(item) is tuple for item in bounds)
     if bounds is not None and (in_scipy_form or not is_pair):
@@ -33,11 +33,14 @@ def as_pair(bounds: Any) -> Any:
     return bounds
 
 
-def _from_scipy(side: Any, default: float) -> np.ndarray:
-    """SciPy gives one limit for all variables a length of 1."""
-    side = np.asarray(side)
-    side = np.where(np.equal(side, None), default, side).astype(float)
-    return side.reshape(()) if side.size == 1 else side
+def from_scipy(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """SciPy writes None for no limit, and gives one limit for all variables a length of 1."""
+
+    def limits(side: np.ndarray, default: float) -> np.ndarray:
+        side = np.where(side == np.array(None), default, side).astype(float)
+        return side.reshape(()) if side.size == 1 else side
+
+    return limits(np.asarray(lower), -np.inf), limits(np.asarray(upper), np.inf)
 
 
 def _other_reading(bounds: Any, variables: list[Any]) -> str | None:

@@ -1,0 +1,159 @@
+"""JAX's own tools, around a solve and inside its objective."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax import P
+from jax.experimental import checkify
+from jax.sharding import AxisType
+from numpy.testing import assert_allclose
+
+import scg_jax
+from scg_jax import minimize, multistart
+
+CENTRES = np.arange(8.0).reshape(4, 2)
+QUICK = {"gtol": 1e-9, "method": "prp+"}  # its program is the smallest
+
+
+def bowl(x, centre):
+    return jnp.sum(jnp.cosh(x - centre))
+
+
+def mesh_of(kind=AxisType.Auto):
+    return jax.make_mesh((4,), ("i",), axis_types=(kind,))
+
+
+def on_shards(function, out_specs=None):
+    out_specs = P("i") if out_specs is None else out_specs
+    return jax.shard_map(function, mesh=mesh_of(), in_specs=P("i"), out_specs=out_specs)
+
+
+def test_a_solve_for_each_shard_and_its_derivative():
+    solve = on_shards(lambda centre: minimize(bowl, jnp.zeros((1, 2)), centre).x)
+    x, pull = jax.jit(lambda at: jax.vjp(solve, at))(CENTRES)
+    assert_allclose(x, CENTRES, atol=1e-7)
+    assert_allclose(jax.jit(lambda pull: pull(CENTRES))(pull)[0], CENTRES, atol=1e-7)
+
+
+def test_one_solve_whose_data_is_sharded():
+    def solve(centre):
+        fun = lambda x: jax.lax.psum(jnp.sum((x - centre[0]) ** 2), "i")  # noqa: E731
+        return minimize(fun, jnp.zeros(2), **QUICK).x
+
+    assert_allclose(jax.jit(on_shards(solve, P()))(CENTRES), CENTRES.mean(axis=0))
+
+
+def in_a_pool(centres):
+    return multistart(bowl, jnp.zeros((1, 2)), batched_args=centres, schedule="pool").x
+
+
+def with_every_option(centre):
+    method = scg_jax.SCG(memory=2, preconditioner=lambda g, _: 2 * g)
+    stop = lambda state: state.nit > 50  # noqa: E731
+    options = {"method": method, "bounds": (-1, 9), "stop": stop, "history": "x", "maxiter": 60}
+    fun = lambda x, centre: (bowl(x, centre), centre)  # noqa: E731
+    return minimize(fun, jnp.zeros((1, 2)), centre, has_aux=True, **options).x
+
+
+def with_many_variables(centre):
+    return minimize(bowl, jnp.zeros((100, 2)), centre, method=scg_jax.SCG()).x[:1]
+
+
+def by_optax(centre):
+    optimiser, x = scg_jax.as_optax(lambda step: step.gy / step.old_gg), 0 * centre
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = jax.value_and_grad(bowl)(x, centre)
+        keywords = {"value": value, "grad": grad, "value_fn": bowl, "centre": centre}
+        updates, state = optimiser.update(grad, state, x, **keywords)
+        return (x + updates, state), None
+
+    return jax.lax.scan(step, (x, optimiser.init(x)), length=50)[0][0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", [in_a_pool, with_every_option, with_many_variables, by_optax])
+def test_every_driver_on_shards(solve):
+    assert_allclose(jax.jit(on_shards(solve))(CENTRES), CENTRES, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_devices_under_a_mesh(kind):
+    def solve(centres, devices):
+        return multistart(bowl, 0 * centres, batched_args=centres, devices=devices, **QUICK).x
+
+    with jax.set_mesh(mesh_of(kind)):
+        centres = jnp.asarray(CENTRES[:3])
+        assert_allclose(solve(centres, jax.devices()[1:2]), centres, atol=1e-7)
+        assert_allclose(jax.jit(lambda at: solve(at, jax.devices()))(centres), centres, atol=1e-7)
+        with pytest.raises(ValueError, match="all 4 of the mesh"):
+            jax.jit(lambda at: solve(at, jax.devices()[:2]))(centres)
+
+
+def test_results_stay_on_the_device_of_the_starts():
+    device = jax.devices()[1]
+    batch = multistart(
+        bowl, jax.device_put(0 * CENTRES[:3], device), batched_args=CENTRES[:3], **QUICK
+    )
+    assert_allclose(batch.x, CENTRES[:3], atol=1e-7)
+    assert batch.x.devices() == batch.success.devices() == {device}
+
+
+@pytest.mark.parametrize("options", [QUICK, pytest.param({}, marks=pytest.mark.slow)])
+def test_nothing_leaks(options):
+    def solution(centre):
+        return minimize(lambda x: bowl(x, jax.nn.softplus(centre)), jnp.zeros(2), **options).x[0]
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.vmap(jax.grad(solution)), CENTRES).shape == CENTRES.shape
+
+
+def test_debug_nans_finds_none_of_the_solvers():
+    with jax.debug_nans(True):
+        assert minimize(bowl, np.zeros(2), 1.0, gtol=1e-6).success
+        assert scipy.optimize.minimize(bowl, np.zeros(2), 1.0, scg_jax.scipy_method).success
+
+
+def test_a_check_in_the_objective():
+    def fun(x, centre):
+        checkify.check(centre > 0, "centre is {}", centre)
+        return bowl(x, centre)
+
+    solve = jax.jit(
+        checkify.checkify(lambda centre: minimize(fun, jnp.zeros(2), centre, **QUICK).x)
+    )
+    error, x = solve(1.0)
+    assert error.get() is None
+    assert_allclose(x, 1)
+    assert "centre is -1" in solve(-1.0)[0].get()
+
+
+def test_a_named_axis_in_the_objective():
+    def solve(centre):
+        fun = lambda x: bowl(x, jax.lax.pmean(centre, "b") + jax.lax.axis_index("b"))  # noqa: E731
+        return minimize(fun, jnp.zeros(2), **QUICK).x
+
+    expected = CENTRES.mean(axis=0, keepdims=True) + np.arange(4)[:, None]
+    assert_allclose(jax.vmap(solve, axis_name="b")(CENTRES), expected)
+
+
+def test_a_callback_sees_float64_in_order_when_only_its_caller_has_x64():
+    seen = []
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            weights = np.linspace(1, 100, 300_000)
+            result = minimize(
+                lambda x: jnp.sum(weights * (x - 1) ** 2),
+                np.zeros(weights.size),
+                method="prp+",
+                maxiter=8,
+                callback=lambda state: seen.append((int(state.nit), np.asarray(state.x))),
+            )
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert [nit for nit, _ in seen] == list(range(1, 9))
+    np.testing.assert_array_equal(seen[-1][1], result.x, strict=True)
