@@ -9,7 +9,7 @@ from jax import Array
 
 from scg_jax._implicit.krylov import Operator
 from scg_jax._problem.variables import Layout
-from scg_jax._tracing.reading import by_value
+from scg_jax._tracing.reading import by_value, comparable
 from scg_jax._tracing.traced import record
 from scg_jax._vector import Vector
 
@@ -28,9 +28,11 @@ class GivenSolver:
             return cls(solve, layout)(fixed, lambda vector: optax.tree.scale(2, vector), b)
 
         try:
-            return cls(solve, layout, by_value(record(on_sample, fixed, x).reading))
+            first, second = (by_value(record(on_sample, fixed, x).reading) for _ in range(2))
         except Exception:  # it is raised again if a derivative is ever taken
             return cls(solve, layout, object())
+        # Some never trace alike, as lineax's. An outdated one is safe, as its answer is checked.
+        return cls(solve, layout, first if first == second else comparable(solve))
 
     def __call__(self, fixed: list[Array], hessian: Operator, b: Vector) -> Vector:
         def as_tree(vector: Vector) -> Any:

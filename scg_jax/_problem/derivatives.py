@@ -36,6 +36,8 @@ def to_objective(
     names = [getattr(item, "stock_name", None) for item in code]
     owners = [item for item, name in zip(code, names, strict=True) if name is None]
     key = (call.is_plain, live.structure(), varying, *names, *map(id, owners))
+    if call.is_staged:  # the caller compiles anyway, so more traces would gain nothing
+        return dataclasses.replace(live, witness=(*names, *owners))
     if not call.is_plain:
         witness = _known.get(key, lambda: _witness(live, x, varying), owners)
         return dataclasses.replace(live, witness=witness)

@@ -159,9 +159,9 @@ def _form_of(equation: Any, acts_on_data: bool) -> _Form:
     if name == "jit" and not _fixes_shardings(params):
         return _Form(graphs.apply_jit, {}, [params["jaxpr"]])
     if name in ("custom_jvp_call", "custom_vjp_call"):
-        return _Form(
-            graphs.apply_rule, {}, [params["call_jaxpr"]], [Rule(params, stock_name(params))]
-        )
+        jaxpr, stock = params["call_jaxpr"], stock_name(params)
+        rule = Rule(params, stock and (stock, by_value(_read_nested(jaxpr))))
+        return _Form(graphs.apply_rule, {}, [jaxpr], [rule])
     if name in CALLBACKS:
         rest = {key: value for key, value in params.items() if key != "callback"}
         return _Form(graphs.apply_callback, rest, data=[Callback(params["callback"])])
@@ -198,7 +198,9 @@ def _freeze(param: Any, code: list[Rule | Callback]) -> Hashable:
     if param is None or isinstance(param, int | str | np.dtype):
         return param
     if isinstance(param, dict):
-        return tuple([(name, _freeze(value, code)) for name, value in param.items()])
+        return tuple(
+            [(name, _freeze(_lasting(name, value), code)) for name, value in param.items()]
+        )
     if isinstance(param, tuple | list):
         return tuple([_freeze(item, code) for item in param])
     if isinstance(param, Jaxpr | ClosedJaxpr):
@@ -208,6 +210,11 @@ def _freeze(param: Any, code: list[Rule | Callback]) -> Hashable:
     if isinstance(param, float | np.ndarray | jax.Array):
         return _contents(param)
     return comparable(param)
+
+
+def _lasting(name: str, param: Any) -> Any:
+    """A checkpoint's policy is often made anew in each trace, and changes no result."""
+    return getattr(param, "__code__", param) if name == "policy" else param
 
 
 def _contents(array: Any) -> Hashable:
