@@ -1,13 +1,12 @@
-"""What the solver costs beyond the objective: memory, time at scale, compile time and dispatch.
+"""What the solver costs beyond the objective: memory, time at scale and compile time.
 
-Usage: python benchmarks/overhead.py [scale | compile_time | dispatch ...]
+Usage: python benchmarks/overhead.py [scale | compile_time ...]
 """
 
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import measure
 import peers
 import workloads
@@ -92,22 +91,5 @@ def compile_time() -> None:
         measure.print_row([workload.name, measure.duration(theirs), *ratios])
 
 
-def dispatch() -> None:
-    x0 = jnp.ones(2)  # the minimum, so that there is nothing to do
-    calls = [
-        partial(jax.jit(lambda x: x + 1), x0),
-        partial(jax.jit(lambda x: scg_jax.minimize(workloads.rosenbrock, x).x), x0),
-        lambda: scg_jax.minimize(workloads.rosenbrock, x0).x,
-    ]
-    for call in calls:
-        call()
-    bare, jitted, plain = measure.median_seconds(calls)
-    measure.print_header(
-        "Bare jit dispatch", "minimize under jit", "Plain call", "Added dispatches"
-    )
-    times = map(measure.duration, (bare, jitted, plain))
-    measure.print_row([*times, f"{(plain - jitted) / bare:.1f}"])
-
-
 if __name__ == "__main__":
-    measure.run_parts(scale, compile_time, dispatch)
+    measure.run_parts(scale, compile_time)

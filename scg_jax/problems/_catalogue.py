@@ -31,7 +31,7 @@ class Problem:
     """A test function at one size.
 
     Attributes:
-        fun: The objective. It is the same object at every size, so compilations are reused.
+        fun: The objective. It is the same object at every size.
         x0: The standard start, in JAX's default float.
         minimum: The global minimum, or a local one if `unbounded`. None if none is known.
         minimizer: A point where `fun` takes that value, or None. There may be others.
