@@ -16,7 +16,7 @@ from scg_jax._implicit.options import Implicit
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.registry import has_own_rule, with_rule
 from scg_jax._options import Options
-from scg_jax._problem import bounds
+from scg_jax._problem import bounds, narrowing
 from scg_jax._problem.arguments import check_data, trace
 from scg_jax._problem.derivatives import to_objective
 from scg_jax._problem.objective import trace_fun, trace_on_vectors
@@ -73,6 +73,12 @@ def build_task(
     check_data("args", args)
     fun, aux_skeleton = trace_fun(options.fun, options.has_aux, args, x, fixed, layout)
     value, aux = fun.shapes
+    if (summed := _shards.axes_of(x) - _shards.axes_of(value)) and not callable(options.jac):
+        raise ValueError(
+            f"x0 differs along the mesh axes {sorted(summed)}, but fun's value does not, so the "
+            "shards would wait for one another for ever. For one shared solve, make x0 the same on "
+            "all, as jnp.zeros(shape) is. To shard x itself, call minimize outside shard_map."
+        )
     axes = _shards.axes_of((x, value, region, options.limits))
     if any(_shards.axes_of(leaf) != axes for leaf in x):  # each shard will have an x of its own
         x = [_varying(leaf, axes) for leaf in x]
@@ -88,7 +94,7 @@ def build_task(
         preconditioner = call.traced(
             trace_on_vectors("preconditioner", options.preconditioner, args, x, fixed, layout)
         )
-    form, bare = Form(fixed, layout, aux_skeleton), Form(fixed)
+    form, bare = Form(fixed, layout, aux_skeleton), Form(list(map(narrowing.afresh, fixed)))
     if options.stop is not None:
         stop = call.traced(
             _observers.trace_stop(options.stop, _example(x, value, aux, bare, axes), form)

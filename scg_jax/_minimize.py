@@ -94,7 +94,7 @@ def _solve(task: Task, call: Call) -> Result:
     watched = task.stop or task.callback or task.progress or task.history
     has_gtol = task.limits.gtol is not None and task.method._safeguarded
     if watched or isinstance(task.start, State) or not (has_gtol and call.is_plain):
-        return call_compiled(_programs.solve, task)
+        return call_compiled(_programs.solve, task, owners=call.owners)
     # Most of the program is for examinations, and is not compiled until a solve comes to one.
     result = call_compiled(Task.run_until_examination, task)
     if jax.device_get(result.status) != Status.RUNNING:
@@ -151,9 +151,9 @@ def _run(solve: Callable[[Task, Call], Result], options: Options, x0: Any, args:
     return Result(result.success, form.dress(result.state))
 
 
-def _init(task: Task, _: Call) -> Result:
-    return call_compiled(_programs.init, task)
+def _init(task: Task, call: Call) -> Result:
+    return call_compiled(_programs.init, task, owners=call.owners)
 
 
-def _step(task: Task, _: Call) -> Result:
-    return call_compiled(_programs.step, task)
+def _step(task: Task, call: Call) -> Result:
+    return call_compiled(_programs.step, task, owners=call.owners)

@@ -61,8 +61,10 @@ def multistart(
     leaves_mesh = devices is not None and call.is_plain and not is_whole
     with jax.set_mesh(None) if leaves_mesh else contextlib.nullcontext():
         columns, job, form = build_job(checked, x0s, args, batched_args, request, call)
-        is_whole = is_whole or any(map(_is_traced, jax.tree.leaves(job)))
-        result = (_solve_as_one_program if is_whole else _solve_from_host)(columns, job, devices)
+        if is_whole or call.owners or any(map(_is_traced, jax.tree.leaves(job))):
+            result = _solve_as_one_program(columns, job, devices, call.owners)
+        else:
+            result = _solve_from_host(columns, job, devices)
     call.finish(result, is_watched=bool(checked.callback or checked.progress))
     return BatchResult(result.success, form.dress(result.state))
 
@@ -98,10 +100,12 @@ def _stays_on_device(column: Any) -> bool:
     return isinstance(column, jax.Array) and not column.is_fully_replicated
 
 
-def _solve_as_one_program(columns: list[Any], job: Job, devices: list[Any] | None) -> Result:
+def _solve_as_one_program(
+    columns: list[Any], job: Job, devices: list[Any] | None, owners: list[Any]
+) -> Result:
     if devices is None:
-        return call_compiled(solve_rows, columns, None, job)
-    return call_compiled(solve_on_devices, columns, job, tuple(devices))
+        return call_compiled(solve_rows, columns, None, job, owners=owners)
+    return call_compiled(solve_on_devices, columns, job, tuple(devices), owners=owners)
 
 
 def _check_devices(devices: Any) -> list[Any] | None:

@@ -17,7 +17,6 @@ from scg_jax._state import Form, State, to_state
 from scg_jax._status import Status
 from scg_jax._tracing.call import Call
 from scg_jax._tracing.loans import Borrowed
-from scg_jax._tracing.reading import comparable
 from scg_jax._tracing.traced import Recording
 
 
@@ -31,16 +30,15 @@ def trace_stop(function: Callable[[State], Any], example: State, form: Form) -> 
     return trace("stop", ask, [], (), example)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Receiver:
     """Hands a state from the program to the user's callback."""
 
-    identity: Any
-    structure: Any
-    function: Callable[[State], Any] = dataclasses.field(compare=False)
+    function: Callable[[State], Any]
+    form: Form
 
     def __call__(self, state: State) -> None:
-        self.function(self.structure.unflatten([]).dress(state))
+        self.function(self.form.dress(state))
 
 
 @jax.tree_util.register_dataclass
@@ -51,9 +49,9 @@ class HostCallback:
 
     @classmethod
     def of(cls, function: Callable[[State], Any], form: Form, call: Call) -> "HostCallback":
-        structure = jax.tree.structure(form.without_arrays())
-        receiver = _Receiver(comparable(function), structure, function)
-        if not call.is_plain:
+        receiver = _Receiver(function, form.without_arrays())
+        if call.is_staged:
+            call.owners.append(dataclasses.replace(receiver))  # which dies with the call
             return cls((), receiver)
         return cls((call.lend([receiver]).ticket,), Borrowed())
 

@@ -43,6 +43,12 @@ def vary(tree: Any, axes: Axes | None = None) -> Any:
     return jax.tree.map(mark, tree) if wanted else tree
 
 
+def agree(reduce: Callable[..., Any], value: Any) -> Any:
+    """One value for all the shards that share the solve, by a reduction such as `psum`."""
+    shared = tuple(sorted(axes_of(value) - _of_solve.get()))
+    return reduce(value, shared) if shared else value
+
+
 def while_loop(keep_going: Callable[[Any], Any], turn: Callable[[Any], Any], first: Any) -> Any:
     return jax.lax.while_loop(keep_going, _varying(turn), vary(first))
 

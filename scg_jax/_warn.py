@@ -3,7 +3,7 @@
 import inspect
 import warnings
 
-_BETWEEN = ("scg_jax.", "scipy.optimize._", "optax.")
+_BETWEEN = ("scg_jax.", "scipy.optimize._", "optax.", "jax.", "contextlib")
 
 
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:

@@ -17,7 +17,7 @@ from scg_jax import _cache, minimize
 from scg_jax._tracing.traced import record, to_traced
 
 X0 = np.zeros(2)
-QUICK = {"gtol": 1e-9, "method": "prp+"}  # its program is the smallest
+QUICK = {"gtol": 1e-5, "method": "prp+"}  # its program is the smallest
 
 
 def distance(x, centre):
@@ -67,15 +67,15 @@ def by_vmap(fun):
 
 
 @pytest.mark.parametrize("solve", [by_minimize, by_solver, by_multistart, by_optax, by_vmap])
-def test_every_front_end_reads_the_objective_afresh_and_then_lets_it_go(solve):
+def test_every_front_end_reads_the_objective_afresh_and_then_lets_it_go(solve, float32):
     model = Model()
     fun = model.loss
-    assert_allclose(solve(fun), 1)
+    assert_allclose(solve(fun), 1, rtol=1e-5)
     with no_compiling():
         model.target[:] = 7
-        assert_allclose(solve(fun), 7)
+        assert_allclose(solve(fun), 7, rtol=1e-5)
         model.parts["inner"][0].target = jax.device_put(np.array([2.0, 3.0]))
-        assert_allclose(solve(lambda x, model=model: model.loss(x)), [2, 3])
+        assert_allclose(solve(lambda x, model=model: model.loss(x)), [2, 3], rtol=1e-5)
     references = weakref.ref(model), weakref.ref(model.target)
     del model, fun
     gc.collect()
@@ -203,6 +203,32 @@ def test_rules_are_told_apart_where_the_values_are_the_same(transform):
         return transform(solve)(np.ones(2))
 
     assert_allclose([first_gradient(2.0), first_gradient(5.0)], [[2, 2], [5, 5]])
+
+
+@pytest.mark.parametrize("transform", [lambda solve: solve, jax.vmap, jax.jit])
+def test_no_narrowed_copy_outlives_its_call(transform, float32):
+    """While one lives, JAX uses it in place of the array that it was made from."""
+    centre = np.ones(1)
+
+    def fun(x, weight):
+        scaled = jax.custom_jvp(lambda x: jnp.sum(x * centre))
+        scaled.defjvps(lambda tangent, _, x: jnp.sum(tangent * centre))
+        return scaled(jnp.atleast_1d(x)) if weight > 0 else x
+
+    def first_gradient():
+        return transform(lambda x0: minimize(fun, x0, 1.0, maxiter=0, **QUICK).jac)(np.ones(1))
+
+    assert first_gradient() == 1
+    centre[:] = 2
+    assert first_gradient() == 2
+
+
+def test_args_are_narrowed_afresh_though_jax_holds_an_old_copy(float32):
+    centre = np.ones(2)
+    holder = jax.jit(lambda x: x - centre)
+    holder(X0)
+    centre[:] = 2
+    assert_allclose(minimize(distance, X0, centre, **QUICK).x, 2, rtol=1e-5)
 
 
 def test_a_wrapper_around_one_of_jaxs_rules_is_not_taken_for_it():

@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scg_jax
 from scg_jax import minimize
+from scg_jax._problem.arguments import trace
+from scg_jax._tracing.call import Call
 
 QUICK = {"gtol": 1e-9, "method": "prp+"}  # its program is the smallest
 FRAME = pd.DataFrame({"t": [0.0, 1, 2, 3], "y": [1.0, 3, 5, 7]}, index=[3, 2, 1, 0])
@@ -38,6 +40,31 @@ def test_pandas_objects(fun, args):
     assert_allclose(minimize(fun, pd.Series([0.0, 0]), args, **QUICK).x, [1, 2])
 
 
+@pytest.mark.parametrize(
+    ("use", "expected"),
+    [
+        (lambda x, table: x + table.mean(), [1.5, 4]),
+        (lambda x, table: table.std() + x, FRAME.std()),
+        (lambda x, table: x + table.y[0], [7, 7]),
+        (lambda x, table: x + (table.t + table.y.sort_index()).iloc[:2].values, [10, 7]),
+        (lambda x, table: jnp.dot(table - table.mean(), x + 1)[:2], [-4.5, -1.5]),
+        (lambda x, table: table.dot(x + 1)[:2] + table.t[:, None][0], [1, 4]),
+        (lambda x, table: jax.vmap(jnp.vdot, (0, None))(table, x + 1)[2:], [7, 10]),
+        (lambda x, table: x + jnp.where(table.t > 1, 2 * table.y, jnp.exp(-table.t))[::3], [1, 14]),
+        (
+            lambda x, table: x + (np.ones(4) - table.t.to_numpy() * table.y).sum() * table.t[2],
+            [-30] * 2,
+        ),
+    ],
+)
+def test_a_table_means_what_it_does_in_pandas(use, expected):
+    def fun(_, args, x):
+        return use(x + 0 * args[0].t[:2], *args)  # which pandas itself cannot add to x
+
+    recording = trace("fun", fun, [], (FRAME,), np.zeros(2))
+    assert_allclose(Call().traced(recording)(jnp.zeros(2)), expected)
+
+
 def test_a_data_frame_as_a_batch():
     rows = pd.DataFrame([FRAME.y.values, 2 * FRAME.y.values])
     batch = scg_jax.multistart(
@@ -56,8 +83,8 @@ def test_data_that_jax_cannot_take_is_named():
     assert_allclose(minimize(fun, np.zeros(2), (0, BCOO.from_scipy_sparse(matrix)), **QUICK).x, 0.5)
     with pytest.raises(TypeError, match=r"args\[1\] is a masked"):
         minimize(fun, np.zeros(2), (None, np.ma.ones((2, 2))))
-    with pytest.raises(TypeError, match=r"args\[0\].*to_numpy"):
-        minimize(lambda x, table: line(x, table.t, table.y.to_numpy()), np.zeros(2), FRAME)
+    with pytest.raises(TypeError, match=r"args\[0\] is used as an array"):
+        minimize(lambda x, table: jnp.sum(table @ x), np.zeros(2), FRAME.assign(y="a"))
 
 
 class Traced(Exception):

@@ -37,12 +37,35 @@ def test_a_solve_for_each_shard_and_its_derivative():
     assert_allclose(jax.jit(lambda pull: pull(CENTRES))(pull)[0], CENTRES, atol=1e-7)
 
 
-def test_one_solve_whose_data_is_sharded():
-    def solve(centre):
-        fun = lambda x: jax.lax.psum(jnp.sum((x - centre[0]) ** 2), "i")  # noqa: E731
-        return minimize(fun, jnp.zeros(2), **QUICK).x
+def shared_misfit(x, centre):
+    return jax.lax.psum(jnp.sum((x - centre[0]) ** 2), "i")
 
-    assert_allclose(jax.jit(on_shards(solve, P()))(CENTRES), CENTRES.mean(axis=0))
+
+def test_one_solve_whose_data_is_sharded():
+    solve = on_shards(
+        lambda centre: minimize(shared_misfit, jnp.zeros(2), centre, **QUICK).x.sum(), P()
+    )
+    total, slopes = jax.jit(jax.value_and_grad(solve))(CENTRES)
+    assert_allclose(total, CENTRES.mean(axis=0).sum())
+    assert_allclose(slopes, 1 / 4)
+    with pytest.raises(ValueError, match="x0 differs along the mesh axes"):
+        jax.jit(on_shards(lambda centre: minimize(shared_misfit, centre[0], centre).x))(CENTRES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_derivative_in_what_the_shards_share(shared):
+    def slope(centre):
+        def solution(weight):
+            misfit = shared_misfit if shared else lambda x, centre: jnp.sum((x - centre[0]) ** 2)
+            fun = lambda x: misfit(x, centre) + weight * jnp.sum(np.ones(2) * x**2)  # noqa: E731
+            total = minimize(fun, jnp.zeros(2)).x.sum()
+            return total if shared else jax.lax.psum(total, "i")
+
+        return jax.grad(solution)(1.0)
+
+    expected = -CENTRES.sum() / (5 if shared else 2) ** 2
+    assert_allclose(jax.jit(on_shards(slope, P()))(CENTRES), expected)
 
 
 def in_a_pool(centres):

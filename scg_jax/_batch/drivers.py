@@ -132,7 +132,7 @@ def _result(task: Task, lane: Lane) -> Result:
 
 
 def _blank_results(tasks: Tasks) -> Result:
-    shapes = jax.eval_shape(lambda task: task.result(task.first_iterate()), tasks.example())
+    shapes = tasks.shapes_of(lambda task: task.result(task.first_iterate()))
     return jax.tree.map(lambda leaf: jnp.zeros((tasks.size, *leaf.shape), leaf.dtype), shapes)
 
 

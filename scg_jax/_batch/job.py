@@ -17,6 +17,7 @@ from scg_jax._batch.vmap_rule import Share
 from scg_jax._cache import Cache
 from scg_jax._intake import as_start, build_task
 from scg_jax._options import Options
+from scg_jax._problem import narrowing
 from scg_jax._problem.arguments import as_args, check_data
 from scg_jax._problem.skeleton import Row, Skeleton, is_array, split
 from scg_jax._problem.variables import numbers_to_arrays
@@ -59,7 +60,8 @@ def _to_columns(x0s: Any, batched_args: Any) -> tuple[list[Any], Skeleton]:
     named = {"x0s": x0s.x if isinstance(x0s, State | Result) else numbers_to_arrays(x0s)}
     _check_batch_sizes(named | {"batched_args": batched_args})
     check_data("batched_args", batched_args)
-    return split((as_start(x0s, "x0s"), batched_args))
+    columns, skeleton = split((as_start(x0s, "x0s"), batched_args))
+    return list(map(narrowing.afresh, columns)), skeleton
 
 
 def _check_batch_sizes(trees: dict[str, Any]) -> None:

@@ -79,7 +79,7 @@ def _bytes_in_a_lane(tasks: Tasks) -> int:
     """A generous guess: the solver's arrays, and every value that the objective works out."""
     task = tasks.example()
     values = task.objective.function.outline.bytes
-    point = jax.eval_shape(lambda task: task.first_iterate(), task)
+    point = tasks.shapes_of(lambda task: task.first_iterate())
     matrices = _MATRICES_IN_A_LANE * _flat.size(point.x) * task.plan.dense
     return values + _bytes(point.history) + (_VECTORS_IN_A_LANE + matrices) * _bytes(point.x)
 

@@ -69,6 +69,11 @@ class Tasks:
         ]
         return self.treedef.unflatten(shapes)
 
+    def shapes_of(self, function: Callable[[Task], Any]) -> Any:
+        """Of its output for one task. JAX would keep the task's structure if it were an input."""
+        leaves = jax.tree.leaves(self.example())
+        return jax.eval_shape(lambda leaves: function(self.treedef.unflatten(leaves)), leaves)
+
     def shared(self) -> Task:
         """One task, which says in place of each array whether all tasks share it."""
         return self.treedef.unflatten([not any(varies) for varies in self.varies])

@@ -73,10 +73,15 @@ def _dependence(task: Task, dtask: Task, failed: Array, small: int) -> Dependenc
     leaves, skeleton = split(task.definition, lambda leaf: True)
     tangents = jax.tree.leaves(dtask.definition)
     varying = [i for i, tangent in enumerate(tangents) if _is_perturbed(tangent)]
+
+    def is_own(leaf: Array) -> bool:
+        """What shards share cannot be cut off from just one of them."""
+        return _shards.axes_of(failed) <= _shards.axes_of(leaf)
+
     # A higher derivative may be taken in any leaf, but vmap would copy a large one for each lane.
     held = [
         tripwire.hold_if(failed, leaf)
-        if _is_inexact(leaf) and (i in varying or jnp.size(leaf) <= small)
+        if is_own(leaf) and _is_inexact(leaf) and (i in varying or jnp.size(leaf) <= small)
         else leaf
         for i, leaf in enumerate(leaves)
     ]
@@ -86,7 +91,7 @@ def _dependence(task: Task, dtask: Task, failed: Array, small: int) -> Dependenc
         merged = [replaced.get(i, leaf) for i, leaf in enumerate(held)]
         return dataclasses.replace(task, **skeleton.fill(merged))
 
-    cut = [jnp.where(failed, 0, tangents[i]) for i in varying]
+    cut = [jnp.where(failed, 0, tangents[i]) if is_own(leaves[i]) else tangents[i] for i in varying]
     return Dependence(task_at, [held[i] for i in varying], cut)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax import _shards, _vector
 from scg_jax._implicit import tripwire
 from scg_jax._implicit.krylov import Operator
 from scg_jax._implicit.linear_system import LinearSystem, Mismatch
@@ -74,15 +74,15 @@ def at_solution(
     def share_felt_by_inputs(_: Vector, left: Vector) -> Array:
         # A cotangent may well point along a flat direction, as long as no input pushes x that way.
         pull = jax.vjp(lambda inputs: free_jac(on.task_at(inputs), at), inputs)[1]
-        return _share_felt(pull, left, system)
+        return _shards.agree(jax.lax.pmax, _share_felt(pull, left, system))
 
-    free_dx = jax.lax.custom_linear_solve(
+    free_dx = _symmetric_solve(
         _derivative_of_jac(on.task_at(on.inputs).objective, x, pinned),
         # JAX cannot transpose a solve unless every leaf of b depends on the tangents.
         tripwire.tie(signal, optax.tree.scale(-1, on.jvp(free_jac))),
-        solve=lambda _, b: solve(b, unmatched_share),
-        transpose_solve=lambda _, b: solve(b, share_felt_by_inputs),
-        symmetric=True,
+        lambda b: solve(b, unmatched_share),
+        lambda b: solve(b, share_felt_by_inputs),
+        _shards.axes_of(fixed),
     )
 
     def total(function: Callable[[Task, Vector], Any]) -> Any:
@@ -103,6 +103,22 @@ def at_solution(
         jac=djac,
         aux=total(lambda task, x: task.objective.function(x)[1]) if has_aux else [],
     )
+
+
+def _symmetric_solve(
+    matrix: Operator, b: Vector, solve: Operator, transposed: Operator, data_axes: _shards.Axes
+) -> Vector:
+    """JAX types its vectors as varying wherever the data does, even if the shards share them."""
+
+    def shared(vector: Vector) -> Vector:
+        return [_shards.agree(jax.lax.pmean, leaf) for leaf in vector]
+
+    def retyped(function: Operator) -> Callable[..., Vector]:
+        return lambda *inputs: _shards.vary(function(shared(inputs[-1])), data_axes)
+
+    operator, forward, backward = map(retyped, (matrix, solve, transposed))
+    b = _shards.vary(b, data_axes)
+    return shared(jax.lax.custom_linear_solve(operator, b, forward, backward, symmetric=True))
 
 
 def _free(pinned: Pinned, vector: Vector, elsewhere: Vector | None = None) -> Vector:

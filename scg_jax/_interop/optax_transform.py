@@ -108,7 +108,9 @@ def as_optax(
         task = task_for(value_fn, keywords, _like(params, x), state.value.dtype, call)
         flat = state._replace(grad=jax.tree.leaves(state.grad))
         step, after = call.finish(
-            call_compiled(_update, task, flat, incoming, jnp.asarray(value), jac)
+            call_compiled(
+                _update, task, flat, incoming, jnp.asarray(value), jac, owners=call.owners
+            )
         )
         return _like(updates, step), after._replace(grad=_like(state.grad, after.grad))
 

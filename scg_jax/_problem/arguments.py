@@ -1,6 +1,9 @@
 """Traces the user's functions with their `args`, and explains what stands in the way."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +11,7 @@ import numpy as np
 
 from scg_jax._problem import narrowing
 from scg_jax._problem.skeleton import is_array, split
-from scg_jax._problem.tables import is_sparse, is_table, to_array, to_columns
+from scg_jax._problem.tables import Table, is_sparse, is_table
 from scg_jax._tracing.traced import Recording, record
 
 _NEEDS_NUMBERS = (
@@ -31,9 +34,8 @@ def check_data(name: str, tree: Any) -> None:
                 f"{name}{jax.tree_util.keystr(path)} is a masked array, which JAX has no form of. "
                 "Pass its .filled(0), and its mask as a weight."
             )
-        is_wide = isinstance(leaf, np.ndarray | np.number | float | list)
-        if is_wide and (loss := narrowing.loss_in(np.asarray(leaf))):
-            narrowing.warn(name + jax.tree_util.keystr(path), loss)
+        if isinstance(leaf, np.ndarray | np.number | float | list):
+            narrowing.check(name + jax.tree_util.keystr(path), np.asarray(leaf))
 
 
 def trace(
@@ -42,29 +44,44 @@ def trace(
     """Trace `function(fixed, args, *inputs)`, which errors call `name`.
 
     Python floats in `args` are traced like arrays, and tables are passed as they are, unless the
-    function turns out to need them in another form.
+    function fails with them so.
     """
-    errors = []
-    for converted in _forms_of(args):
-        has_floats = float in map(type, jax.tree.leaves(converted))
-        for is_dynamic in (_is_array_or_float, is_array)[not has_floats :]:
-            try:
-                recording = _record(function, (fixed, converted), is_dynamic, inputs)
-            except Exception as error:
-                failure = error
-                continue
-            if converted is not args:
-                check_data("args", jax.tree.map(_if_table, args, converted))
-            return recording
-        errors.append(failure)
-    raise _explained(name, errors, args)
+    leaves = jax.tree.leaves(args)
+    ways = itertools.product(
+        (False, True) if any(map(is_table, leaves)) else (False,),
+        (_is_array_or_float, is_array) if float in map(type, leaves) else (is_array,),
+    )
+    *earlier, last = (functools.partial(_record, function, fixed, args, *way) for way in ways)
+    for attempt in earlier:
+        with contextlib.suppress(Exception):
+            return attempt(*inputs)
+    try:
+        return last(*inputs)
+    except Exception as error:
+        if explanation := _explain(name, error, args):
+            raise TypeError(f"{explanation} The error above shows the line.") from error
+        raise
 
 
 def _record(
-    function: Callable[..., Any], tree: Any, is_dynamic: Callable[[Any], bool], inputs: Any
+    function: Callable[..., Any],
+    fixed: list[Any],
+    args: Any,
+    wraps_tables: bool,
+    is_dynamic: Callable[[Any], bool],
+    *inputs: Any,
 ) -> Recording:
-    given, skeleton = split(tree, is_dynamic)
-    return record(lambda given, *inputs: function(*skeleton.fill(given), *inputs), given, *inputs)
+    def wrap(path: Any, leaf: Any) -> Any:
+        return Table(leaf, f"args{jax.tree_util.keystr(path)}") if is_table(leaf) else leaf
+
+    def of_arrays(given: list[Any], *inputs: Any) -> Any:
+        fixed, args = skeleton.fill(given)
+        return function(
+            fixed, jax.tree.map_with_path(wrap, args) if wraps_tables else args, *inputs
+        )
+
+    given, skeleton = split((fixed, args), is_dynamic)
+    return record(of_arrays, list(map(narrowing.afresh, given)), *inputs)
 
 
 def _is_list_of_floats(node: Any) -> bool:
@@ -75,51 +92,24 @@ def _is_array_or_float(leaf: Any) -> bool:
     return type(leaf) is float or is_array(leaf)
 
 
-def _if_table(leaf: Any, converted: Any) -> Any:
-    return converted if is_table(leaf) else None
-
-
-def _forms_of(args: Any) -> Iterator[Any]:
-    yield args
-    tables = list(filter(is_table, jax.tree.leaves(args)))
-    if tables:
-        yield jax.tree.map(to_array, args)
-    if any(hasattr(table, "columns") for table in tables):
-        yield jax.tree.map(to_columns, args)
-
-
-def _explained(name: str, errors: list[Exception], args: Any) -> Exception:
-    leaves = jax.tree.leaves_with_path(args)
-    sparse, tables = (
-        ", ".join(f"args{jax.tree_util.keystr(path)}" for path, leaf in leaves if test(leaf))
-        for test in (is_sparse, is_table)
-    )
-    error = errors[0]
-    if sparse:
-        message = (
-            f"{name} failed, and {sparse} is a SciPy sparse matrix, which JAX cannot compute with. "
-            "Pass jax.experimental.sparse.BCOO.from_scipy_sparse(matrix) in its place."
-        )
-    elif tables and len({(type(other), str(other)) for other in errors}) > 1:
-        message = (
-            f"{name} failed both with {tables} as it is, and as an array, which gave "
-            f"{errors[1]!r}. Pass its .to_numpy(), or a dict of its columns, and use that as JAX "
-            "arrays."
-        )
-    elif isinstance(error, _NEEDS_NUMBERS):
-        message = f"{name} is compiled by JAX, but it {_cause(error)}."
-    else:
-        return error
-    explained = TypeError(f"{message} The error above shows the line.")
-    explained.__cause__ = error
-    return explained
+def _explain(name: str, error: Exception, args: Any) -> str | None:
+    for path, leaf in jax.tree.leaves_with_path(args):
+        if is_sparse(leaf):
+            return (
+                f"{name} failed, and args{jax.tree_util.keystr(path)} is a SciPy sparse matrix, "
+                "which JAX cannot compute with. Pass "
+                "jax.experimental.sparse.BCOO.from_scipy_sparse(matrix) in its place."
+            )
+    if isinstance(error, _NEEDS_NUMBERS):
+        return f"{name} is compiled by JAX, but it {_cause(error)}."
+    return None
 
 
 def _cause(error: Exception) -> str:
     if isinstance(error, jax.errors.TracerArrayConversionError):
         return (
             "passes a traced array to NumPy, SciPy or pandas. Use jax.numpy in place of numpy, "
-            "jnp.asarray(series) for a series, and a BCOO for a sparse matrix"
+            "jnp.asarray for a series that it closes over, and a BCOO for a sparse matrix"
         )
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return (
@@ -128,5 +118,6 @@ def _cause(error: Exception) -> str:
         )
     return (
         "needs the value of a traced array, as float(), the math module, a shape or a "
-        "boolean index do. Use jax.numpy and jnp.where, and pass sizes as Python integers"
+        "boolean index do. Use jax.numpy and jnp.where, pass sizes as Python integers, "
+        "and close over arrays that NumPy is to work on"
     )

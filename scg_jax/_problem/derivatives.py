@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from scg_jax._cache import Cache
 from scg_jax._problem.objective import Derivatives, Objective
@@ -36,11 +37,14 @@ def to_objective(
     names = [getattr(item, "stock_name", None) for item in code]
     owners = [item for item, name in zip(code, names, strict=True) if name is None]
     key = (call.is_plain, live.structure(), varying, *names, *map(id, owners))
-    if call.is_staged:  # the caller compiles anyway, so more traces would gain nothing
-        return dataclasses.replace(live, witness=(*names, *owners))
     if not call.is_plain:
-        witness = _known.get(key, lambda: _witness(live, x, varying), owners)
-        return dataclasses.replace(live, witness=witness)
+        # Under jit the caller compiles anyway, so more traces would gain nothing.
+        witness = (
+            None if call.is_staged else _known.get(key, lambda: _witness(live, x, varying), owners)
+        )
+        if witness is None:
+            call.owners += owners
+        return dataclasses.replace(live, witness=witness or key)
     evaluation, product = _known.get(key, lambda: _trace_derivatives(live, x), owners)
     derivatives = Derivatives(call.traced(evaluation), product and call.traced(product))
     return dataclasses.replace(built(call.traced), derivatives=derivatives)
@@ -59,14 +63,18 @@ def _trace_derivatives(live: Objective, x: Vector) -> tuple[Recording, Recording
 
 
 def _witness(live: Objective, x: Vector, varying: tuple[bool, ...]) -> Hashable:
-    """Equal for objectives whose first and second derivatives are."""
+    """Equal for objectives whose first and second derivatives are. None if no rule may be kept."""
     recordings = list(_trace_derivatives(live, x))
     if any(varying):  # a rule may act on these inputs alone
         try:
             recordings.append(_trace_pull_on_inputs(live, x, varying))
         except Exception:  # it is raised again if that derivative is ever taken
-            return object()
-    return tuple(recording and by_value(recording.reading) for recording in recordings)
+            return None
+    readings = [recording.reading for recording in recordings if recording]
+    # While JAX's narrowed copy of a NumPy array lives, JAX sees no change to that array anywhere.
+    if any(isinstance(datum, np.ndarray) for reading in readings for datum in reading.data):
+        return None
+    return tuple(map(by_value, readings))
 
 
 def _trace_pull_on_inputs(live: Objective, x: Vector, varying: tuple[bool, ...]) -> Recording:

@@ -1,5 +1,7 @@
 """Notices 64-bit data that loses its meaning when JAX narrows it to 32 bits."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -12,7 +14,17 @@ SHORTEST_LINE = 5  # fewer numbers may be close by chance
 SAMPLE = 32  # entries along an axis
 
 
-def loss_in(array: np.ndarray) -> str | None:
+def check(name: str, array: np.ndarray) -> None:
+    if loss := _loss_in(array):
+        _warn(name, loss)
+
+
+def afresh(leaf: Any) -> Any:
+    """JAX reuses its narrowed copy of an array that has since changed, but not for a new view."""
+    return leaf.view() if type(leaf) is np.ndarray else leaf
+
+
+def _loss_in(array: np.ndarray) -> str | None:
     """What narrowing would do to it, if that is more than rounding."""
     narrow = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iuf" else None
     if narrow is None or narrow == array.dtype or not array.size:
@@ -27,7 +39,7 @@ def loss_in(array: np.ndarray) -> str | None:
         return _float_loss(sample) and _float_loss(array)
 
 
-def warn(name: str, loss: str) -> None:
+def _warn(name: str, loss: str) -> None:
     warn_caller(
         f"{name} is narrowed to 32 bits, as JAX's x64 is off, and loses its meaning: {loss}. "
         'Centre or rescale it in NumPy first, or call jax.config.update("jax_enable_x64", True).'

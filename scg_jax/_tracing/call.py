@@ -22,12 +22,14 @@ class Call:
         is_staged: Whether the caller is being compiled.
         numbers_are_data: Whether the numbers in a function may change without a compilation.
             XLA cannot then fold them, which changes the rounding.
+        owners: What the call's program must not outlive.
     """
 
     def __init__(self, keeps_rounding: bool = False) -> None:
         self.is_plain = get_opaque_trace_state() == _UNTRACED
         self.is_staged = not self.is_plain and isinstance(jax.device_put(0), jax.core.Tracer)
         self.numbers_are_data = not (self.is_staged or keeps_rounding)
+        self.owners: list[Any] = []
         self._loans: list[Loan] = []
 
     def lend(self, functions: Sequence[Callable[..., Any]]) -> Loan:

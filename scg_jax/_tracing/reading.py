@@ -21,8 +21,9 @@ from scg_jax._tracing.stock_rules import stock_name
 
 # XLA turns these powers into products and roots, which are many times faster.
 SIMPLE_EXPONENTS = (2, 3, 0.5)
+COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Other integers stay in the graph: as bounds and indices they let XLA simplify the program.
-TAKE_INTEGER_DATA = ("convert_element_type", "eq", "ne", "random_seed", "random_fold_in")
+TAKE_INTEGER_DATA = ("convert_element_type", "random_seed", "random_fold_in", *COMPARISONS)
 CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
 
 

@@ -108,7 +108,8 @@ def to_traced(
     held: list[Hashable] = []
     for datum in recording.reading.data:
         if isinstance(datum, Rule):
-            sources.append(datum if keeps_rules else None)
+            # A copy, as a program may be kept only for as long as the original is.
+            sources.append(dataclasses.replace(datum) if keeps_rules else None)
         elif isinstance(datum, Callback) and lend is not None:
             sources.append(_OnLoan(len(functions)))
             functions.append(datum.function)
@@ -117,7 +118,7 @@ def to_traced(
             sources.append(_InNumbers(list(groups).index(datum.dtype), len(group)))
             group.append(datum.value)
         elif isinstance(datum, Number | Callback):
-            sources.append(datum.value if isinstance(datum, Number) else datum)
+            sources.append(datum.value if isinstance(datum, Number) else dataclasses.replace(datum))
             held.append(datum_by_value(datum))
         else:
             sources.append(_InArray(len(arrays)))
