@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -7,6 +8,7 @@ import pytest
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000, 20, 20)  # tracing makes many objects, and collecting them often is slow
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -33,6 +35,14 @@ def float32():
 
 # Compiling is most of the time that tests take. These depend on rounding as users get it.
 FULLY_OPTIMISED = ("test_float32", "test_hard_inputs")
+
+
+def pytest_itemcollected(item):
+    """A test that takes both precisions leaves float64, which most others use, to the slow run."""
+    precision = getattr(getattr(item, "callspec", None), "params", {}).get("dtype")
+    always_both = (*FULLY_OPTIMISED, "test_paper", "test_minima")
+    if str(precision) == "float64" and item.module.__name__ not in always_both:
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="module")

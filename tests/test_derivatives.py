@@ -57,6 +57,7 @@ def test_closures_over_integers_and_keys_under_jit_and_scan():
     assert_allclose(jax.grad(total)(1.5, jax.random.key(0)), 6 * 3.0)
 
 
+@pytest.mark.slow
 def test_ridge_regression_up_to_a_condition_number_of_a_million():
     def ridge(w, matrix, targets, penalty):
         return jnp.sum((matrix @ w - targets) ** 2) + penalty * jnp.sum(w**2)
@@ -90,6 +91,7 @@ def test_against_finite_differences_on_seeded_problems():
         assert_allclose(2 * gradient @ step, rise, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_complex_pytrees():
     matrix = jnp.array([[2, 1j], [0.5, 1 - 1j]])
 
@@ -199,6 +201,7 @@ def test_multistart_sees_what_the_objective_closes_over():
     assert_allclose(slope, -1 / (12 * x**2 - 4))
 
 
+@pytest.mark.slow
 def test_steps_in_a_scan():
     solver = Solver(tilted, has_aux=True, gtol=1e-10)
 

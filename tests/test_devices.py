@@ -48,6 +48,7 @@ def sharded(array, axis_type):
 
 
 @each_mesh
+@pytest.mark.slow
 def test_a_sharded_problem_stays_sharded(axis_type):
     weights, _ = sharded(np.linspace(1, 20, 4096), axis_type)
     x0 = jnp.zeros_like(weights)

@@ -80,6 +80,7 @@ def test_train_network(tmp_path):
     assert number_after("training accuracy", output) > 98
 
 
+@pytest.mark.slow
 def test_breast_cancer(tmp_path):
     output = run_python(ROOT / "examples/breast_cancer.py", cwd=tmp_path)
     assert "success: True, in float32" in output

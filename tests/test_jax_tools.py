@@ -1,5 +1,7 @@
 """JAX's own tools, around a solve and inside its objective."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +105,9 @@ def test_every_driver_on_shards(solve):
     assert_allclose(jax.jit(on_shards(solve))(CENTRES), CENTRES, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    "kind", [pytest.param(AxisType.Auto, marks=pytest.mark.slow), AxisType.Explicit]
+)
 def test_devices_under_a_mesh(kind):
     def solve(centres, devices):
         return multistart(bowl, 0 * centres, batched_args=centres, devices=devices, **QUICK).x
@@ -130,8 +134,12 @@ def test_nothing_leaks(options):
     def solution(centre):
         return minimize(lambda x: bowl(x, jax.nn.softplus(centre)), jnp.zeros(2), **options).x[0]
 
-    with jax.checking_leaks():
-        assert jax.eval_shape(jax.vmap(jax.grad(solution)), CENTRES).shape == CENTRES.shape
+    gc.freeze()  # or each check would walk all that earlier tests have left
+    try:
+        with jax.checking_leaks():
+            assert jax.eval_shape(jax.vmap(jax.grad(solution)), CENTRES).shape == CENTRES.shape
+    finally:
+        gc.unfreeze()
 
 
 def test_debug_nans_finds_none_of_the_solvers():

@@ -133,6 +133,7 @@ def hybrid(step):
 
 
 @pytest.mark.parametrize("method", ["birgin-martinez", hybrid])
+@pytest.mark.slow
 def test_in_a_pool_in_float32_and_differentiated(method, float32):
     def found(shift):
         starts = jnp.array([[-1.2, 1], [0, 0], [2, 2]])

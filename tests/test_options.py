@@ -28,7 +28,7 @@ class Counted:
             return jax.value_and_grad(fun)(x)
 
         counted.defvjp(forward, lambda gradient, cotangent: (cotangent * gradient,))
-        self.fun = counted
+        self.fun = jax.jit(counted)
 
     def solve(self, x0, **options):
         self.log.clear()
@@ -160,6 +160,7 @@ def test_resuming_equals_one_run(dtype):
     assert_same_run(minimize(rosen, first.state, maxiter=5), first)
 
 
+@pytest.mark.slow
 def test_resuming_extends_the_history():
     first = minimize(rosen, START, maxiter=4, history=True)
     resumed = minimize(rosen, first.state, maxiter=9, history=True)
@@ -168,6 +169,7 @@ def test_resuming_extends_the_history():
         np.testing.assert_allclose(joined, expected, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_resuming_after_other_endings():
     for options in ({"gtol": 1e-2}, {"maxfev": 20}, {"maxfev": 1}):
         first = minimize(rosen, START, **options)

@@ -139,6 +139,7 @@ def test_with_bounds_and_memory_in_a_pool(float32):
     assert max(leaf.size for leaf in jax.tree.leaves(batch)) < 5 * 20 * 20
 
 
+@pytest.mark.slow
 def test_a_batch_resumes_without_its_matrices():
     matrix, targets, expected = unscaled(20)
     paused = multistart(least_squares, np.zeros((2, 20)), (matrix, targets), maxiter=90)
@@ -164,6 +165,7 @@ def test_steps_of_complex_pytrees_follow_one_run():
     assert_allclose(whole.x["r"] / 1e3, (whole.x["z"][1].real * 1e5) ** 2, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_through_optax_and_scipy():
     matrix, targets, expected = unscaled(20)
     optimiser, fun = as_optax(), lambda x: least_squares(x, matrix, targets)
