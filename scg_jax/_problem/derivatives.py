@@ -9,10 +9,10 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from scg_jax._cache import Cache
+from scg_jax._problem.models import is_inexact
 from scg_jax._problem.objective import Derivatives, Objective
 from scg_jax._tracing.call import Call
 from scg_jax._tracing.reading import by_value
@@ -85,7 +85,7 @@ def _trace_pull_on_inputs(live: Objective, x: Vector, varying: tuple[bool, ...])
             remaining = iter(inputs)
             merged = [next(remaining) if flag else leaf for leaf, flag in pairs]
             found = jax.tree.leaves(jax.tree.unflatten(treedef, merged).outputs_and_jac(x))
-            return [leaf for leaf in found if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+            return list(filter(is_inexact, found))
 
         pairs = list(zip(leaves, varying, strict=True))
         inputs = [leaf for leaf, flag in pairs if flag]
@@ -98,4 +98,4 @@ def _trace_pull_on_inputs(live: Objective, x: Vector, varying: tuple[bool, ...])
 
 
 def _may_be_differentiated(leaf: Any) -> bool:
-    return isinstance(leaf, jax.core.Tracer) and bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
+    return isinstance(leaf, jax.core.Tracer) and is_inexact(leaf)

@@ -62,7 +62,7 @@ class Objective:
         return Objective(function, gradient, self.forward_mode)
 
     def structure(self) -> Hashable:
-        """Unlike its treedef, this holds no rule or callback."""
+        """Unlike its treedef, this holds no rule."""
         return self.forward_mode, *(part and part.recipe.key for part in self._parts())
 
     def _parts(self) -> tuple[Any, Any]:

@@ -36,9 +36,9 @@ class Call:
         self._loans.append(loan := Loan(functions))
         return loan
 
-    def traced(self, recording: Recording, keeps_rules: bool = False) -> Traced:
+    def traced(self, recording: Recording) -> Traced:
         lend = self.lend if self.is_plain else None
-        return to_traced(recording, self.numbers_are_data, keeps_rules, lend)
+        return to_traced(recording, self.numbers_are_data, keeps_rules=False, lend=lend)
 
     def finish(self, output: Any, is_watched: bool = False) -> Any:
         """Wait for a program that calls the host, so that the caller can read what it wrote."""
