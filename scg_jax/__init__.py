@@ -1,18 +1,18 @@
 """Smooth minimisation in JAX by a spectral conjugate gradient method."""
 
 from scg_jax import methods, plot, problems, profiles
+from scg_jax._api.minimize import Solver, minimize
+from scg_jax._api.multistart import multistart
+from scg_jax._api.optax.transform import as_optax
+from scg_jax._api.scipy.method import scipy_method
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.starts import sample_starts
-from scg_jax._implicit.options import Implicit
-from scg_jax._interop.optax_transform import as_optax
-from scg_jax._interop.scipy_method import scipy_method
+from scg_jax._core.status import Status
 from scg_jax._methods.spectral import SCG, SCGMMWLS
-from scg_jax._minimize import Solver, minimize
-from scg_jax._multistart import multistart
-from scg_jax._result import Result
-from scg_jax._state import State
-from scg_jax._status import Status
+from scg_jax._task.implicit_options import Implicit
+from scg_jax._task.result import Result
+from scg_jax._task.state import State
 
 __all__ = [
     "SCG",

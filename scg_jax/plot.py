@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
-from scg_jax._problem.arguments import as_args
-from scg_jax._result import Result
+from scg_jax._inputs.arguments import as_args
 from scg_jax._solver.history import History
+from scg_jax._task.result import Result
 from scg_jax.profiles import Profiles
 
 if TYPE_CHECKING:

@@ -13,7 +13,8 @@ from helpers import no_compiling
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scg_jax
-from scg_jax import _cache, minimize
+from scg_jax import minimize
+from scg_jax._core.cache import CAPACITY, Cache
 from scg_jax._tracing.traced import record, to_traced
 
 X0 = np.zeros(2)
@@ -307,8 +308,8 @@ def test_threads_keep_their_own_data_and_callbacks():
 
 
 def test_a_cache_keeps_the_entries_used_last_and_drops_those_without_an_owner():
-    cache, owner = _cache.Cache(), Model()
-    for key in range(1, _cache.CAPACITY + 2):
+    cache, owner = Cache(), Model()
+    for key in range(1, CAPACITY + 2):
         cache.get(0, lambda: "old")
         cache.get(key, lambda: "old")
     assert_array_equal([cache.get(key, lambda: "new") for key in (0, 1)], ["old", "new"])

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scg_jax
 from scg_jax import minimize
-from scg_jax._problem.arguments import trace
+from scg_jax._inputs.arguments import trace
 from scg_jax._tracing.call import Call
 
 QUICK = {"gtol": 1e-9, "method": "prp+"}  # its program is the smallest

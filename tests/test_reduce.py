@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from scg_jax._reduce import any_of, greatest, least, total
+from scg_jax._core.reduce import any_of, greatest, least, total
 
 
 @pytest.mark.parametrize("shape", [(0,), (), (3,), (2, 2), (5,), (33,), (3, 31), (128,), (129,)])

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _shards
 from scg_jax._batch.progress import Reporter
 from scg_jax._batch.tasks import Tasks
-from scg_jax._branch import update_if
-from scg_jax._result import Result
+from scg_jax._core import shards
+from scg_jax._core.branch import update_if
+from scg_jax._core.vectors import select
 from scg_jax._solver import lane as lanes
 from scg_jax._solver import review
 from scg_jax._solver.lane import Lane
-from scg_jax._task import Task
-from scg_jax._vector import select
+from scg_jax._task.result import Result
+from scg_jax._task.task import Task
 
 Apply = Callable[..., Any]
 
@@ -37,7 +37,7 @@ def serial(tasks: Tasks, count: Array, reporter: Reporter) -> Result:
         return results, reporter.add(tally, result, jnp.asarray(True), last=index == count - 1)
 
     first = (_blank_results(tasks), reporter.first_tally())
-    return _unflatten(_shards.fori_loop(jnp.zeros_like(count), count, solve, first)[0], tasks)
+    return _unflatten(shards.fori_loop(jnp.zeros_like(count), count, solve, first)[0], tasks)
 
 
 class _Pool(NamedTuple):
@@ -74,7 +74,7 @@ def pool(tasks: Tasks, count: Array, reporter: Reporter, width: int, passes: int
     first = _Pool(
         take_in(index), index, jnp.int32(width), _blank_results(tasks), reporter.first_tally()
     )
-    last = _shards.while_loop(lambda pool: jnp.any(pool.task < count), one_round, first)
+    last = shards.while_loop(lambda pool: jnp.any(pool.task < count), one_round, first)
     return _unflatten(last.results, tasks)
 
 
@@ -91,12 +91,12 @@ def lockstep(tasks: Tasks, reporter: Reporter, passes: int) -> Result:
 
     first = apply(_begin)
     carry = (first, jnp.ones_like(first.running), reporter.first_tally())
-    return apply(_result, _shards.while_loop(lambda carry: jnp.any(carry[1]), one_round, carry)[0])
+    return apply(_result, shards.while_loop(lambda carry: jnp.any(carry[1]), one_round, carry)[0])
 
 
 def _advance(apply: Apply, batch: Lane, passes: int, tasks: Tasks) -> Lane:
     """A fixed number of passes, which an accelerator runs without asking the host, then reviews."""
-    batch = _shards.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
+    batch = shards.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
     if not tasks.example().method._safeguarded:
         return batch
     rescaling = jnp.any(review.is_rescale_due(batch.point.scalars))

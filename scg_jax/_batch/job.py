@@ -9,21 +9,21 @@ from jax import Array
 from jax.extend.core import mapped_aval
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from scg_jax import _programs
+from scg_jax._batch import programs
 from scg_jax._batch.rows import take_rows
 from scg_jax._batch.schedule import Request, Schedule, choose
 from scg_jax._batch.tasks import Tasks
 from scg_jax._batch.vmap_rule import Share
-from scg_jax._cache import Cache
-from scg_jax._intake import as_start, build_task
-from scg_jax._options import Options
-from scg_jax._problem import narrowing
-from scg_jax._problem.arguments import as_args, check_data
-from scg_jax._problem.skeleton import Row, Skeleton, is_array, split
-from scg_jax._problem.variables import numbers_to_arrays
-from scg_jax._result import Result
-from scg_jax._state import Form, State, without_large_factor
-from scg_jax._task import Task
+from scg_jax._core.cache import Cache
+from scg_jax._core.skeleton import Row, Skeleton, is_array, split
+from scg_jax._inputs import narrowing
+from scg_jax._inputs.arguments import as_args, check_data
+from scg_jax._inputs.variables import numbers_to_arrays
+from scg_jax._task.intake import as_start, build_task
+from scg_jax._task.options import Options
+from scg_jax._task.result import Result
+from scg_jax._task.state import Form, State, without_large_factor
+from scg_jax._task.task import Task
 from scg_jax._tracing.call import Call
 
 _schedules: Cache[Schedule] = Cache()
@@ -87,7 +87,7 @@ def solve_rows(columns: list[Array], share: Share | None, job: Job) -> Result:
     """Solve the rows that `share` counts, or all of them."""
 
     def solve(row: list[Array]) -> Result:
-        result = _programs.solve(job.task_for(row), job.request, share)
+        result = programs.solve(job.task_for(row), job.request, share)
         return Result(result.success, without_large_factor(result.state))
 
     return jax.vmap(solve)(columns)

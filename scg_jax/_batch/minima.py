@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from scg_jax._batch.rows import take_rows
-from scg_jax._result import Result
+from scg_jax._task.result import Result
 
 ROWS_SHOWN = 10
 

@@ -9,7 +9,7 @@ from jax.experimental import multihost_utils
 
 from scg_jax._batch import host_arrays
 from scg_jax._batch.threads import Rows
-from scg_jax._result import Result
+from scg_jax._task.result import Result
 
 
 def solve_across_processes(

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._bar import open_bar
-from scg_jax._result import Result
+from scg_jax._core.bar import open_bar
+from scg_jax._task.result import Result
 
 REPORTS = 200  # about how often a compiled batch calls the host
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from scg_jax._batch.minima import Minima, find_minima
 from scg_jax._batch.rows import take_rows
-from scg_jax._result import Result
-from scg_jax._status import Status
+from scg_jax._core.status import Status
+from scg_jax._task.result import Result
 
 
 @jax.tree_util.register_dataclass

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from scg_jax import _flat
 from scg_jax._batch.tasks import Tasks
+from scg_jax._core import flattening
 
 NAMES = ("auto", "serial", "pool", "accelerator")
 SHARED_MATRIX = 2**16  # entries, from which a product with many lanes at once pays
@@ -80,7 +80,7 @@ def _bytes_in_a_lane(tasks: Tasks) -> int:
     task = tasks.example()
     values = task.objective.function.outline.bytes
     point = tasks.shapes_of(lambda task: task.first_iterate())
-    matrices = _MATRICES_IN_A_LANE * _flat.size(point.x) * task.plan.dense
+    matrices = _MATRICES_IN_A_LANE * flattening.size(point.x) * task.plan.dense
     return values + _bytes(point.history) + (_VECTORS_IN_A_LANE + matrices) * _bytes(point.x)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scg_jax._problem.variables import numbers_to_arrays
+from scg_jax._inputs.variables import numbers_to_arrays
 
 
 def sample_starts(lower: Any, upper: Any, count: int, seed: int = 0) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._task import Task
+from scg_jax._task.task import Task
 
 
 @dataclasses.dataclass(frozen=True)

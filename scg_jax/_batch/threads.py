@@ -18,9 +18,9 @@ from scg_jax._batch import host_arrays
 from scg_jax._batch.job import Job, solve_rows
 from scg_jax._batch.progress import BatchBar, lowest_success
 from scg_jax._batch.vmap_rule import Share
-from scg_jax._compile import compile_ahead
-from scg_jax._problem.skeleton import split
-from scg_jax._result import Result
+from scg_jax._core.programs import compile_ahead
+from scg_jax._core.skeleton import split
+from scg_jax._task.result import Result
 
 LONGEST_SECONDS, SHORTEST_SECONDS = 0.25, 0.004  # of a chunk; each costs half a millisecond
 FIRST_CHUNK = 32  # the most rows before their speed is known

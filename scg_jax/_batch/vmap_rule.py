@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _shards
 from scg_jax._batch import drivers, schedule
 from scg_jax._batch.progress import Reporter
 from scg_jax._batch.schedule import Request, Schedule
 from scg_jax._batch.tasks import Tasks
-from scg_jax._result import Result
-from scg_jax._task import Task
+from scg_jax._core import shards
+from scg_jax._task.result import Result
+from scg_jax._task.task import Task
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +41,7 @@ def _run(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Resu
     @jax.custom_batching.custom_vmap
     def run(leaves: list[Array], share: Share | None) -> Result:
         task = tasks.treedef.unflatten(leaves)
-        with _shards.solving_along(task.axes):
+        with shards.solving_along(task.axes):
             if not tasks.shape:
                 return task.run()
             return _drive(dataclasses.replace(tasks, leaves=leaves), request, share)

@@ -4,19 +4,16 @@ JAX's own solvers report neither the curvatures that they met nor a breakdown, a
 to tell a singular Hessian from a regular one.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _shards, _vector
-from scg_jax._solver.packing import once
-from scg_jax._solver.precision import Precision
-from scg_jax._vector import Vector
-
-Operator = Callable[[Vector], Vector]
+from scg_jax._core import shards, vectors
+from scg_jax._core.packing import once
+from scg_jax._core.precision import Precision
+from scg_jax._core.vectors import Operator, Vector
 
 FLAT_ROUNDINGS = 2  # a curvature of this many rounding errors of the largest may be none at all
 FLAT_PATIENCE = 4  # times the iterations that it took to meet one, for CG to show that it is real
@@ -47,7 +44,7 @@ def conjugate_gradients(
     """
 
     def dot(left: Vector, right: Vector) -> Array:
-        return _vector.dot(left, right, precision.dtype)
+        return vectors.dot(left, right, precision.dtype)
 
     def weigh(residual: Vector) -> tuple[Vector, Array, Array]:
         z = residual if precondition is None else precondition(residual)
@@ -67,12 +64,12 @@ def conjugate_gradients(
         alpha = jnp.where(seen.are_flat(none), 0, rz / php)
         patience = jnp.where(seen.are_flat(flat), FLAT_PATIENCE * (count + 5), deadline)
         counts = jnp.stack([count + 1, jnp.minimum(deadline, patience)])
-        x, residual = _vector.add_scaled(x, alpha, p), _vector.add_scaled(residual, -alpha, product)
+        x, residual = vectors.add_scaled(x, alpha, p), vectors.add_scaled(residual, -alpha, product)
         x, residual, p = once((x, residual, p))  # so that all three are updated in place
         z, new_rz, rr = weigh(residual)
         beta = new_rz / rz
         scalars = jnp.stack([new_rz, rr, new_rz + beta**2 * pp, *seen])
-        return x, residual, _vector.add_scaled(z, beta, p), scalars, counts
+        return x, residual, vectors.add_scaled(z, beta, p), scalars, counts
 
     z, rz, bb = weigh(b)
     goal, flat, none = rtol**2 * bb, FLAT_ROUNDINGS * precision.eps, precision.eps**2
@@ -80,7 +77,7 @@ def conjugate_gradients(
     scalars = jnp.stack([rz, bb, rz, zero + jnp.inf, zero])
     counts = jnp.stack([(zero > 0).astype(jnp.int32) + count for count in (0, maxiter)])
     first = (optax.tree.scale(0, b), b, z, scalars, counts)
-    x, _, _, (_, rr, _, least, most), _ = _shards.while_loop(keep_going, iterate, first)
+    x, _, _, (_, rr, _, least, most), _ = shards.while_loop(keep_going, iterate, first)
     return x, rr <= goal, Curvatures(least, most)
 
 
@@ -94,7 +91,7 @@ def least_squares(
     """
 
     def square(vector: Vector) -> Array:
-        return _vector.dot(vector, vector, dtype)
+        return vectors.dot(vector, vector, dtype)
 
     def is_solved(carry: Any) -> Array:
         rr, ss = square(carry[1]), carry[3]
@@ -104,14 +101,14 @@ def least_squares(
         x, residual, p, ss, count = carry
         product = hessian(p)
         alpha = ss / square(product)
-        x, residual = _vector.add_scaled(x, alpha, p), _vector.add_scaled(residual, -alpha, product)
+        x, residual = vectors.add_scaled(x, alpha, p), vectors.add_scaled(residual, -alpha, product)
         s = hessian(residual)
-        return x, residual, _vector.add_scaled(s, square(s) / ss, p), square(s), count + 1
+        return x, residual, vectors.add_scaled(s, square(s) / ss, p), square(s), count + 1
 
     def keep_going(carry: Any) -> Array:
         return ~is_solved(carry) & jnp.isfinite(carry[3]) & (carry[4] < maxiter)
 
     goal, s = rtol**2 * square(b), hessian(b)
     first = (optax.tree.scale(0, b), b, s, square(s), 0 * maxiter)
-    last = _shards.while_loop(keep_going, iterate, first)
+    last = shards.while_loop(keep_going, iterate, first)
     return last[0], last[1], is_solved(last)

@@ -8,15 +8,14 @@ import numpy as np
 import optax
 from jax import Array
 
-from scg_jax import _shards, _vector
-from scg_jax._branch import in_any_lane
+from scg_jax._core import shards, vectors
+from scg_jax._core.branch import in_any_lane
+from scg_jax._core.precision import Precision
+from scg_jax._core.vectors import Operator, Tree, Vector
 from scg_jax._implicit import krylov, refinement
-from scg_jax._implicit.krylov import Operator
-from scg_jax._implicit.options import Implicit
 from scg_jax._implicit.refinement import Knowledge
-from scg_jax._solver.metric import Metric
-from scg_jax._solver.precision import Precision
-from scg_jax._vector import Tree, Vector
+from scg_jax._solver.curvature.metric import Metric
+from scg_jax._task.implicit_options import Implicit
 
 FLAT_MARGIN = 10  # how far above a flat direction's curvature the line to the others is drawn
 MATCHED = 0.3  # the most of a residual that may remain when it counts as explained
@@ -42,14 +41,14 @@ class LinearSystem:
         return self.options.rtol or max(self.precision.roundings(8), 1e-12)
 
     def norm(self, vector: Vector) -> Array:
-        return _vector.norm(vector, self.precision.dtype)
+        return vectors.norm(vector, self.precision.dtype)
 
     def solve(self, b: Vector, mismatch: Mismatch) -> Vector:
         """The x of least norm. A b of zeros gives zeros, whatever H is."""
-        size = _vector.max_abs(b, self.precision.dtype)
+        size = vectors.max_abs(b, self.precision.dtype)
 
         def solve() -> Vector:
-            scaled = _vector.scale(1 / size, b)  # or its square may overflow
+            scaled = vectors.scale(1 / size, b)  # or its square may overflow
             if self.given_solver is None:
                 x, solved = self._refined(scaled, *self._solve(scaled, mismatch))
             else:
@@ -58,7 +57,7 @@ class LinearSystem:
             if self.knowledge is not None:
                 solved &= self.knowledge.is_anchored(x, scaled)
             trusted = (solved | self.options.best_effort) & jnp.isfinite(size)
-            return _vector.scale(jnp.where(trusted, size, jnp.nan), x)
+            return vectors.scale(jnp.where(trusted, size, jnp.nan), x)
 
         return _only_if(size != 0, solve, otherwise=b)
 
@@ -73,9 +72,9 @@ class LinearSystem:
     def _is_true_curvature(self, direction: Vector, scale: Array) -> Array:
         """A curvature that only the solution's error causes changes with that error."""
         dtype = self.precision.dtype
-        direction = _vector.scale(1 / _vector.max_abs(direction, dtype), direction)
+        direction = vectors.scale(1 / vectors.max_abs(direction, dtype), direction)
         here, there = (
-            _vector.dot(direction, hessian(direction), dtype)
+            vectors.dot(direction, hessian(direction), dtype)
             for hessian in (self.hessian, self.nearby(scale))
         )
         return abs(there - here) < abs(here)
@@ -99,7 +98,7 @@ class LinearSystem:
             slight = self.norm(change) <= SUSPECT * self.norm(x)
             real = slight | self._is_true_curvature(change, self._scale(b))
             good = (error <= wrong) & real
-            return _vector.select(good, better, x), good | (solved & (bound <= 10 * wrong))
+            return vectors.select(good, better, x), good | (solved & (bound <= 10 * wrong))
 
         return _only_if(wanted, refine, otherwise=(x, solved))
 
@@ -131,7 +130,7 @@ class LinearSystem:
             matched = misfit <= MATCHED * self.norm(left) / self.norm(b)
             soft = matched & self._is_true_curvature(optax.tree.sub(x, shortest), scale)
             kept = solved & (soft | ~consistent)
-            return _vector.select(kept, x, shortest), consistent | solved, jnp.where(kept, bound, 0)
+            return vectors.select(kept, x, shortest), consistent | solved, jnp.where(kept, bound, 0)
 
         return _only_if(needed, reconsider, otherwise=(x, solved, bound))
 
@@ -140,7 +139,7 @@ class LinearSystem:
     ) -> tuple[Vector, Vector, Array]:
         """x with no part in curvatures below `flat * scale`, its residual, and if that will do."""
         x, left, finished = krylov.least_squares(
-            lambda vector: _vector.scale(1 / scale, self.hessian(vector)),
+            lambda vector: vectors.scale(1 / scale, self.hessian(vector)),
             b,
             self.rtol,
             jnp.maximum(flat, min(self.rtol, self.precision.eps**0.75)),
@@ -149,14 +148,14 @@ class LinearSystem:
         )
         exact = self.norm(left) <= self.rtol * self.norm(b)
         harmless = mismatch(b, left) <= jnp.sqrt(jnp.maximum(flat, self.rtol))
-        return _vector.scale(1 / scale, x), left, finished & (exact | harmless)
+        return vectors.scale(1 / scale, x), left, finished & (exact | harmless)
 
     def _scale(self, b: Vector) -> Array:
-        largest = _vector.max_abs(self.hessian(b), self.precision.dtype)
+        largest = vectors.max_abs(self.hessian(b), self.precision.dtype)
         return jnp.where(largest > 0, largest, 1)
 
 
 def _only_if(wanted: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Under vmap, a `cond` whose lanes disagree would copy shared data for every lane."""
-    chosen = lambda: _vector.select(wanted, compute(), otherwise)  # noqa: E731
-    return _shards.cond(in_any_lane(wanted), chosen, lambda: otherwise)
+    chosen = lambda: vectors.select(wanted, compute(), otherwise)  # noqa: E731
+    return shards.cond(in_any_lane(wanted), chosen, lambda: otherwise)

@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _flat, _shards, _vector
+from scg_jax._core import flattening, shards, vectors
+from scg_jax._core.precision import Precision
+from scg_jax._core.reduce import any_of
+from scg_jax._core.vectors import Operator, Vector
 from scg_jax._implicit import krylov
-from scg_jax._implicit.krylov import Operator
-from scg_jax._reduce import any_of
 from scg_jax._solver.curvature import factor
+from scg_jax._solver.curvature.metric import Metric
 from scg_jax._solver.iterate import Iterate
-from scg_jax._solver.metric import Metric
-from scg_jax._solver.precision import Precision
-from scg_jax._vector import Vector
 
 ROUNDS = 4
 LOOSE = 1000  # times eps^2 of H_ii: so soft a curvature does not hold x against rounding
@@ -35,7 +34,7 @@ class Knowledge(NamedTuple):
 
     def is_anchored(self, x: Vector, b: Vector) -> Array:
         """Whether the x of H x = b keeps out of directions in which the solution is itself lost."""
-        return ~(jnp.abs(_vector.dot(x, b, self.loose.dtype)) < self.metric.energy(x, self.loose))
+        return ~(jnp.abs(vectors.dot(x, b, self.loose.dtype)) < self.metric.energy(x, self.loose))
 
 
 def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
@@ -49,8 +48,10 @@ def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
         if learned.factor is None:
             return metric.raised(vector)
         matrix = learned.factor.matrix
-        flat = _flat.mix_rows(_flat.each_row(matrix, _flat.flatten(vector, dtype)), matrix)
-        return _vector.select(has_factor, _flat.unflatten(flat, vector), metric.raised(vector))
+        flat = flattening.mix_rows(
+            flattening.each_row(matrix, flattening.flatten(vector, dtype)), matrix
+        )
+        return vectors.select(has_factor, flattening.unflatten(flat, vector), metric.raised(vector))
 
     uneven = any_of(jnp.stack([any_of(leaf < 1) for leaf in learned.diagonal]))
     useful, undetermined = has_factor | uneven, state.findings.undetermined
@@ -78,12 +79,12 @@ def refine(
     def correct(carry: Any) -> Any:
         x, _, count = carry
         residual = optax.tree.sub(b, hessian(x))
-        size = _vector.max_abs(residual, precision.dtype)
-        residual = _vector.scale(1 / jnp.where(size > 0, size, 1), residual)
+        size = vectors.max_abs(residual, precision.dtype)
+        residual = vectors.scale(1 / jnp.where(size > 0, size, 1), residual)
         step, found, _ = krylov.conjugate_gradients(
             hessian, residual, precondition, rtol**0.5, maxiter, precision, weighted=True
         )
-        step = _vector.scale(size, step)
+        step = vectors.scale(size, step)
         x = optax.tree.add(x, step)
         return x, jnp.where(found, length(step) / length(x), jnp.inf), count + 1
 
@@ -92,4 +93,4 @@ def refine(
         return (maxiter > 0) & (error > rtol**0.75) & (error < jnp.inf) & (count < ROUNDS)
 
     one = 1 + 0 * maxiter.astype(precision.dtype)
-    return _shards.while_loop(keep_going, correct, (x, one, 0 * maxiter))[:2]
+    return shards.while_loop(keep_going, correct, (x, one, 0 * maxiter))[:2]

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from scg_jax import _shards
+from scg_jax._core import shards
+from scg_jax._core.skeleton import split
+from scg_jax._core.status import Status
 from scg_jax._implicit import tripwire
 from scg_jax._implicit.tangents import Dependence, Tangents, at_solution
-from scg_jax._problem.skeleton import split
-from scg_jax._result import Result
-from scg_jax._state import State
-from scg_jax._status import Status
-from scg_jax._task import Task
+from scg_jax._task.result import Result
+from scg_jax._task.state import State
+from scg_jax._task.task import Task
 
 SMALL = 1024  # entries, up to which an array may be copied for each lane whatever the size of x
 
@@ -26,7 +26,7 @@ def differentiable(run: Callable[..., Result], task: Task, *extras: Any) -> Resu
 
     @jax.custom_jvp
     def solve(task: Task, extras: Any) -> tuple[Result, Array]:
-        with _shards.solving_along(task.axes):
+        with shards.solving_along(task.axes):
             result = run(task, *extras)
         # Under vmap the wire must be batched whenever its tangent is, so it is no constant.
         return result, (result.nit >= 0).astype(jnp.float32)
@@ -34,7 +34,7 @@ def differentiable(run: Callable[..., Result], task: Task, *extras: Any) -> Resu
     def rule(primals: Any, tangents: Any) -> Any:
         # Calling `solve`, not `run`, makes higher derivatives use this rule too.
         result, wire = solve(*primals)
-        with _shards.solving_along(primals[0].axes):
+        with shards.solving_along(primals[0].axes):
             dstate, dwire = _tangents(primals[0], tangents[0], result.state, wire)
         return (result, wire), (Result(_zero(result.success), dstate), dwire)
 
@@ -76,7 +76,7 @@ def _dependence(task: Task, dtask: Task, failed: Array, small: int) -> Dependenc
 
     def is_own(leaf: Array) -> bool:
         """What shards share cannot be cut off from just one of them."""
-        return _shards.axes_of(failed) <= _shards.axes_of(leaf)
+        return shards.axes_of(failed) <= shards.axes_of(leaf)
 
     # A higher derivative may be taken in any leaf, but vmap would copy a large one for each lane.
     held = [

@@ -13,16 +13,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _shards, _vector
+from scg_jax._core import shards, vectors
+from scg_jax._core.precision import Precision
+from scg_jax._core.vectors import Operator, Vector
 from scg_jax._implicit import tripwire
-from scg_jax._implicit.krylov import Operator
 from scg_jax._implicit.linear_system import LinearSystem, Mismatch
 from scg_jax._implicit.refinement import knowledge_of
-from scg_jax._problem.objective import Objective
-from scg_jax._solver.precision import Precision
-from scg_jax._state import State, to_iterate
-from scg_jax._task import Task
-from scg_jax._vector import Vector
+from scg_jax._inputs.objective import Objective
+from scg_jax._task.state import State, to_iterate
+from scg_jax._task.task import Task
 
 Pinned = list[Array] | None
 
@@ -74,7 +73,7 @@ def at_solution(
     def share_felt_by_inputs(_: Vector, left: Vector) -> Array:
         # A cotangent may well point along a flat direction, as long as no input pushes x that way.
         pull = jax.vjp(lambda inputs: free_jac(on.task_at(inputs), at), inputs)[1]
-        return _shards.agree(jax.lax.pmax, _share_felt(pull, left, system))
+        return shards.agree(jax.lax.pmax, _share_felt(pull, left, system))
 
     free_dx = _symmetric_solve(
         _derivative_of_jac(on.task_at(on.inputs).objective, x, pinned),
@@ -82,7 +81,7 @@ def at_solution(
         tripwire.tie(signal, optax.tree.scale(-1, on.jvp(free_jac))),
         lambda b: solve(b, unmatched_share),
         lambda b: solve(b, share_felt_by_inputs),
-        _shards.axes_of(fixed),
+        shards.axes_of(fixed),
     )
 
     def total(function: Callable[[Task, Vector], Any]) -> Any:
@@ -106,18 +105,18 @@ def at_solution(
 
 
 def _symmetric_solve(
-    matrix: Operator, b: Vector, solve: Operator, transposed: Operator, data_axes: _shards.Axes
+    matrix: Operator, b: Vector, solve: Operator, transposed: Operator, data_axes: shards.Axes
 ) -> Vector:
     """JAX types its vectors as varying wherever the data does, even if the shards share them."""
 
     def shared(vector: Vector) -> Vector:
-        return [_shards.agree(jax.lax.pmean, leaf) for leaf in vector]
+        return [shards.agree(jax.lax.pmean, leaf) for leaf in vector]
 
     def retyped(function: Operator) -> Callable[..., Vector]:
-        return lambda *inputs: _shards.vary(function(shared(inputs[-1])), data_axes)
+        return lambda *inputs: shards.vary(function(shared(inputs[-1])), data_axes)
 
     operator, forward, backward = map(retyped, (matrix, solve, transposed))
-    b = _shards.vary(b, data_axes)
+    b = shards.vary(b, data_axes)
     return shared(jax.lax.custom_linear_solve(operator, b, forward, backward, symmetric=True))
 
 
@@ -142,7 +141,7 @@ def _derivative_of_jac(objective: Objective, x: Vector, pinned: Pinned) -> Opera
 def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem:
     precision = Precision.of(x, task.output_shapes[0].dtype)
     gradient, apply = optax.tree.conj(_free(pinned, state._jac)), task.preconditioner
-    largest, x_size = (_vector.max_abs(vector, precision.dtype) for vector in (gradient, x))
+    largest, x_size = (vectors.max_abs(vector, precision.dtype) for vector in (gradient, x))
 
     def hessian_at(x: Vector) -> Operator:
         derivative = _derivative_of_jac(task.objective, x, pinned)
@@ -150,7 +149,7 @@ def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem
 
     def nearby(curvature: Array) -> Operator:
         reach = jnp.fmin(WORSE / curvature, FURTHEST * x_size / largest)
-        return hessian_at(task.region.project(_vector.add_scaled(x, reach, gradient)))
+        return hessian_at(task.region.project(vectors.add_scaled(x, reach, gradient)))
 
     given: Any = task.derivative.solve
     known = knowledge_of(to_iterate(state), examined=task.limits.gtol is None)
@@ -180,7 +179,7 @@ def _share_felt(pull: Callable[[Vector], Any], vector: Vector, system: LinearSys
         jnp.stack(
             [
                 jnp.max(abs(leaf), initial=0).astype(system.precision.dtype)
-                for leaf in pull(_vector.scale(1 / system.norm(probe), probe))[0]
+                for leaf in pull(vectors.scale(1 / system.norm(probe), probe))[0]
             ]
         )
         for probe in (vector, generic)

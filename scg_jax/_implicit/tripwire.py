@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _shards
+from scg_jax._core import shards
 
 
 def signal(failed: Array, wire: Array, tangents: list[Array]) -> Array:
     """The wire's tangent: positive if the solve failed and any of these tangents is not zero."""
     marks = [_mark(failed, tangent, forward=1.0, backward=jnp.nan) for tangent in tangents]
     return wire * sum(
-        _shards.agree(jax.lax.psum, jnp.sum(mark.real).astype(wire.dtype)) for mark in marks
+        shards.agree(jax.lax.psum, jnp.sum(mark.real).astype(wire.dtype)) for mark in marks
     )
 
 
@@ -46,7 +46,7 @@ def _mark(failed: Array, array: Array, forward: float, backward: float) -> Array
     def marker(mark: float) -> Callable[[Any, Array], Array]:
         return lambda _, array: jnp.where(failed & (array != 0), mark, jnp.zeros_like(array))
 
-    failed = _shards.vary(failed, _shards.axes_of(array))
+    failed = shards.vary(failed, shards.axes_of(array))
     array = jnp.where(failed, array, 0)  # which also puts it on the mesh of a sharded batch
     # This is JAX's one public way to give a map its own transpose that also works under vmap.
     return jax.lax.custom_linear_solve(lambda same: same, array, marker(forward), marker(backward))

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from scg_jax import _habits
+from scg_jax._core import scipy_hints
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.classical import CG, RULES
 from scg_jax._methods.descent import DaiKou, HagerZhang
@@ -37,7 +37,7 @@ def resolve_method(method: MethodLike) -> Method:
     names = ", ".join(map(repr, _BY_NAME))
     raise error(
         f"method must be one of {names}, an object such as SCG(m=4), or a function of the step; "
-        f"got {method!r}.{_habits.for_method(method)}"
+        f"got {method!r}.{scipy_hints.for_method(method)}"
     )
 
 

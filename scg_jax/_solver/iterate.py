@@ -10,14 +10,14 @@ import numpy as np
 import optax
 from jax import Array
 
-from scg_jax import _vector
-from scg_jax._problem.objective import Evaluation
+from scg_jax._core import vectors
+from scg_jax._core.packing import Packed, pack
+from scg_jax._core.precision import Precision
+from scg_jax._core.status import Status
+from scg_jax._core.vectors import Vector
+from scg_jax._inputs.objective import Evaluation
+from scg_jax._solver.curvature.metric import Metric
 from scg_jax._solver.history import History
-from scg_jax._solver.metric import Metric
-from scg_jax._solver.packing import Packed, pack
-from scg_jax._solver.precision import Precision
-from scg_jax._status import Status
-from scg_jax._vector import Vector
 
 NEVER = 2**31 - 1  # an iteration that is not reached
 
@@ -55,7 +55,7 @@ class Watch(NamedTuple):
 
 
 def fresh_watch(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> Watch:
-    size = _vector.max_abs(
+    size = vectors.max_abs(
         [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in x], dtype
     )
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
@@ -205,7 +205,7 @@ class Iterate(NamedTuple):
             modelled=state.modelled & False, calm_run=0 * state.nit
         )
         state = dataclasses.replace(state, fun=state.seen_fun, modelling=modelling)
-        x, gradient = _vector.select(self.scalars.modelled, self.seen, Point(self.x, self.gradient))
+        x, gradient = vectors.select(self.scalars.modelled, self.seen, Point(self.x, self.gradient))
         return self._replace(x=x, gradient=gradient, scalars=state)
 
     @property

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._branch import update_if
-from scg_jax._problem.objective import Evaluator
+from scg_jax._core.branch import update_if
+from scg_jax._core.status import Status
+from scg_jax._core.vectors import select
+from scg_jax._inputs.objective import Evaluator
 from scg_jax._solver import report, stages
-from scg_jax._solver.advance import Move
 from scg_jax._solver.curvature import learning
+from scg_jax._solver.direction.advance import Move
 from scg_jax._solver.iterate import Due, Iterate, PackedIterate, first_true
-from scg_jax._solver.line_search import Search
-from scg_jax._solver.probe import Probe
+from scg_jax._solver.search.line_search import Search
+from scg_jax._solver.search.probe import Probe
 from scg_jax._solver.settings import Settings
-from scg_jax._status import Status
-from scg_jax._vector import select
 
 
 class Lane(NamedTuple):

@@ -6,17 +6,17 @@ from typing import Any
 
 from jax import Array
 
-from scg_jax import _shards
-from scg_jax._problem.objective import Evaluation, Evaluator
+from scg_jax._core import shards
+from scg_jax._core.packing import Packed, in_block, once, pack
+from scg_jax._core.status import Status
+from scg_jax._inputs.objective import Evaluation, Evaluator
 from scg_jax._solver import report, review, stages
-from scg_jax._solver.advance import Move, no_move
 from scg_jax._solver.curvature import learning
+from scg_jax._solver.direction.advance import Move, no_move
 from scg_jax._solver.iterate import Due, Iterate, PackedIterate, Scalars
-from scg_jax._solver.line_search import Search
-from scg_jax._solver.packing import Packed, in_block, once, pack
-from scg_jax._solver.probe import Probe
+from scg_jax._solver.search.line_search import Search
+from scg_jax._solver.search.probe import Probe
 from scg_jax._solver.settings import Settings
-from scg_jax._status import Status
 
 # Carrying the last trial's buffers along, if the iterate does not, saves clearing them each time.
 _Carry = tuple[PackedIterate, Evaluation | None, Packed[Move]]
@@ -51,14 +51,14 @@ def run(
     def between_runs(carry: _Carry) -> tuple[PackedIterate, Move]:
         if settings.plan.learns and not settings.plan.always_busy:
             # As a loop of one turn, a small problem's upkeep is a single task.
-            carry = _shards.while_loop(is_busy, lambda at: _learn(once(at), settings), carry)
+            carry = shards.while_loop(is_busy, lambda at: _learn(once(at), settings), carry)
         packed = review.rescale_if_due(carry[0], settings)
         if examines:
             packed = review.examine_if_due(packed, objective, settings)
         return packed, carry[2].open()
 
     def one_round(packed: PackedIterate) -> PackedIterate:
-        return between_runs(_shards.while_loop(is_iterating, iterate, _to_carry(packed)))[0]
+        return between_runs(shards.while_loop(is_iterating, iterate, _to_carry(packed)))[0]
 
     def one_watched_iteration(packed: PackedIterate) -> PackedIterate:
         new, move = between_runs(iterate(_to_carry(packed)))
@@ -67,9 +67,9 @@ def run(
 
     packed = PackedIterate.of(point)
     if report.is_needed(point, settings):
-        return _shards.while_loop(is_wanted, one_watched_iteration, packed).open()
+        return shards.while_loop(is_wanted, one_watched_iteration, packed).open()
     if settings.method._safeguarded:
-        return _shards.while_loop(is_wanted, one_round, packed).open()
+        return shards.while_loop(is_wanted, one_round, packed).open()
     return one_round(packed).open()
 
 
@@ -121,8 +121,8 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         return block(stages.judge_trial, probed, last[0], trial.fun, slopes), trial
 
     probing = block(stages.begin_probe, wanted)
-    probed = _shards.while_loop(lambda probing: probing.open().active, probe, probing)
-    search, trial = _shards.while_loop(
+    probed = shards.while_loop(lambda probing: probing.open().active, probe, probing)
+    search, trial = shards.while_loop(
         lambda last: last[0].open().active,
         try_step,
         (block(stages.begin_search, probed, wanted), scratch or _last_trial(point)),

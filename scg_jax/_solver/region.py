@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _vector
-from scg_jax._reduce import least
+from scg_jax._core import vectors
+from scg_jax._core.reduce import least
+from scg_jax._core.vectors import Dot, Vector
 from scg_jax._solver.iterate import Iterate
-from scg_jax._vector import Dot, Vector
 
 
 class Slopes(NamedTuple):
@@ -77,10 +77,10 @@ class Region:
         return x
 
     def along(self, point: Iterate, alpha: Array) -> Vector:
-        return self.project(_vector.add_scaled(point.x, alpha, point.direction))
+        return self.project(vectors.add_scaled(point.x, alpha, point.direction))
 
     def displacement(self, point: Iterate, alpha: Array) -> Vector:
-        return _vector.scale(alpha, point.direction)
+        return vectors.scale(alpha, point.direction)
 
     def slopes(self, point: Iterate, alpha: Array, gradient: Vector, dot: Dot) -> Slopes:
         return Slopes(dot(gradient, point.direction, point.scalars.precision.dtype))
@@ -197,14 +197,14 @@ class Box(Region):
 
     def projected_gradient(self, x: Vector, gradient: Vector, unit: Array) -> Vector:
         def clip(low: Array, up: Array, x: Array, g: Array) -> Array:
-            return jnp.clip(g, (x - up) / _vector.like(unit, x), (x - low) / _vector.like(unit, x))
+            return jnp.clip(g, (x - up) / vectors.like(unit, x), (x - low) / vectors.like(unit, x))
 
         return self._each(clip, x, gradient)
 
     def pinned(self, x: Vector, gradient: Vector, tolerance: Array) -> list[Array]:
         def side(low: Array, up: Array, x: Array, g: Array) -> Array:
             # The stopping test takes a variable that is this near its bound to have reached it.
-            reach = _vector.like(tolerance, x)
+            reach = vectors.like(tolerance, x)
             on_lower, on_upper = x - low <= jnp.minimum(g, reach), up - x <= jnp.minimum(-g, reach)
             return jnp.where(on_lower, -1, on_upper.astype(jnp.int8))
 

@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _vector
-from scg_jax._solver import history, stopping
-from scg_jax._solver.advance import Move, no_move
+from scg_jax._core import vectors
+from scg_jax._core.status import Status
+from scg_jax._solver import history
+from scg_jax._solver.direction.advance import Move, no_move
 from scg_jax._solver.history import History
 from scg_jax._solver.iterate import Iterate, Scalars, first_true
 from scg_jax._solver.settings import Settings
-from scg_jax._status import Status
+from scg_jax._solver.stopping import criteria
 
 
 def is_needed(point: Iterate, settings: Settings) -> bool:
@@ -23,7 +24,7 @@ def close_iteration(
     state = new.scalars
     moved = live & (state.nit > old.nit)
     if settings.stop is not None:
-        stopped = moved & stopping.is_paused(state) & settings.stop(new._replace(history=None))
+        stopped = moved & criteria.is_paused(state) & settings.stop(new._replace(history=None))
         state = state.with_status(first_true([(stopped, Status.STOPPED)], state.status))
         new = new._replace(scalars=state)
     for observer in settings.observers:
@@ -38,7 +39,7 @@ def close_iteration(
     unit = old.course.unit
     move = move._replace(alpha=move.alpha / unit, mu=move.mu * unit)
     row = _row(
-        new, settings, _vector.select(moved, move, no_move(state)), new.history.x is not None
+        new, settings, vectors.select(moved, move, no_move(state)), new.history.x is not None
     )
     started = live & old.starting & (state.nit == 0)
     return new._replace(history=history.record(new.history, state.nit, row, moved | started))
@@ -58,7 +59,7 @@ def with_history(
 
 
 def _largest_gradient(point: Iterate, settings: Settings) -> Array:
-    return stopping.optimality(point.evaluated(), settings) * point.scalars.course.unit
+    return criteria.optimality(point.evaluated(), settings) * point.scalars.course.unit
 
 
 def _row(point: Iterate, settings: Settings, move: Move, with_x: bool) -> History:

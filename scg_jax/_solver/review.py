@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _shards, _vector
-from scg_jax._problem.objective import Evaluator
-from scg_jax._solver import noise, stopping
-from scg_jax._solver.advance import first_step
+from scg_jax._core import shards, vectors
+from scg_jax._core.packing import once
+from scg_jax._core.status import Status
+from scg_jax._inputs.objective import Evaluator
 from scg_jax._solver.curvature import dense, diagonal, learning, matrix_free, verdict
 from scg_jax._solver.curvature.model import Model
 from scg_jax._solver.curvature.products import Hessian
+from scg_jax._solver.direction.advance import first_step
 from scg_jax._solver.iterate import NEVER, Due, Iterate, PackedIterate, Scalars, first_true
-from scg_jax._solver.packing import once
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
-from scg_jax._status import Status
+from scg_jax._solver.stopping import criteria, noise
 
 ESCAPE = 16  # times the noise, which f should fall by over the first step off a saddle
 LONGEST_NEWTON = 30  # times the first step of a solve, lest it leap onto a plateau
@@ -70,12 +70,12 @@ def _if_due(
         state = point.scalars
         state = dataclasses.replace(
             state,
-            status=stopping.apply_limits(state, settings),
+            status=criteria.apply_limits(state, settings),
             due=0 * state.due,
         )
         return PackedIterate.of(point._replace(scalars=state))
 
-    return _shards.while_loop(lambda packed: is_due(packed.scalars), turn, point)
+    return shards.while_loop(lambda packed: is_due(packed.scalars), turn, point)
 
 
 def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
@@ -83,7 +83,7 @@ def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterat
     point = point.evaluated()
     state = point.scalars
     # A variable that no slope holds on its bound may yet leave it along negative curvature.
-    face = settings.region.face(point.x, point.gradient, strict=not stopping.has_gtol(settings))
+    face = settings.region.face(point.x, point.gradient, strict=not criteria.has_gtol(settings))
     confirmed = verdict.is_confirmed(state, settings)
     model = _measure(point, objective, settings, face, is_examination_due(state) & ~confirmed)
     status, findings = verdict.judge(point, model, face, settings, confirmed)
@@ -105,7 +105,7 @@ def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterat
 def _measure(
     point: Iterate, objective: Evaluator, settings: Settings, face: Face, wanted: Array
 ) -> Model:
-    state, plan, has_gtol = point.scalars, settings.plan, stopping.has_gtol(settings)
+    state, plan, has_gtol = point.scalars, settings.plan, criteria.has_gtol(settings)
     # With a gtol no success rests on the products, and differences need less memory.
     exact = None if has_gtol and not plan.dense else objective.hessian(point.x, state.course.unit)
     hessian = Hessian(point, objective, settings, exact, checked=not has_gtol)
@@ -120,7 +120,7 @@ def _measure(
     quick = matrix_free.measure(dataclasses.replace(hessian, checked=False), face, wanted & easy)
     whole = dense.measure(hessian, face, wanted & ~easy)
     quick = quick._replace(factor=whole.factor, has_factor=False, room=None)
-    return _vector.select(easy, quick, whole)
+    return vectors.select(easy, quick, whole)
 
 
 def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
@@ -130,7 +130,7 @@ def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
     assert model.metric.diagonal is not None
     entries = model.metric.diagonal
     if settings.plan.dense:  # a matrix-free measurement that was cut short still has a usable one
-        entries = _vector.select(model.complete, entries, learned.diagonal)
+        entries = vectors.select(model.complete, entries, learned.diagonal)
     learned = learned._replace(
         diagonal=entries, window=learned.window and diagonal.cleared(learned.window)
     )
@@ -139,7 +139,7 @@ def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
         schedule = schedule._replace(rescale_at=schedule.measure_at)
     if model.factor is not None:
         measured = model.complete & model.has_factor
-        learned = learned._replace(factor=_vector.select(measured, model.factor, learned.factor))
+        learned = learned._replace(factor=vectors.select(measured, model.factor, learned.factor))
         schedule = schedule._replace(
             rescale_at=jnp.where(measured, NEVER, schedule.rescale_at),
             factor_from=jnp.where(measured, 0, schedule.factor_from),
@@ -152,14 +152,14 @@ def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
     """Aim the next search along the model's direction. If that is useless, start afresh."""
     state, metric, dtype = point.scalars, point.metric, point.scalars.precision.dtype
     gradient, saddle = face.keep(point.gradient), model.escaping
-    slope = _vector.dot(gradient, model.direction, dtype)
+    slope = vectors.dot(gradient, model.direction, dtype)
     backwards = saddle & (slope > 0)
     if not face.is_whole:
         ahead = face.admit(optax.tree.scale(-1, model.direction))
-        blocked = _vector.dot(ahead, ahead, dtype) < _vector.norm(model.direction, dtype) ** 2 / 2
+        blocked = vectors.dot(ahead, ahead, dtype) < vectors.norm(model.direction, dtype) ** 2 / 2
         backwards |= saddle & (slope == 0) & blocked
-    heading = face.admit(_vector.scale(jnp.where(backwards, 1.0, -1.0), model.direction))
-    slope = -_vector.dot(gradient, heading, dtype)
+    heading = face.admit(vectors.scale(jnp.where(backwards, 1.0, -1.0), model.direction))
+    slope = -vectors.dot(gradient, heading, dtype)
     gg, dd = (
         metric.of_gradients(gradient, gradient, dtype),
         metric.of_steps(heading, heading, dtype),
@@ -184,7 +184,7 @@ def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
         since_restart=0 * state.nit,
         quadratic_run=0 * state.nit,
     )
-    course = _vector.select(usable, course, state.course)
+    course = vectors.select(usable, course, state.course)
     return point._replace(
         direction=[jnp.where(usable, -leaf, 0) for leaf in heading],
         pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),

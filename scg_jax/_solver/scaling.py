@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from scg_jax._core.precision import Precision
 from scg_jax._solver.iterate import Scalars
-from scg_jax._solver.precision import Precision
 
 
 def is_out_of_range(gg: Array, precision: Precision) -> Array:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax._core import vectors
 from scg_jax._methods.base import Method
 from scg_jax._methods.spectral import SCG
 from scg_jax._solver.curvature.plan import Plan
+from scg_jax._solver.direction.plain import Steering
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.region import Region
-from scg_jax._solver.steering.plain import Steering
 
 # It is given the iterate, max|g|, whether the solve has moved and whether it has ended.
 Observer = Callable[[Iterate, Array, Array, Array], None]
@@ -37,5 +37,5 @@ class Settings:
     observers: tuple[Observer, ...] = ()
 
     @property
-    def dot(self) -> _vector.Dot:
-        return _vector.dot if isinstance(self.method, SCG) else _vector.plain_dot
+    def dot(self) -> vectors.Dot:
+        return vectors.dot if isinstance(self.method, SCG) else vectors.plain_dot

@@ -10,11 +10,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _vector
-from scg_jax._problem.objective import Evaluation, Evaluator
-from scg_jax._solver import line_search, modelled, probe, scaling, stall, stopping
-from scg_jax._solver.advance import Measures, Move, advance
+from scg_jax._core import vectors
+from scg_jax._core.packing import once
+from scg_jax._core.status import Status
+from scg_jax._core.vectors import Vector
+from scg_jax._inputs.objective import Evaluation, Evaluator
+from scg_jax._solver import scaling
 from scg_jax._solver.curvature import learning
+from scg_jax._solver.direction.advance import Measures, Move, advance
+from scg_jax._solver.direction.plain import Arrival, Heading
 from scg_jax._solver.iterate import (
     Due,
     Iterate,
@@ -26,14 +30,12 @@ from scg_jax._solver.iterate import (
     fresh_watch,
     no_findings,
 )
-from scg_jax._solver.line_search import Phase, Search
-from scg_jax._solver.packing import once
-from scg_jax._solver.probe import Probe
 from scg_jax._solver.region import Slopes
+from scg_jax._solver.search import line_search, modelled, probe
+from scg_jax._solver.search.line_search import Phase, Search
+from scg_jax._solver.search.probe import Probe
 from scg_jax._solver.settings import Settings
-from scg_jax._solver.steering.plain import Arrival, Heading
-from scg_jax._status import Status
-from scg_jax._vector import Vector
+from scg_jax._solver.stopping import criteria, stall
 
 
 class Decision(NamedTuple):
@@ -65,7 +67,7 @@ def judge_probe(state: Scalars, settings: Settings, probing: Probe, value: Array
 
 
 def _can_probe(nfev: Array, settings: Settings) -> Array:
-    return jnp.logical_not(stopping.is_spent(settings, nfev, reserve=2))
+    return jnp.logical_not(criteria.is_spent(settings, nfev, reserve=2))
 
 
 def begin_search(state: Scalars, settings: Settings, probed: Probe, wanted: Array) -> Search:
@@ -84,7 +86,7 @@ def _trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
     x = settings.region.along(point, alpha)
     if point.seen is None:
         return x
-    return once(_vector.select(point.scalars.modelled & (alpha == 0), point.seen.x, x))
+    return once(vectors.select(point.scalars.modelled & (alpha == 0), point.seen.x, x))
 
 
 def _arrive(point: Iterate, settings: Settings, search: Search) -> tuple[Vector, Vector]:
@@ -99,7 +101,7 @@ def _arrive(point: Iterate, settings: Settings, search: Search) -> tuple[Vector,
 def judge_trial(
     state: Scalars, settings: Settings, probed: Probe, search: Search, value: Array, slopes: Slopes
 ) -> Search:
-    spent = stopping.is_spent(settings, state.nfev + probed.made + search.trials + 1, reserve=1)
+    spent = criteria.is_spent(settings, state.nfev + probed.made + search.trials + 1, reserve=1)
     return line_search.judge(search, state, settings.method, value, slopes, spent)
 
 
@@ -119,8 +121,8 @@ def measure(
     if search.ratio is not None:
         gg, least_gg = modelled.squared_norms(search.ratio, cross, gg)
     # A tolerance is met only by the trial, which was evaluated.
-    largest = stopping.largest_gradient(free, least_gg, state, settings)
-    projected = stopping.projected_gradient(tried, trial.gradient, state.next_unit, settings)
+    largest = criteria.largest_gradient(free, least_gg, state, settings)
+    projected = criteria.projected_gradient(tried, trial.gradient, state.next_unit, settings)
     heading = settings.steering.head(
         Arrival(
             point=point,
@@ -140,7 +142,7 @@ def measure(
         gg=gg,
         cross=cross,
         largest=largest,
-        optimality=largest if projected is None else _vector.max_abs(projected, dtype),
+        optimality=largest if projected is None else vectors.max_abs(projected, dtype),
         on_face=face.products(point, gradient, settings.dot),
         heading=heading.products,
     )
@@ -154,14 +156,14 @@ def decide(
     safeguarded = settings.method._safeguarded
     new, move = advance(state, settings, search, measures)
     if safeguarded:
-        watch = stall.observe(state, new, search, stopping.has_gtol(settings))
+        watch = stall.observe(state, new, search, criteria.has_gtol(settings))
         new = dataclasses.replace(new, watch=watch)
     finite = jnp.isfinite(new.fun) & jnp.isfinite(measures.largest) & ~jnp.isnan(measures.gg)
     status = first_true(
         [
             (search.phase == Phase.UNBOUNDED, Status.UNBOUNDED),
             (~(finite & jnp.isfinite(new.watch.start_size)), Status.NONFINITE),
-            (stopping.is_converged(new, settings, measures.optimality), Status.CONVERGED),
+            (criteria.is_converged(new, settings, measures.optimality), Status.CONVERGED),
             (search.phase == Phase.OUT_OF_EVALUATIONS, Status.MAX_EVALS),
             ((search.phase == Phase.FAILED) & (not safeguarded), Status.LINE_SEARCH_FAILED),
         ],
@@ -179,11 +181,11 @@ def decide(
     )
     running = (status == Status.RUNNING) & (search.phase != Phase.IDLE) & ~new.starting
     if safeguarded:
-        due = stall.what_is_due(state, new, stopping.has_gtol(settings))
+        due = stall.what_is_due(state, new, criteria.has_gtol(settings))
         # A measurement begins with an evaluation.
-        running &= jnp.logical_not(stopping.is_spent(settings, new.nfev, reserve=0))
+        running &= jnp.logical_not(criteria.is_spent(settings, new.nfev, reserve=0))
         new = dataclasses.replace(new, due=jnp.where(running, due, 0))
-    limited = jnp.where(new.due != Due.NOTHING, status, stopping.apply_limits(new, settings))
+    limited = jnp.where(new.due != Due.NOTHING, status, criteria.apply_limits(new, settings))
     return Decision(new.with_status(limited), move)
 
 
@@ -201,11 +203,11 @@ def take_step(
     # Held back until their old values have been read, the other two need no spare copies.
     x, direction, gradient = once((x, point.direction, gradient))
     face = settings.region.face(x, gradient)
-    kept = _vector.scale(move.beta, face.carry(direction))
+    kept = vectors.scale(move.beta, face.carry(direction))
     return point._replace(
         x=x,
         gradient=gradient,
-        direction=_vector.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
+        direction=vectors.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
         aux=trial.aux,
         pairs=heading.pairs,
         seen=point.seen and Point(tried, trial.gradient),
@@ -217,7 +219,7 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     state, dtype = point.scalars, point.scalars.precision.dtype
     # The arguments may have changed, so no verdict rests on an old evaluation.
     seen = point.evaluated()
-    converged = stopping.is_converged(state, settings, stopping.optimality(seen, settings))
+    converged = criteria.is_converged(state, settings, criteria.optimality(seen, settings))
     x = settings.region.project(seen.x)
     for new, old in zip(x + settings.region.project(point.x), seen.x + point.x, strict=True):
         outdated |= new is not old and jnp.any(new != old)
@@ -232,11 +234,11 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     )
     # A blend takes in the old gradient even at a start, if only times 0.
     finite = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in seen.gradient]
-    state, x, gradient, direction = _vector.select(
-        stopping.is_paused(state) & ~(converged | outdated),
+    state, x, gradient, direction = vectors.select(
+        criteria.is_paused(state) & ~(converged | outdated),
         (state, point.x, point.gradient, point.direction),
         (afresh, x, finite, optax.tree.zeros_like(x)),
     )
     state = dataclasses.replace(state, status=code(Status.RUNNING), due=code(Due.NOTHING))
-    state = state.with_status(stopping.apply_limits(state, settings))
+    state = state.with_status(criteria.apply_limits(state, settings))
     return point._replace(x=x, gradient=gradient, direction=direction, scalars=state)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import source_info_util
 
-from scg_jax import _shards
+from scg_jax._core import shards
 
 
 class Key:
@@ -72,14 +72,14 @@ class Operation(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Graph:
     key: Key
-    input_axes: list[_shards.Axes] = dataclasses.field(compare=False)
+    input_axes: list[shards.Axes] = dataclasses.field(compare=False)
     operations: list[Operation] = dataclasses.field(compare=False)
     outputs: tuple[Operand, ...] = dataclasses.field(compare=False)
     data_size: int = dataclasses.field(compare=False)
 
     def run(self, data: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
         """In `data`, an array stands for each Number, and None for a Rule that is not needed."""
-        values = [_shards.vary(*pair) for pair in zip(inputs, self.input_axes, strict=True)]
+        values = [shards.vary(*pair) for pair in zip(inputs, self.input_axes, strict=True)]
 
         def read(operand: Operand) -> Any:
             if isinstance(operand, Fixed):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from scg_jax import _shards
+from scg_jax._core import shards
 from scg_jax._tracing import graph as graphs
 from scg_jax._tracing.graph import Callback, Fixed, Graph, Key, Number, Operand, Operation, Rule
 from scg_jax._tracing.stock_rules import stock_name
@@ -95,7 +95,7 @@ def read(closed: Any, outermost: bool = True) -> Reading:
     outputs = tuple(map(operand, jaxpr.outvars))
     key = Key(len(inputs), *parts)
     return Reading(
-        Graph(key, list(map(_shards.axes_of, inputs)), operations, outputs, len(data)), data, code
+        Graph(key, list(map(shards.axes_of, inputs)), operations, outputs, len(data)), data, code
     )
 
 

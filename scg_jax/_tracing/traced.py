@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from scg_jax._cache import Cache
+from scg_jax._core.cache import Cache
 from scg_jax._tracing.graph import Callback, Graph, Key, Number, Rule
 from scg_jax._tracing.loans import Borrowed, Loan
 from scg_jax._tracing.outline import Outline, outline_of

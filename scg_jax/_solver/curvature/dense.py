@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _flat, _shards
-from scg_jax._flat import each_row, mix_rows
-from scg_jax._reduce import any_of, greatest, least, total
-from scg_jax._solver import stopping
+from scg_jax._core import flattening, shards
+from scg_jax._core.flattening import each_row, mix_rows
+from scg_jax._core.reduce import any_of, greatest, least, total
+from scg_jax._core.vectors import Vector
+from scg_jax._solver.curvature.metric import Metric, stored
 from scg_jax._solver.curvature.model import (
     CLEAR,
     FLATTEST,
@@ -27,9 +28,8 @@ from scg_jax._solver.curvature.model import (
 )
 from scg_jax._solver.curvature.products import Hessian, Tally
 from scg_jax._solver.iterate import Due, Factor, Iterate, Scalars
-from scg_jax._solver.metric import Metric, stored
 from scg_jax._solver.region import Face
-from scg_jax._vector import Vector
+from scg_jax._solver.stopping import criteria
 
 FLAT = 0.25  # roundings; dividing by a smaller curvature would only spread its error
 IDLE_STEP = 0.02  # relative to x: the longest step that a slope within its noise may call for
@@ -48,14 +48,14 @@ class _Basis(NamedTuple):
 def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     point, state = hessian.point, hessian.point.scalars
     dtype, eps, unit = state.precision.dtype, state.precision.eps, state.course.unit
-    gradient = _flat.flatten(face.keep(point.gradient), dtype)
+    gradient = flattening.flatten(face.keep(point.gradient), dtype)
     free = _is_free(face, point.x, dtype)
     basis = _conjugate(hessian, gradient, free, wanted)
     directions, curvatures, stiffness = basis.directions, basis.curvatures, basis.stiffness
 
     slopes, sizes = each_row(directions, gradient), jnp.abs(curvatures)
     scales = jnp.maximum(each_row(directions**2, stiffness), sizes)
-    energy = total(stiffness * _flat.flatten(point.x, dtype) ** 2, where=free)
+    energy = total(stiffness * flattening.flatten(point.x, dtype) ** 2, where=free)
     clear = sizes > CLEAR * eps * scales
 
     # A step along a flat direction whose slope is mere rounding would only carry x away.
@@ -72,7 +72,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     gain = total((slopes * roots) ** 2) / 2
 
     bend, escaping = jnp.zeros_like(gain), jnp.asarray(False)
-    if stopping.has_gtol(hessian.settings):  # then a saddle is an answer
+    if criteria.has_gtol(hessian.settings):  # then a saddle is an answer
         firmness = jnp.where(free & (scales > 0), sizes / scales, jnp.inf)
         across, will_do = _across_valley(hessian, gradient, directions, pivots, firmness)
         step = jnp.where(will_do, across, step)
@@ -86,10 +86,10 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     return Model(
         gain=gain,
         hidden_gain=hidden,
-        direction=_flat.unflatten(step, point.x),
+        direction=flattening.unflatten(step, point.x),
         bend=bend,
         escaping=escaping,
-        metric=Metric(stored(_flat.unflatten_sizes(entries, point.x), state.precision)),
+        metric=Metric(stored(flattening.unflatten_sizes(entries, point.x), state.precision)),
         stiffness=softest,
         undetermined=any_of(free & ~clear),
         complete=(basis.done == len(free)) & jnp.isfinite(total(scales + roots)),
@@ -118,14 +118,14 @@ def _across_valley(
     slopes = jnp.where(softest, 0, each_row(directions, gradient - left))
     step = -mix_rows(slopes / pivots, directions)
     largest = greatest(jnp.abs(left)) * state.course.unit
-    met = largest <= stopping.tolerance(state, hessian.settings) / 2
+    met = largest <= criteria.tolerance(state, hessian.settings) / 2
     return step - along(step), met & (state.due == Due.MEASURE)
 
 
 def _is_free(face: Face, x: Vector, dtype: Any) -> Array:
     if face.is_whole:
-        return jnp.ones(_flat.size(x), bool)
-    return _flat.flatten(face.keep(list(map(jnp.ones_like, x))), dtype) > 0
+        return jnp.ones(flattening.size(x), bool)
+    return flattening.flatten(face.keep(list(map(jnp.ones_like, x))), dtype) > 0
 
 
 def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) -> _Basis:
@@ -134,8 +134,8 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
 
     metric = hessian.point.metric
     entries = metric.diagonal or [jnp.ones_like(leaf, precision.dtype) for leaf in x]
-    roots = jnp.sqrt(_flat.flatten_sizes(entries, x, precision.dtype))
-    sizes = jnp.abs(_flat.flatten(x, precision.dtype)) / roots
+    roots = jnp.sqrt(flattening.flatten_sizes(entries, x, precision.dtype))
+    sizes = jnp.abs(flattening.flatten(x, precision.dtype)) / roots
     # A variable near 0 has no size of its own.
     sizes = jnp.where(greatest(sizes) > 0, sizes + precision.eps**0.5 * greatest(sizes), 1)
 
@@ -153,10 +153,10 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
 
         # The second pass takes out what rounding has left of the stiff directions.
         zero = 0 * gradient
-        direction, weights = _shards.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero))
-        vector = _flat.unflatten(direction, x)
+        direction, weights = shards.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero))
+        vector = flattening.unflatten(direction, x)
         found, tally = hessian.times(vector, reach(direction), basis.tally, keep_going(basis))
-        product = _flat.flatten(found, precision.dtype)
+        product = flattening.flatten(found, precision.dtype)
         curvature = total(product * direction, where=direction != 0)
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
         on_axis = jnp.abs(product + mix_rows(weights, basis.products))  # H times the axis
@@ -165,8 +165,8 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
         usable = jnp.abs(curvature) > FLAT * precision.eps * total(direction**2 * stiffness)
 
         return _Basis(
-            directions=_flat.with_row(basis.directions, basis.done, direction),
-            products=_flat.with_row(
+            directions=flattening.with_row(basis.directions, basis.done, direction),
+            products=flattening.with_row(
                 basis.products, basis.done, jnp.where(is_free & free, product, 0)
             ),
             curvatures=jnp.where(axis, curvature, basis.curvatures),
@@ -182,12 +182,12 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
     zeros, tally = jnp.zeros_like(gradient), hessian.first_tally()
     matrix = jnp.broadcast_to(zeros, (n, n))
     first = _Basis(matrix, matrix, zeros, zeros, zeros, 0 * tally.products, tally)
-    return _shards.while_loop(keep_going, extend, first)
+    return shards.while_loop(keep_going, extend, first)
 
 
 def _blind_pivots(slopes: Array, point: Iterate, stiffness: Array) -> Array:
     """For a variable without any curvature: those that make a step as long as it is itself."""
-    sizes = jnp.abs(_flat.flatten(point.x, slopes.dtype))
+    sizes = jnp.abs(flattening.flatten(point.x, slopes.dtype))
     typical = jnp.where(greatest(stiffness) > 0, greatest(stiffness), 1)
     return jnp.where(slopes != 0, jnp.abs(slopes) / jnp.where(sizes > 0, sizes, 1), typical)
 

@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _flat, _vector
-from scg_jax._reduce import greatest, least, total
-from scg_jax._solver import metric
-from scg_jax._solver.advance import Move
+from scg_jax._core import flattening, vectors
+from scg_jax._core.precision import Precision
+from scg_jax._core.reduce import greatest, least, total
+from scg_jax._core.vectors import Vector
+from scg_jax._solver.curvature import metric
+from scg_jax._solver.curvature.metric import STORED
+from scg_jax._solver.direction.advance import Move
 from scg_jax._solver.iterate import Iterate, Learning, Scalars, Window
-from scg_jax._solver.line_search import Phase
-from scg_jax._solver.metric import STORED
-from scg_jax._solver.precision import Precision
 from scg_jax._solver.region import Face
-from scg_jax._vector import Vector
+from scg_jax._solver.search.line_search import Phase
 
 FIRST_WINDOW = 50  # the iteration at which it closes; an easy solve has none
 SAMPLES = 10  # steps in a window
@@ -36,18 +36,20 @@ START_SPREAD = 16  # times n, which is about the spread of the sizes in a random
 
 def is_uneven(x: Vector, dtype: Any) -> Array:
     """Whether the sizes in a start differ so much that they may be its units."""
-    sizes = jnp.abs(_flat.flatten(x, dtype))
+    sizes = jnp.abs(flattening.flatten(x, dtype))
     return greatest(sizes) > START_SPREAD * len(sizes) * least(sizes, where=sizes > 0)
 
 
 def from_start(x: Vector, gradient: Vector, precision: Precision) -> tuple[list[Array], Array]:
     """D = x^2, and whether the gradient bears that out, by being more even in those units."""
-    sizes, slopes = (jnp.abs(_flat.flatten(vector, precision.dtype)) for vector in (x, gradient))
+    sizes, slopes = (
+        jnp.abs(flattening.flatten(vector, precision.dtype)) for vector in (x, gradient)
+    )
     known = (sizes > 0) & (slopes > 0)
     before, after = (_scatter(jnp.log(values), known) for values in (slopes, slopes * sizes))
     most, smallest = greatest(sizes), least(sizes, where=sizes > 0)
     shares = jnp.where(sizes > 0, sizes, jnp.clip(1, smallest, most)) / most  # a zero counts as 1
-    return metric.stored(_flat.unflatten_sizes(shares**2, x), precision), after < before
+    return metric.stored(flattening.unflatten_sizes(shares**2, x), precision), after < before
 
 
 def _scatter(values: Array, known: Array) -> Array:
@@ -98,7 +100,7 @@ def sample(point: Iterate, move: Move, face: Face) -> Iterate:
     window = window._replace(
         steps=add(window.steps, d, point.metric.lowered(d), weight, following),
         changes=add(window.changes, y, point.metric.raised(y), before / move.sy, last),
-        gradient=_vector.select(following, point.gradient, window.gradient),
+        gradient=vectors.select(following, point.gradient, window.gradient),
     )
     sampled = jnp.where(following, state.nit, state.learning.sampled)
     state = dataclasses.replace(
@@ -125,7 +127,7 @@ def close(
         entries.astype(jnp.float32) * jnp.exp(jnp.where(adopted, change, 0))
         for entries, change in zip(diagonal, new, strict=True)
     ]
-    diagonal = metric.stored(_vector.scale(1 / _most(moved), moved), state.precision)
+    diagonal = metric.stored(vectors.scale(1 / _most(moved), moved), state.precision)
     proposal = [jnp.where(adopted, 0, leaf).astype(STORED) for leaf in new]
 
     measure_at = jnp.minimum(state.learning.measure_at, 2 * state.findings.nit)
@@ -142,4 +144,4 @@ def _most(values: list[Array]) -> Array:
 
 
 def _dot(left: list[Array], right: list[Array]) -> Array:
-    return _vector.dot(left, right, jnp.float32)
+    return vectors.dot(left, right, jnp.float32)

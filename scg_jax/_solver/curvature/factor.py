@@ -10,21 +10,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _flat, _vector
-from scg_jax._branch import update_if
-from scg_jax._flat import each_row, mix_rows
+from scg_jax._core import flattening, vectors
+from scg_jax._core.branch import update_if
+from scg_jax._core.flattening import each_row, mix_rows
+from scg_jax._core.reduce import total
+from scg_jax._core.vectors import Vector
 from scg_jax._methods.secant import weighted_mu
 from scg_jax._methods.spectral import SCG
-from scg_jax._reduce import total
-from scg_jax._solver.advance import Move, first_step
+from scg_jax._solver.direction.advance import Move, first_step
 from scg_jax._solver.iterate import Factor, Iterate, Scalars
-from scg_jax._solver.line_search import Phase
 from scg_jax._solver.region import Face
-from scg_jax._vector import Vector
+from scg_jax._solver.search.line_search import Phase
 
 
 def from_diagonal(entries: list[Array], x: Vector, dtype: Any) -> Factor:
-    roots = jnp.sqrt(_flat.flatten_sizes(entries, x, dtype))
+    roots = jnp.sqrt(flattening.flatten_sizes(entries, x, dtype))
     return Factor(jnp.diag(roots), 0 * roots)
 
 
@@ -39,7 +39,7 @@ def steer(
     state, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
     assert learned is not None and learned.factor is not None
     wanted, root = state.busy & is_in_use(state), jnp.sqrt(state.course.unit)
-    gradient = root * _flat.flatten(face.keep(point.gradient), dtype)
+    gradient = root * flattening.flatten(face.keep(point.gradient), dtype)
 
     def update(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
         factor = _update(carry[0], gradient, move, state, wanted, method)
@@ -47,16 +47,16 @@ def steer(
 
     carry = (learned.factor, gradient)
     factor, flat = update_if(wanted, update, carry) if rarely else update(carry)
-    heading = face.admit(_flat.unflatten(root * flat, point.x))
+    heading = face.admit(flattening.unflatten(root * flat, point.x))
     gh = total(factor.gradient**2)
     if not face.is_whole:
-        gh = _vector.dot(point.gradient, heading, dtype)
+        gh = vectors.dot(point.gradient, heading, dtype)
     hh = point.metric.of_steps(heading, heading, dtype)
 
     usable = wanted & (move.phase != Phase.FAILED) & (gh > 0) & (hh < jnp.inf)
     guess = jnp.where(move.phase == Phase.ACCEPTED, 1, first_step(state, hh))
     course = state.course._replace(slope=-gh, dd=hh, guess=guess)
-    course, direction = _vector.select(
+    course, direction = vectors.select(
         usable, (course, [-leaf for leaf in heading]), (state.course, point.direction)
     )
     point = point._replace(

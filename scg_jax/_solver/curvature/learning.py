@@ -9,16 +9,16 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _vector
+from scg_jax._core import vectors
 from scg_jax._methods.spectral import SCG
-from scg_jax._solver import modelled
-from scg_jax._solver.advance import Move
 from scg_jax._solver.curvature import diagonal, factor
+from scg_jax._solver.curvature.metric import STORED
 from scg_jax._solver.curvature.plan import Plan
+from scg_jax._solver.direction.advance import Move
+from scg_jax._solver.direction.plain import Steering
 from scg_jax._solver.iterate import NEVER, Iterate, Learned, Scalars, code, first_true
-from scg_jax._solver.metric import STORED
+from scg_jax._solver.search import modelled
 from scg_jax._solver.settings import Settings
-from scg_jax._solver.steering.plain import Steering
 
 
 def prepare(point: Iterate, steering: Steering, plan: Plan) -> Iterate:
@@ -79,13 +79,13 @@ def rescale(point: Iterate, settings: Settings) -> Iterate:
     else:
         free = settings.region.face(point.x, point.gradient).keep(point.gradient)
         entries, changed = diagonal.from_start(point.x, free, state.precision)
-        entries = _vector.select(changed, entries, learned.diagonal)
+        entries = vectors.select(changed, entries, learned.diagonal)
         learned = Learned(entries, None, factor.from_diagonal(entries, point.x, dtype))
         learning = state.learning._replace(rescale_at=jnp.full_like(state.nit, NEVER))
     point = point._replace(learned=learned)
     size = point.metric.largest(point.x, dtype)
     watch = state.watch._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
-    watch = _vector.select(changed, watch, state.watch)
+    watch = vectors.select(changed, watch, state.watch)
     # A fresh start takes every product anew, in the new metric.
     state = dataclasses.replace(state, learning=learning, watch=watch, starting=changed)
     return point._replace(scalars=state)

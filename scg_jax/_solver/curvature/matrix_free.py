@@ -15,10 +15,12 @@ import numpy as np
 import optax
 from jax import Array
 
-from scg_jax import _shards, _vector
-from scg_jax._branch import update_if
-from scg_jax._reduce import total
-from scg_jax._solver import noise, stopping
+from scg_jax._core import shards, vectors
+from scg_jax._core.branch import update_if
+from scg_jax._core.packing import Packed, pack
+from scg_jax._core.reduce import total
+from scg_jax._core.vectors import Vector
+from scg_jax._solver.curvature.metric import STORED, Metric, stored
 from scg_jax._solver.curvature.model import (
     CLEAR,
     Model,
@@ -28,10 +30,8 @@ from scg_jax._solver.curvature.model import (
 )
 from scg_jax._solver.curvature.products import Hessian, Tally
 from scg_jax._solver.iterate import Due, Point, Scalars
-from scg_jax._solver.metric import STORED, Metric, stored
-from scg_jax._solver.packing import Packed, pack
 from scg_jax._solver.region import Face
-from scg_jax._vector import Vector
+from scg_jax._solver.stopping import criteria, noise
 
 PROBES, SWEEPS, REFINEMENTS = 4, 12, 3
 SHORT = 1 / 256  # a row of H this far short of the largest calls for scaling
@@ -77,7 +77,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     dtype, eps = state.precision.dtype, state.precision.eps
 
     limit = LEAST_ITERATIONS + state.nit // 2
-    if stopping.has_gtol(hessian.settings):  # then only a stall needs more than the scaling
+    if criteria.has_gtol(hessian.settings):  # then only a stall needs more than the scaling
         limit = jnp.where(state.due == Due.STALLED, limit, 1)
 
     def keep_going(carry: _Carry) -> Array:
@@ -97,7 +97,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         reach = jnp.sqrt(jnp.where(now.xx > 0, now.xx, 1)) / jnp.sqrt(length)
         product, tally = hessian.times(carry.direction, reach, now.tally, live)
         product, now = face.only(product), now._replace(tally=tally, length=length)
-        step, residual = _vector.select(now.probes == 0, origin(), (carry.step, carry.residual))
+        step, residual = vectors.select(now.probes == 0, origin(), (carry.step, carry.residual))
         carry = _step(carry._replace(step=step, residual=residual), now, product, eps)
         return update_if(now.steps < 0, partial(_probe, hessian, face, product), carry)
 
@@ -117,24 +117,24 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         *(point.seen or origin()),  # likewise
         face.keep(_random(point.x, diagonal, count)),
     )
-    last = _shards.while_loop(keep_going, turn, first)
+    last = shards.while_loop(keep_going, turn, first)
 
     # Along a direction without curvature, the slope that is left counts at its worst.
     end = last.numbers.open()
     softest = jnp.maximum(jnp.abs(end.curvature), eps) * end.size * end.length
     beyond = jnp.where(end.is_bent(eps) & (end.hidden_gain(state) > 0), end.rr / softest, 0)
     found = jnp.where(end.gg > 0, jnp.maximum(end.gain, 0), 0)
-    bent = (end.curvature < -CLEAR * eps) & (not stopping.has_gtol(hessian.settings))
+    bent = (end.curvature < -CLEAR * eps) & (not criteria.has_gtol(hessian.settings))
     bend = jnp.where(bent, end.curvature * end.size * end.length, 0)
     saddle = is_time_to_escape(state, bend, found, end.typical * end.xx)
-    step = _vector.add_scaled(last.step, beyond, last.direction)
+    step = vectors.add_scaled(last.step, beyond, last.direction)
     scale = end.typical * Metric(last.diagonal).of_steps(last.step, last.step, dtype)
     doubtful = 2 * found <= least_believed(state) * scale
     hidden = end.hidden_gain(state) + jnp.where(doubtful, worst_gain(2 * found, scale, state), 0)
     return Model(
         gain=found,
         hidden_gain=hidden,
-        direction=_vector.select(saddle, last.direction, step),
+        direction=vectors.select(saddle, last.direction, step),
         bend=bend,
         escaping=saddle,
         metric=Metric(last.diagonal),
@@ -149,18 +149,18 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
 def _step(carry: _Carry, now: _Numbers, product: Vector, eps: float) -> _Carry:
     """One of CG, which changes nothing while the scaling is being settled."""
     metric, dtype, direction = Metric(carry.diagonal), now.rr.dtype, carry.direction
-    bend, slope = (_vector.dot(direction, other, dtype) for other in (product, carry.residual))
+    bend, slope = (vectors.dot(direction, other, dtype) for other in (product, carry.residual))
     length = now.length
     now = now._replace(curvature=jnp.where(now.steps > 0, bend / length / now.size, 1))
     # The random step changes the gradient by about its own size.
     nudge = jnp.sqrt(jnp.where(now.gg > 0, now.gg, now.size) / length) / now.size
     moving = (now.steps >= 0) & ~now.is_bent(eps)
     alpha = jnp.where(moving, jnp.where(now.steps > 0, -slope / bend, nudge), 0)
-    residual = _vector.select(
-        moving, _vector.add_scaled(carry.residual, alpha, product), carry.residual
+    residual = vectors.select(
+        moving, vectors.add_scaled(carry.residual, alpha, product), carry.residual
     )
     rr = metric.of_gradients(residual, residual, dtype)
-    kept = _vector.scale(jnp.where(now.steps > 0, rr / now.rr, 0), direction)
+    kept = vectors.scale(jnp.where(now.steps > 0, rr / now.rr, 0), direction)
     now = now._replace(
         steps=jnp.where(now.steps < 0, now.steps, now.steps + 1),
         rr=rr,
@@ -168,9 +168,9 @@ def _step(carry: _Carry, now: _Numbers, product: Vector, eps: float) -> _Carry:
     )
     return carry._replace(
         numbers=pack(now, dtype),
-        step=_vector.add_scaled(carry.step, alpha, direction),
+        step=vectors.add_scaled(carry.step, alpha, direction),
         residual=residual,
-        direction=_vector.select(moving, optax.tree.sub(kept, metric.raised(residual)), direction),
+        direction=vectors.select(moving, optax.tree.sub(kept, metric.raised(residual)), direction),
     )
 
 
@@ -181,21 +181,21 @@ def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Car
     dtype, entries = precision.dtype, [leaf.astype(precision.dtype) for leaf in carry.diagonal]
     seen = [jnp.abs(p).astype(dtype) * jnp.sqrt(d) for p, d in zip(product, entries, strict=True)]
     opening, closing = (wanted & (now.probes % PROBES == k) for k in (0, PROBES - 1))
-    size = jnp.where(opening, _vector.max_abs(seen, dtype), now.size)
+    size = jnp.where(opening, vectors.max_abs(seen, dtype), now.size)
     size = jnp.where(size == 0, precision.tiny / precision.eps, size)
     rows = [
         jnp.where(opening, 0, old.astype(dtype)) + new / size / PROBES
         for old, new in zip(carry.rows, seen, strict=True)
     ]
     # Rows are noisy, so they move only once one has fallen far short, and less in the last sweep.
-    shortest = 1 / _vector.max_abs([jnp.where(r > 0, 1 / r, 0) for r in rows], dtype)
+    shortest = 1 / vectors.max_abs([jnp.where(r > 0, 1 / r, 0) for r in rows], dtype)
     left = jnp.where(shortest < SHORT, REFINEMENTS, now.sweeps_left)
     left = jnp.minimum(left, SWEEPS - 1 - now.probes // PROBES)
     lifts = [jnp.where(left > 1, 1 / r, jax.lax.rsqrt(r)) for r in rows]
     lifts = [jnp.where(closing & (left > 0) & (lift < jnp.inf), lift, 1) for lift in lifts]
     entries = jax.tree.map(jnp.multiply, entries, lifts)
-    top = _vector.max_abs(entries, dtype)
-    diagonal = stored(_vector.scale(1 / top, entries), precision)
+    top = vectors.max_abs(entries, dtype)
+    diagonal = stored(vectors.scale(1 / top, entries), precision)
 
     x, size = face.keep(point.x), size / top
     terms = [
@@ -216,10 +216,10 @@ def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Car
     )
     direction = face.keep(_random(point.x, diagonal, new.probes))
     return carry._replace(
-        numbers=pack(_vector.select(wanted, new, now), dtype),
+        numbers=pack(vectors.select(wanted, new, now), dtype),
         diagonal=diagonal,
         rows=[leaf.astype(STORED) for leaf in rows],
-        direction=_vector.select(wanted, direction, carry.direction),
+        direction=vectors.select(wanted, direction, carry.direction),
     )
 
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._solver import noise
+from scg_jax._core.vectors import Vector
+from scg_jax._solver.curvature.metric import Metric
 from scg_jax._solver.curvature.products import Tally
 from scg_jax._solver.iterate import Factor, Point, Scalars
-from scg_jax._solver.metric import Metric
-from scg_jax._vector import Vector
+from scg_jax._solver.stopping import noise
 
 # A curvature c'Hc is compared with the sum of H_ii c_i^2, whose rounding errors it inherits.
 CLEAR = 16  # roundings, beyond which a curvature is real

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from scg_jax import _flat
+from scg_jax._core import flattening
+from scg_jax._core.skeleton import type_of
+from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method
 from scg_jax._methods.spectral import SCG
-from scg_jax._problem.skeleton import type_of
 from scg_jax._solver.iterate import NEVER
-from scg_jax._vector import Vector
 
 ALWAYS_DENSE, NEVER_DENSE = 128, 1024  # real variables
 FEW = 32  # with no more than this, the Hessian is measured before the steps could show a scale
@@ -32,7 +32,10 @@ class Plan(NamedTuple):
 
 def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> Plan:
     """`work` is that of one value of the objective, as its `Outline` counts it."""
-    n, learns = _flat.size(x), isinstance(method, SCG) and method.rescale and not preconditioned
+    n, learns = (
+        flattening.size(x),
+        isinstance(method, SCG) and method.rescale and not preconditioned,
+    )
     models = isinstance(method, SCG)
     # An objective that treats each variable alone gains little from a matrix, and is far cheaper.
     affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and work >= n * max(16, n / 64))

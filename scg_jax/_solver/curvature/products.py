@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax import _shards, _vector
-from scg_jax._problem.objective import Evaluator
-from scg_jax._solver import stopping
+from scg_jax._core import shards, vectors
+from scg_jax._core.vectors import Vector
+from scg_jax._inputs.objective import Evaluator
 from scg_jax._solver.iterate import Due, Iterate
 from scg_jax._solver.region import Box
 from scg_jax._solver.settings import Settings
-from scg_jax._vector import Vector
+from scg_jax._solver.stopping import criteria
 
 FIRST_STEP = 4  # times the square root of eps, relative to x
 GROWTH = 16
@@ -42,7 +42,7 @@ class Hessian:
 
     def can_afford(self, tally: Tally) -> Array | bool:
         used = self.point.scalars.nfev + tally.gradients
-        return jnp.logical_not(stopping.is_spent(self.settings, used, reserve=1))
+        return jnp.logical_not(criteria.is_spent(self.settings, used, reserve=1))
 
     def times(
         self, vector: Vector, reach: Array, tally: Tally, wanted: Array
@@ -65,7 +65,7 @@ class Hessian:
     def _along(self, direction: Vector, gradient: Vector) -> Array:
         if isinstance(self.settings.region, Box):  # a held variable may have no second derivative
             gradient = [jnp.where(d == 0, 0, g) for d, g in zip(direction, gradient, strict=True)]
-        return _vector.dot(direction, gradient, self.point.scalars.precision.dtype)
+        return vectors.dot(direction, gradient, self.point.scalars.precision.dtype)
 
     def _by_differences(
         self, vector: Vector, reach: Array, otherwise: Vector, tally: Tally, wanted: Array
@@ -90,15 +90,15 @@ class Hessian:
                 change, last_slope = point.gradient, slope_here
             else:
                 at, width = jnp.where(closing, ahead, -back), ahead + back
-            x = region.project(_vector.add_scaled(point.x, at, vector))
+            x = region.project(vectors.add_scaled(point.x, at, vector))
             gradient = self.objective.evaluate(x, point.scalars.course.unit).gradient
             slope = self._along(vector, gradient)
             rise = jnp.abs(slope - last_slope)
             # A step that has just grown may have met far steeper curvature than is here.
             excess = jnp.where((turn >= sides) & (least > 0), rise / (4 * GROWTH * least), 1)
             weight = jnp.where(width == 0, 0, 1 / (jnp.maximum(excess, 1) * width))
-            quotient = _vector.scale(weight, optax.tree.sub(gradient, change))
-            change = quotient if sides == 1 else _vector.select(closing, quotient, gradient)
+            quotient = vectors.scale(weight, optax.tree.sub(gradient, change))
+            change = quotient if sides == 1 else vectors.select(closing, quotient, gradient)
             done = closing & ~((rise <= least) & (turn < sides * tries - 1))
             step = jnp.where(closing, GROWTH * step, step)
             tally = tally._replace(gradients=tally.gradients + 1)
@@ -109,5 +109,5 @@ class Hessian:
 
         step = FIRST_STEP * precision.eps**0.5 * reach
         first = (0 * tally.products, step, ~wanted, otherwise, least, tally)
-        *_, product, _, tally = _shards.while_loop(keep_going, one_side, first)
+        *_, product, _, tally = shards.while_loop(keep_going, one_side, first)
         return product, tally

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax import _vector
-from scg_jax._reduce import total
-from scg_jax._solver import noise, stopping
+from scg_jax._core import vectors
+from scg_jax._core.reduce import total
+from scg_jax._core.status import Status
 from scg_jax._solver.curvature.model import MAX_ESCAPES, SLOPE_ROUNDINGS, Model
 from scg_jax._solver.iterate import Due, Findings, Iterate, Scalars, first_true
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
-from scg_jax._status import Status
+from scg_jax._solver.stopping import criteria, noise
 
 MAX_FUTILE = 3  # stalls in a row without progress
 PROGRESS = 1e-4  # the least share of the promised gain that f must fall by
@@ -24,7 +24,7 @@ def judge(
     point: Iterate, model: Model, face: Face, settings: Settings, confirmed: Array
 ) -> tuple[Array, Findings]:
     """The status, and what the next examination should know."""
-    state, has_gtol = point.scalars, stopping.has_gtol(settings)
+    state, has_gtol = point.scalars, criteria.has_gtol(settings)
     unit, before = state.course.unit, state.findings
     energy = jnp.where(model.complete, model.energy(face.keep(point.x)) * unit, before.energy)
     level, gain = noise.at_minimum(state, energy), model.gain * unit
@@ -71,7 +71,7 @@ def is_confirmed(state: Scalars, settings: Settings) -> Array:
     It then needs no second measurement.
     """
     before, precision = state.findings, state.precision
-    if stopping.has_gtol(settings):
+    if criteria.has_gtol(settings):
         return jnp.asarray(False)
     moved = (state.watch.size - before.size) / precision.size**0.5
     still = (moved <= precision.eps ** (1 / 3) * before.size) & (state.due == Due.STALLED)
@@ -100,7 +100,7 @@ def _track_progress(
     drop = _drop(state)
     progress = fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
     progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
-    cut_short = stopping.is_spent(settings, state.nfev + model.tally.gradients, reserve=1)
+    cut_short = criteria.is_spent(settings, state.nfev + model.tally.gradients, reserve=1)
     futile = stalled & ~model.escaping & jnp.logical_not(cut_short)
     # A valley shows as a solve that stalls with a slope along a direction that seems flat.
     in_valley = stalled & model.complete & (hidden > level) & (gain <= 64 * level)
@@ -148,7 +148,7 @@ def _is_step_short(point: Iterate, model: Model, share: float, floor: Array) -> 
 def _has_vanished(point: Iterate) -> Array:
     """Whether x and f have both all but reached 0, where rounding would never stop them."""
     state, precision = point.scalars, point.scalars.precision
-    x_size = _vector.max_abs(point.x, precision.dtype)
+    x_size = vectors.max_abs(point.x, precision.dtype)
     collapsed = x_size <= precision.eps ** (1 / 3) * state.watch.start_size
     return collapsed & noise.has_vanished(state, state.watch.start_fun)
 
@@ -157,7 +157,7 @@ def _has_run_away(point: Iterate) -> Array:
     """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
     state = point.scalars
     watch, dtype = state.watch, state.precision.dtype
-    fun, x_size = state.fun.astype(dtype), _vector.max_abs(point.x, dtype)
+    fun, x_size = state.fun.astype(dtype), vectors.max_abs(point.x, dtype)
     terms = [
         total(jnp.abs(g * x)).astype(dtype) for g, x in zip(point.gradient, point.x, strict=True)
     ]

@@ -1,0 +1,121 @@
+"""The front door for batches."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import jax
+
+from scg_jax._api.minimize import options_from_keywords
+from scg_jax._batch import threads
+from scg_jax._batch.job import Job, build_job, schedule_for, solve_on_devices, solve_rows
+from scg_jax._batch.processes import solve_across_processes
+from scg_jax._batch.result import BatchResult
+from scg_jax._batch.schedule import Request
+from scg_jax._core.programs import call_compiled
+from scg_jax._task.intake import call_for
+from scg_jax._task.result import Result
+
+
+def multistart(
+    fun: Callable[..., Any],
+    x0s: Any,
+    args: Any = (),
+    *,
+    batched_args: Any = (),
+    devices: Sequence[Any] | None = None,
+    schedule: Literal["auto", "serial", "pool", "accelerator"] = "auto",
+    lanes: int | None = None,
+    **options: Any,
+) -> BatchResult:
+    """Minimise from many starts, or solve many problems, spending no work on finished ones.
+
+    Args:
+        fun: `fun(x, *args, *batched_args)`, as for `minimize`.
+        x0s: The starts: a pytree whose every array has a leading batch axis. The `state` of an
+            earlier batch resumes it.
+        args: Arguments that all starts share.
+        batched_args: Arguments whose every array has a row for each start.
+        devices: The devices to spread the batch over, such as `jax.devices()`.
+        schedule: "serial" solves one start after another on each core. "pool" and "accelerator"
+            advance many lanes in step, and refill those that finish. "auto" chooses from the
+            device and the objective.
+        lanes: How many starts a pool has in flight. None chooses from the memory that each needs.
+        **options: Any option of `minimize`.
+
+    Returns:
+        A `Result` whose every array has a leading batch axis, in the order of the starts, with
+        the methods `best()` and `minima()`.
+
+    Example:
+        >>> import jax.numpy as jnp, scg_jax
+        >>> batch = scg_jax.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, jnp.linspace(-2, 2, 8))
+        >>> print(f"{batch.best().x:.3f}", len(batch.minima()))
+        -1.030 2
+    """
+    checked = options_from_keywords(fun, options)
+    request, devices = Request(schedule, lanes), _check_devices(devices)
+    call = call_for(checked.method)
+    is_whole = call.is_staged or any(map(_stays_on_device, jax.tree.leaves((x0s, batched_args))))
+    # Each of the devices runs a program of its own, which no mesh can hold.
+    leaves_mesh = devices is not None and call.is_plain and not is_whole
+    with jax.set_mesh(None) if leaves_mesh else contextlib.nullcontext():
+        columns, job, form = build_job(checked, x0s, args, batched_args, request, call)
+        if is_whole or call.owners or any(map(_is_traced, jax.tree.leaves(job))):
+            result = _solve_as_one_program(columns, job, devices, call.owners)
+        else:
+            result = _solve_from_host(columns, job, devices)
+    call.finish(result, is_watched=bool(checked.callback or checked.progress))
+    return BatchResult(result.success, form.dress(result.state))
+
+
+def _solve_from_host(columns: list[Any], job: Job, devices: list[Any] | None) -> Result:
+    local = [threads.home_of((columns, job))]
+    if devices is not None:
+        local = [device for device in devices if device.process_index == jax.process_index()]
+    if not local:
+        raise ValueError("devices holds no device of this process.")
+    workers = threads.workers_for(local, job)
+    capacity = threads.chunk_capacity(columns, workers)
+    chosen = schedule_for(columns, job, capacity, threads.is_cpu(local[0]))
+    quiet, progress = job.without_progress(chosen), job.task.progress
+
+    def solve_here(columns: list[Any]) -> Any:
+        return threads.solve_in_chunks(columns, quiet, workers, capacity, chosen.lanes, progress)
+
+    if devices is not None and len(local) < len(devices):
+        return solve_across_processes(columns, devices, solve_here)
+    found, to_result = solve_here(columns)
+    return to_result(found)
+
+
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
+
+def _stays_on_device(column: Any) -> bool:
+    """Whether the column is being traced, or has been sharded by the caller."""
+    if _is_traced(column):
+        return True
+    return isinstance(column, jax.Array) and not column.is_fully_replicated
+
+
+def _solve_as_one_program(
+    columns: list[Any], job: Job, devices: list[Any] | None, owners: list[Any]
+) -> Result:
+    if devices is None:
+        return call_compiled(solve_rows, columns, None, job, owners=owners)
+    return call_compiled(solve_on_devices, columns, job, tuple(devices), owners=owners)
+
+
+def _check_devices(devices: Any) -> list[Any] | None:
+    if devices is None:
+        return None
+    listed = (
+        list(devices) if isinstance(devices, Sequence) or hasattr(devices, "flat") else [devices]
+    )
+    if not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices must be a list such as jax.devices(), got {devices!r}.")
+    if not listed or len(set(listed)) < len(listed) or len({d.platform for d in listed}) > 1:
+        raise ValueError(f"devices must be distinct, of one platform, and not empty; got {listed}.")
+    return listed

@@ -1,0 +1,211 @@
+"""The solver as an optax transformation."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from scg_jax._api.minimize import options_from_keywords
+from scg_jax._api.optax.frozen import Frozen
+from scg_jax._core import shards, vectors
+from scg_jax._core.programs import call_compiled
+from scg_jax._core.skeleton import split
+from scg_jax._core.vectors import Vector
+from scg_jax._inputs.objective import Evaluation
+from scg_jax._inputs.variables import Layout, to_floats
+from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
+from scg_jax._solver import loop, stages
+from scg_jax._solver.curvature import learning
+from scg_jax._solver.curvature.plan import plan_for
+from scg_jax._solver.direction.choice import steering_for
+from scg_jax._solver.iterate import Iterate, blank_iterate
+from scg_jax._solver.stopping import noise
+from scg_jax._task.intake import Start, build_task, call_for
+from scg_jax._task.options import check_limits
+from scg_jax._task.task import Task
+from scg_jax._tracing.call import Call
+
+
+class SCGState(NamedTuple):
+    """`value` and `grad` belong to the updated parameters, and `status` is a `Status`."""
+
+    count: Array  # type: ignore[assignment]
+    learning_rate: Array
+    num_linesearch_steps: Array
+    value: Array
+    grad: Any
+    status: Array
+    private: Iterate
+
+
+def as_optax(
+    method: MethodLike = "scg", *, gtol: ArrayLike | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """A transformation to use wherever `optax.lbfgs()` is. Each update is one iteration.
+
+    Args:
+        method: As for `minimize`.
+        gtol: As for `minimize`. Once the solve has ended, updates are zero until the parameters
+            or the objective change.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, scg_jax
+        >>> loss, x = lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(3)
+        >>> solver = scg_jax.as_optax()
+        >>> state = solver.init(x)
+        >>> for _ in range(10):
+        ...     value, grad = jax.value_and_grad(loss)(x)
+        ...     step, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        ...     x = optax.apply_updates(x, step)
+        >>> print(x.round(3))
+        [2. 2. 2.]
+    """
+    chosen = resolve_method(method)
+    precondition = split_preconditioner(chosen)[1]
+    check_limits(gtol, 0, None)
+
+    def init(params: Any) -> SCGState:
+        x = _variables(params)
+        value = jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype)
+        plan = plan_for(x, chosen, precondition is not None)
+        point = blank_iterate(x, Evaluation(value, x, []))
+        point = learning.prepare(point, steering_for(chosen, precondition), plan)
+        count, grad = point.scalars.nit, _like(params, point.gradient)
+        state = SCGState(count, jnp.ones_like(value), count, value, grad, count, point)
+        state = jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
+        return shards.vary(state, shards.axes_of(x))
+
+    def update(
+        updates: Any,
+        state: SCGState,
+        params: Any = None,
+        *,
+        value: ArrayLike | None = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[Any, SCGState]:
+        given = {"params": params, "value": value, "grad": grad, "value_fn": value_fn}
+        if missing := [name for name, argument in given.items() if argument is None]:
+            raise TypeError(
+                f"update needs {', '.join(missing)}: call it as update(grad, state, params, "
+                "value=value, grad=grad, value_fn=loss)."
+            )
+        assert value_fn is not None
+        x, jac, incoming = _variables(params), jax.tree.leaves(grad), jax.tree.leaves(updates)
+        try:
+            chex.assert_trees_all_equal_shapes(x, jac, state.private.x)
+        except AssertionError as error:
+            raise ValueError("params, grad and the params given to init must match.") from error
+        call, keywords = call_for(chosen), _accepted_by(value_fn, extra_args)
+        task = task_for(value_fn, keywords, _like(params, x), state.value.dtype, call)
+        flat = state._replace(grad=jax.tree.leaves(state.grad))
+        step, after = call.finish(
+            call_compiled(
+                _update, task, flat, incoming, jnp.asarray(value), jac, owners=call.owners
+            )
+        )
+        return _like(updates, step), after._replace(grad=_like(state.grad, after.grad))
+
+    def task_for(
+        value_fn: Callable[..., Any], keywords: dict[str, Any], params: Any, dtype: Any, call: Call
+    ) -> Task:
+        def fun(params: Any, keywords: dict[str, Any]) -> Array:
+            return jnp.asarray(value_fn(params, **keywords)).astype(dtype)
+
+        settings = {"method": chosen, "gtol": gtol, "maxiter": math.inf}
+        options = options_from_keywords(fun, settings)
+        if precondition is not None:
+            options = options._replace(preconditioner=lambda vector, _: precondition(vector))
+        leaves, skeleton = split(params)
+        start = Start(leaves, [], Layout(skeleton, (True,) * len(leaves)))
+        task = build_task(options, start, (keywords,), call)[0]
+        # The plan is that of init, which sees no objective.
+        return dataclasses.replace(task, plan=plan_for(leaves, chosen, precondition is not None))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _update(
+    task: Task, state: SCGState, updates: Vector, value: Array, jac: Vector
+) -> tuple[Vector, SCGState]:
+    x, before = cast(Vector, task.start), state.private
+    objective = Frozen.of(task.objective, x, updates, jac)
+    settings, point, jac = task.settings(), _placed(before, x), objective.free_part(jac)
+    outdated = _is_outdated(before.evaluated(), x, value, jac)
+    point = vectors.select(outdated, stages.reopen(point, settings, outdated), point)
+    with shards.solving_along(task.axes):
+        after = loop.run_one_iteration(point, objective, settings)
+
+    found = task.result(after).state
+    step = objective.free_part(optax.tree.sub(found._x, x))
+    dtype, course = before.scalars.precision.dtype, before.scalars.course
+    old_length = vectors.norm(before.direction, dtype) * course.unit
+    old_length = jnp.where(outdated, vectors.norm(jac, dtype), old_length)
+    length = vectors.norm(step, dtype)
+    return step, SCGState(
+        count=optax.safe_increment(state.count),
+        learning_rate=jnp.where(length > 0, length / old_length, 0).astype(state.value.dtype),
+        num_linesearch_steps=found.njev - before.scalars.njev,
+        value=found.fun,
+        grad=objective.whole_jac(objective.hold(found._x), found._jac),
+        status=found.status,
+        private=_placed(after, optax.tree.add(x, step)),
+    )
+
+
+def _placed(point: Iterate, x: Vector) -> Iterate:
+    """With the caller's parameters for the last point that was evaluated."""
+    if point.seen is None:
+        return point._replace(x=x)
+    onward = vectors.select(point.scalars.modelled, point.x, x)
+    return point._replace(x=onward, seen=point.seen._replace(x=x))
+
+
+def _is_outdated(point: Iterate, x: Vector, value: Array, jac: Vector) -> Array:
+    """Whether the caller's parameters or objective are no longer those that the state is of."""
+    state, precision = point.scalars, point.scalars.precision
+
+    def differ(left: Vector, right: Vector, size: Array) -> Array:
+        largest = vectors.max_abs(optax.tree.sub(left, right), precision.dtype)
+        return ~(largest <= precision.roundings(noise.ROUNDINGS) * size)
+
+    # Callers disagree on whether a complex gradient is conjugated, so only sizes are compared.
+    sizes = [abs(leaf) for leaf in jac]
+    known = [abs(leaf) for leaf in vectors.scale(state.course.unit, point.gradient)]
+    gradient_size = state.watch.gradient_scale + vectors.max_abs(known, precision.dtype)
+    value_size = jnp.maximum(abs(state.fun), abs(state.watch.start_fun))
+    return (
+        (state.nfev == 0)
+        | differ(x, point.x, vectors.max_abs(x, precision.dtype) * 4 / noise.ROUNDINGS)
+        | differ([value.astype(state.fun.dtype)], [state.fun], value_size)
+        | differ(optax.tree.cast_like(sizes, known), known, gradient_size)
+    )
+
+
+def _accepted_by(value_fn: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """A chain hands every member all keywords, so some may be meant for others."""
+    if not keywords:
+        return {}
+    parameters = inspect.signature(value_fn).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return {name: value for name, value in keywords.items() if takes_any or name in parameters}
+
+
+def _variables(params: Any) -> Vector:
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params)]
+    if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
+        raise TypeError("params must hold floating-point or complex arrays, and nothing else.")
+    return to_floats(leaves)
+
+
+def _like(tree: Any, leaves: Vector) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)

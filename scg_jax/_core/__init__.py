@@ -1,0 +1,1 @@
+"""What every layer uses: arithmetic on vectors, statuses, precision and compiled programs."""

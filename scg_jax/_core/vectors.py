@@ -1,0 +1,67 @@
+"""Arithmetic on vectors: lists of arrays, each of which keeps its own dtype."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from scg_jax._core.reduce import greatest, is_small, total
+
+Vector = list[Array]
+Operator = Callable[[Vector], Vector]
+Dot = Callable[[Vector, Vector, Any], Array]
+Tree = TypeVar("Tree")
+
+
+def like(scalar: Array, leaf: Array) -> Array:
+    """The scalar in the leaf's real dtype, so that a product with it does not widen the leaf."""
+    return scalar.astype(jnp.finfo(leaf.dtype).dtype)
+
+
+def scale(factor: Array, vector: Vector) -> Vector:
+    return [like(factor, leaf).astype(leaf.dtype) * leaf for leaf in vector]
+
+
+def add_scaled(vector: Vector, factor: Array, other: Vector) -> Vector:
+    return optax.tree.add(vector, scale(factor, other))
+
+
+def dot(left: Vector, right: Vector, dtype: Any) -> Array:
+    """The real inner product. Half precision is widened first, as its sums overflow."""
+    return _sum_over_leaves(_quick_vdot, left, right, dtype)
+
+
+def plain_dot(left: Vector, right: Vector, dtype: Any) -> Array:
+    """The same, summed in the order of `jnp.vdot`, on which the published methods' paths rest."""
+    return _sum_over_leaves(optax.tree.vdot, left, right, dtype)
+
+
+def _sum_over_leaves(vdot: Callable[..., Any], left: Vector, right: Vector, dtype: Any) -> Array:
+    products = [vdot(_widen(a), _widen(b)) for a, b in zip(left, right, strict=True)]
+    return functools.reduce(jnp.add, [product.real.astype(dtype) for product in products])
+
+
+def _quick_vdot(left: Array, right: Array) -> Any:
+    return total(jnp.conj(left) * right) if is_small(left) else optax.tree.vdot(left, right)
+
+
+def norm(vector: Vector, dtype: Any) -> Array:
+    return jnp.sqrt(dot(vector, vector, dtype))
+
+
+def max_abs(vector: Vector, dtype: Any) -> Array:
+    maxima = [greatest(jnp.abs(leaf)).astype(dtype) for leaf in vector if leaf.size]
+    return functools.reduce(jnp.maximum, maxima)
+
+
+def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
+    """Choose between two pytrees. Leaves that are the same object cost nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def _widen(leaf: Array) -> Array:
+    return leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf

@@ -1,0 +1,214 @@
+"""The user's function as a value and a gradient of a vector."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from scg_jax._core.skeleton import Skeleton, split
+from scg_jax._core.vectors import Vector, scale
+from scg_jax._inputs.arguments import trace
+from scg_jax._inputs.variables import Layout
+from scg_jax._tracing.outline import holds
+from scg_jax._tracing.traced import Recording, Traced
+
+
+class Evaluation(NamedTuple):
+    fun: Array
+    gradient: Vector  # points uphill, so for complex x it is the conjugate of jax.grad's
+    aux: list[Array]
+
+
+class Evaluator(Protocol):
+    """What the stages ask of an objective."""
+
+    def value(self, x: Vector) -> Array: ...
+
+    def evaluate(self, x: Vector, unit: Array) -> Evaluation: ...
+
+    def hessian(self, x: Vector, unit: Array) -> Callable[[Vector], Vector] | None: ...
+
+
+class Derivatives(NamedTuple):
+    """Traced ahead, as functions whose first input is the objective's data."""
+
+    outputs_and_jac: Traced
+    jac_derivative: Traced | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    function: Traced  # x -> (value, the arrays of aux)
+    given_gradient: Traced | None
+    forward_mode: bool = dataclasses.field(metadata={"static": True})
+    derivatives: Derivatives | None = None  # in place of derivative rules that were dropped
+    # Tells apart the rules that were kept.
+    witness: Hashable = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def data(self) -> list[Any]:
+        return [part and (part.arrays, part.numbers) for part in self._parts()]
+
+    def with_data(self, data: list[Any]) -> "Objective":
+        function, gradient = (
+            part and dataclasses.replace(part, arrays=own[0], numbers=own[1])
+            for part, own in zip(self._parts(), data, strict=True)
+        )
+        return Objective(function, gradient, self.forward_mode)
+
+    def structure(self) -> Hashable:
+        """Unlike its treedef, this holds no rule."""
+        return self.forward_mode, *(part and part.recipe.key for part in self._parts())
+
+    def _parts(self) -> tuple[Any, Any]:
+        return self.function, self.given_gradient
+
+    def value(self, x: Vector) -> Array:
+        return self.function(x)[0]
+
+    def evaluate(self, x: Vector, unit: Array) -> Evaluation:
+        """The value, aux, and the gradient in units of `unit`."""
+        (fun, aux), jac = self.outputs_and_jac(x)
+        return Evaluation(fun, uphill(jac, unit), aux)
+
+    def hessian(self, x: Vector, unit: Array) -> Callable[[Vector], Vector] | None:
+        """Its product with a vector, in units of `unit`; or None if JAX cannot give that."""
+        push = self.jac_derivative(x)
+        return None if push is None else lambda vector: uphill(push(vector), unit)
+
+    def jac_derivative(self, x: Vector) -> Callable[[Vector], Vector] | None:
+        if self.derivatives is not None:
+            product = self.derivatives.jac_derivative
+            return product and _linear_part(lambda vector: product(self.data, x, vector), x)
+        if (self.given_gradient or self.function).outline.reverse_only:
+            return None
+        try:
+            push = jax.linearize(self.jac, x)[1]
+            if holds(jax.make_jaxpr(push)(x).jaxpr, "custom_lin"):  # a custom_vjp inside a rule
+                return None
+        except (NotImplementedError, TypeError, ValueError):  # such as a callback to the host
+            return None
+        return push
+
+    def jac(self, x: Vector) -> Vector:
+        """The gradient as `jax.grad` gives it."""
+        return self.outputs_and_jac(x)[1] if self.given_gradient is None else self.given_gradient(x)
+
+    def outputs_and_jac(self, x: Vector) -> Any:
+        if self.derivatives is not None:
+            return self.derivatives.outputs_and_jac(self.data, x)
+        if self.given_gradient is not None:
+            return self.function(x), self.given_gradient(x)
+        if self.forward_mode:
+            return _forward_value_and_grad(self.function, x)
+        return _reverse_value_and_grad(self.function, x)
+
+
+def uphill(jac: Vector, unit: Array) -> Vector:
+    """The solver's gradient, from the one that `jax.grad` gives."""
+    return scale(1 / unit, optax.tree.conj(jac))
+
+
+def trace_fun(
+    fun: Callable[..., Any],
+    has_aux: bool,
+    args: tuple[Any, ...],
+    x: Vector,
+    fixed: list[Array],
+    layout: Layout,
+) -> tuple[Recording, Skeleton]:
+    """Trace and check the objective. Also returns aux's skeleton."""
+    aux_skeletons = []
+
+    def function(fixed: list[Array], args: Any, x: Vector) -> tuple[Array, list[Array]]:
+        value, aux = _unpack(fun(layout.assemble(x, fixed), *args), has_aux)
+        aux_arrays, aux_skeleton = split(aux)
+        aux_skeletons.append(aux_skeleton)
+        return _as_real_scalar(value), aux_arrays
+
+    return trace("fun", function, fixed, args, x), aux_skeletons[-1]
+
+
+def trace_on_vectors(
+    name: str,
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    x: Vector,
+    fixed: list[Array],
+    layout: Layout,
+) -> Recording:
+    """Trace and check a function that takes and returns a pytree like x."""
+
+    def apply(fixed: list[Array], args: Any, vector: Vector) -> Vector:
+        return layout.like_variables(name, function(layout.assemble(vector, fixed), *args), vector)
+
+    return trace(name, apply, fixed, args, x)
+
+
+def _linear_part(linear: Callable[[Vector], Vector], like: Vector) -> Callable[[Vector], Vector]:
+    """The same function, with all that does not depend on the vector worked out once."""
+
+    @jax.custom_jvp
+    def at_zero(vector: Vector) -> Vector:
+        return vector
+
+    at_zero.defjvp(lambda primals, tangents: (primals[0], linear(tangents[0])))
+    return jax.linearize(at_zero, like)[1]
+
+
+def _reverse_value_and_grad(function: Traced, x: Vector) -> Any:
+    try:
+        return jax.value_and_grad(function.__call__, has_aux=True)(x)
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" not in str(error):
+            raise
+        raise ValueError(
+            'fun holds a loop that reverse mode cannot differentiate. Pass jac="forward", '
+            "or write the loop with jax.lax.scan."
+        ) from error
+
+
+def _forward_value_and_grad(function: Traced, x: Vector) -> Any:
+    # jacfwd takes real inputs only, so complex leaves travel as pairs.
+    def join(parts: list[tuple[Array, ...]], sign: int) -> Vector:
+        return [p[0] if len(p) == 1 else jax.lax.complex(p[0], sign * p[1]) for p in parts]
+
+    def of_parts(parts: list[tuple[Array, ...]]) -> Any:
+        output = function(join(parts, 1))
+        return output[0], output
+
+    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in x]
+    slopes, output = jax.jacfwd(of_parts, has_aux=True)(parts)
+    return output, join(optax.tree.cast_like(slopes, parts), -1)
+
+
+def _unpack(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError(f"With has_aux=True, fun must return a pair (value, aux); got {output!r}.")
+    if is_pair and not has_aux:
+        raise TypeError("fun must return a scalar, but returned a pair. Pass has_aux=True.")
+    return tuple(output) if has_aux else (output, None)
+
+
+def _as_real_scalar(value: Any) -> Array:
+    if not (isinstance(value, int | float | complex) or hasattr(value, "dtype")):
+        raise TypeError(f"fun must return a real scalar, but returned {value!r}.")
+    value = jnp.asarray(value)
+    if value.shape not in ((), (1,)):
+        raise TypeError(
+            f"fun must return a real scalar, but returned an array of shape {value.shape}. "
+            "Reduce it, for example with jnp.sum."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        kind = "a complex" if jnp.iscomplexobj(value) else "an integer or boolean"
+        raise TypeError(
+            f"fun must return a real floating-point scalar, but returned {kind} value "
+            f"of dtype {value.dtype}."
+        )
+    return value.reshape(()).astype(value.dtype)

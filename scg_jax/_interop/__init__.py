@@ -1,1 +1,0 @@
-"""The solver behind the interfaces of optax and SciPy."""

@@ -1,0 +1,1 @@
+"""How far to go along a direction: the first step size, and the Wolfe line search."""

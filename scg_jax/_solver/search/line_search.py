@@ -1,0 +1,245 @@
+"""The modified Wolfe line search, as a function of scalars that judges one trial at a time.
+
+A search always ends with the evaluation of the point to move to. If it fails, that is a second
+look at the best trial, or at x itself, so the loop never has to keep a spare gradient. A start is
+a search that consists of such a look alone. From a modelled x, which may lie where f is not even
+finite, a step of 0 goes back to the last point that was evaluated.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from scg_jax._core.branch import either
+from scg_jax._core.packing import once
+from scg_jax._core.vectors import select
+from scg_jax._methods.base import Method
+from scg_jax._solver.iterate import Course, Scalars, first_true
+from scg_jax._solver.region import Region, Slopes
+from scg_jax._solver.search import modelled
+from scg_jax._solver.search.interpolation import between_slopes
+from scg_jax._solver.search.modelled import Landing
+from scg_jax._solver.stopping import noise
+
+MAX_TRIALS = 50
+NARROWEST = 1e-4  # relative width of a bracket at which a safeguarded search gives up
+GROWTH = 5.0  # the cap on the first extrapolation; later ones reach further
+MARGIN = 0.1  # keeps trials off the ends of the bracket
+TRIALS_BEFORE_BISECTION = 6
+
+
+class Phase(enum.IntEnum):
+    """A search goes on while this is negative. Minus a final phase is the last look before it."""
+
+    SEARCHING = -9
+    IDLE = 0
+    ACCEPTED = 1
+    STARTED = 2
+    FAILED = 3
+    UNBOUNDED = 4
+    OUT_OF_EVALUATIONS = 5
+
+
+class Sample(NamedTuple):
+    alpha: Array
+    change: Array  # in f
+    slope: Array
+
+
+class Search(NamedTuple):
+    phase: Array
+    alpha: Array  # the next trial; at the end, the step to take
+    slopes: Slopes  # at the last trial
+    trials: Array
+    bracket: Array  # the samples `low` and `high`, in one array so that one kernel updates them
+    landing: Landing | None  # if steps may be modelled
+
+    @property
+    def active(self) -> Array:
+        return self.phase < 0
+
+    @property
+    def ratio(self) -> Array | None:
+        return None if self.landing is None else self.landing.ratio
+
+    @property
+    def low(self) -> Sample:
+        """Passes the decrease condition, but still slopes down too steeply."""
+        return Sample(*self.bracket[0])
+
+    @property
+    def high(self) -> Sample:
+        """Fails the decrease condition. It lies at infinity until a trial does."""
+        return Sample(*self.bracket[1])
+
+    def curvature(self, course: Course) -> Array:
+        """Along the step that the search ended with."""
+        old_slope, new_slope = self.slopes.over_step(course.slope)
+        return (new_slope - old_slope) / (self.alpha * course.dd)
+
+
+def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
+    looking = state.starting
+    if state.modelling is not None:  # a modelled x has to pass as a trial, next to no step away
+        alpha = jnp.where(looking, jnp.finfo(alpha.dtype).tiny ** 0.9, alpha)
+        looking &= ~state.modelled
+    phase = first_true([(~wanted, Phase.IDLE), (looking, -Phase.STARTED)], Phase.SEARCHING)
+    origin = np.array([[0, 0, 0], [np.inf] * 3], alpha.dtype)
+    is_low_slope = np.array([[False, False, True], [False] * 3])
+    return Search(
+        phase=phase,
+        alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(state)), 0),
+        slopes=region.no_slopes(jnp.zeros_like(alpha), state.modelling is not None),
+        trials=jnp.zeros((), jnp.int32),
+        bracket=jnp.where(is_low_slope, state.course.slope, origin),
+        landing=modelled.no_landing(state),
+    )
+
+
+def final_mu(search: Search, state: Scalars, method: Method, value: Array) -> Array:
+    if search.landing is not None:
+        return search.landing.mu
+    change = noise.change_to(value, state)
+    return _change_and_mu(state, method, search.alpha, change, search.slopes)[1]
+
+
+def _change_and_mu(
+    state: Scalars, method: Method, alpha: Array, change: Array, slopes: Slopes
+) -> tuple[Array, Array]:
+    """The change in f over a step, as far as the method believes it, and the paper's mu."""
+    old_slope, new_slope = slopes.over_step(state.course.slope)
+    from_slopes = 0.5 * alpha * (old_slope + new_slope)
+    if method._safeguarded:
+        change = noise.believed(change, from_slopes, state)
+    return change, 2 * (from_slopes - change)
+
+
+def judge(
+    search: Search,
+    state: Scalars,
+    method: Method,
+    value: Array,
+    slopes: Slopes,
+    spent: Array | bool,
+) -> Search:
+    """Take in the trial at `search.alpha`. `spent` says that only one evaluation is left."""
+    alpha, old_slope, slope = search.alpha, state.course.slope, slopes.end
+    searching = search.phase == Phase.SEARCHING
+    trial = Sample(alpha, noise.change_to(value, state), slope)
+    change, mu = _change_and_mu(state, method, alpha, trial.change, slopes)
+    decreases = _is_finite(trial) & (change <= method.rho * alpha * slopes.promised(old_slope))
+    if method._strong:  # a step that climbs too steeply is too long as well
+        decreases &= slope <= -method.sigma * old_slope
+    correction = method._negative_mu_weight * jnp.minimum(mu, 0)
+    accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
+    landing = None
+    if search.landing is not None:
+        wanted = searching & _is_finite(trial) & ~state.starting
+        landing = modelled.land(state, alpha, value, mu, slopes, wanted)
+        accepted = (accepted & wanted) | (landing.ratio != 1)
+
+    replaced = searching & (once(decreases) == np.array([[True], [False]]))
+    new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
+    low, high = new.low, new.high
+    narrowest = max(4 * state.precision.eps, NARROWEST if method._safeguarded else 0)
+    exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (
+        search.trials >= MAX_TRIALS - 1
+    )
+    if method._safeguarded:
+        exhausted |= _is_below_rounding(state, low, high)
+    doubted = modelled.is_doubted(state, search.trials + 1, low.alpha > 0, exhausted)
+    is_no_worse = _is_finite(trial) & modelled.is_no_worse(value, state)
+    overflowed = (high.change < 0) & (jnp.minimum(high.change, high.slope) == -jnp.inf)
+    phase = first_true(
+        [
+            (~searching, -search.phase),
+            (accepted, Phase.ACCEPTED),
+            ((low.alpha >= _longest_step(state)) | (exhausted & overflowed), -Phase.UNBOUNDED),
+            (doubted & is_no_worse, Phase.STARTED),
+            (doubted, -Phase.STARTED),
+            (exhausted, -Phase.FAILED),
+            (spent, -Phase.OUT_OF_EVALUATIONS),
+        ],
+        Phase.SEARCHING,
+    )
+
+    def next_step() -> Array:
+        proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
+        # The paper's method takes no step that fails the conditions, so for it x stays the best.
+        best = _best_step(low, high) if method._safeguarded else 0
+        if landing is not None:
+            best = jnp.where(doubted, 0, best)
+        return jnp.where(phase == Phase.SEARCHING, proposal, best)
+
+    # Most searches end at their first trial, and need no interpolation.
+    alpha = either(phase < 0, next_step, lambda: alpha)
+    if landing is not None:
+        alpha, slopes = select(
+            landing.ratio != 1, (landing.ratio * alpha, slopes.levelled()), (alpha, slopes)
+        )
+    return Search(phase, alpha, slopes, search.trials + 1, new.bracket, landing)
+
+
+def unexplained_jump(search: Search) -> Array:
+    """How far f jumps across the last bracket while its slope carries on as before, or 0."""
+    low, high = search.low, search.high
+    jump = high.change - low.change
+    carries_on = jnp.abs(high.slope - low.slope) <= -0.5 * low.slope
+    return jnp.where(carries_on & (jump > -300 * (high.alpha - low.alpha) * low.slope), jump, 0)
+
+
+def _is_finite(sample: Sample) -> Array:
+    # A gradient with a NaN or an infinity anywhere has no finite slope.
+    return jnp.isfinite(sample.change) & jnp.isfinite(sample.slope)
+
+
+def _is_below_rounding(state: Scalars, low: Sample, high: Sample) -> Array:
+    """Whether `low` is too short to move x at all, and `high` moves it by next to nothing."""
+    course = state.course
+    unmoved = (low.change == 0) & (low.slope == course.slope) & (high.alpha <= 8 * low.alpha)
+    return unmoved & (
+        high.alpha * jnp.sqrt(course.dd) <= 8 * state.precision.eps * state.watch.size
+    )
+
+
+def _best_step(low: Sample, high: Sample) -> Array:
+    high_is_best = _is_finite(high) & (high.change < jnp.minimum(low.change, 0))
+    return jnp.where(high_is_best, high.alpha, jnp.where(low.change < 0, low.alpha, 0))
+
+
+def _next_trial(old: Search, new: Search, state: Scalars, method: Method) -> Array:
+    low, high = new.low, new.high
+    bracketed = high.alpha < jnp.inf
+    near, far = select(bracketed, (low, high), (old.low, low))
+    width, change = far.alpha - near.alpha, far.change - near.change
+    if method._safeguarded:
+        change = noise.believed(change, 0.5 * width * (near.slope + far.slope), state)
+    modelled = near.alpha + width * between_slopes(near.slope, change / width, far.slope)
+
+    # With no bound on one side, the answer may be any number of decades away.
+    reach = GROWTH * (old.trials + 1).astype(width.dtype) ** 4
+    least, most, blind = select(
+        bracketed,
+        select(
+            low.alpha == 0,
+            (width / reach**3, (1 - MARGIN) * width, width / reach),
+            (low.alpha + MARGIN * width, high.alpha - MARGIN * width, low.alpha + 0.5 * width),
+        ),
+        ((1 + MARGIN) * low.alpha, reach * low.alpha, reach * low.alpha),
+    )
+    proposal = jnp.where(modelled > low.alpha, jnp.clip(modelled, least, most), blind)
+
+    # Interpolation is slow across decades, and if it has not settled matters soon it is being
+    # misled, as at a kink. Halve the bracket on a logarithmic scale instead.
+    bisect = (high.alpha > 100 * low.alpha) | (old.trials >= TRIALS_BEFORE_BISECTION)
+    middle = low.alpha * jnp.sqrt(high.alpha / low.alpha)
+    return jnp.where(bisect & (middle < high.alpha), middle, proposal)
+
+
+def _longest_step(state: Scalars) -> Array:
+    """An objective that still falls steeply after a step this long is taken to be unbounded."""
+    precision = state.precision
+    return jnp.minimum(precision.huge**0.7 / jnp.sqrt(state.course.dd), precision.huge / 4)

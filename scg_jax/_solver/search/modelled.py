@@ -1,0 +1,146 @@
+"""Takes an exact step with one gradient and no probe, where f is nearly quadratic.
+
+The slopes at x and at a trial x + a d say where the minimum along d lies, at x + r a d. The
+iteration moves there without evaluating: the gradient is g + r (g_a - g). On a quadratic that is
+linear CG, and the paper's mu says how far f is from one. Users see the trial, never the model.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from scg_jax._core import vectors
+from scg_jax._core.vectors import Vector
+from scg_jax._solver.iterate import Iterate, Modelling, Point, Scalars
+from scg_jax._solver.region import Slopes
+from scg_jax._solver.stopping import noise
+
+# A bend is the cubic term of f along a step, beside the quadratic one.
+CALM_BEND, CALM_RUN = 0.03, 2  # after so many steps with no more than this, probes are skipped
+EXACT_BEND = 1e-3  # even a probed step is modelled: CG never makes up for one inexact step
+TOLERANCE = 0.03  # of the bend times the share of the step that is modelled
+LONGEST = 8.0  # the greatest r, which multiplies the gradient's error
+SHORTFALL = 0.85  # of the trial, as one that overshoots too far has to be followed by another
+DOUBT = 4  # trials without a decrease, after which a modelled x is in doubt
+
+
+class Landing(NamedTuple):
+    """Where the last trial leads: to itself, or to a modelled point."""
+
+    tried: Array  # a
+    ratio: Array  # r, or 1 for the trial itself
+    fun: Array
+    mu: Array
+    is_calm: Array
+
+
+def prepare(point: Iterate, wanted: bool) -> Iterate:
+    """The evaluated iterate, with room for what modelling carries if that is wanted."""
+    point = point.evaluated()
+    state, modelling, seen = point.scalars, None, None
+    if wanted:
+        zero = jnp.zeros_like(state.course.gg)
+        modelling = Modelling(state.fun, zero > 0, 0 * state.nit, zero)
+        seen = Point(point.x, point.gradient)
+    return point._replace(scalars=dataclasses.replace(state, modelling=modelling), seen=seen)
+
+
+def is_expected(state: Scalars) -> Array | np.bool_:
+    """Whether the next step should be modelled, and so needs no probe."""
+    return np.False_ if state.modelling is None else state.modelling.calm_run >= CALM_RUN
+
+
+def no_landing(state: Scalars) -> Landing | None:
+    zero = jnp.zeros_like(state.course.gg)
+    return state.modelling and Landing(zero, zero + 1, state.fun, zero, zero > 0)
+
+
+def land(
+    state: Scalars, alpha: Array, value: Array, mu: Array, slopes: Slopes, wanted: Array
+) -> Landing:
+    course, precision = state.course, state.precision
+    turn = slopes.end - course.slope
+    ratio, bend = -course.slope / turn, jnp.abs(mu) / (alpha * turn)
+    eligible = (turn > 0) & slopes.is_straight(alpha * jnp.maximum(ratio, 1))
+    eligible &= state.nit < state.learning.factor_from  # a modelled gradient would mislead it
+    trusted = wanted & eligible & (is_expected(state) | (bend <= EXACT_BEND))
+    trusted &= (ratio <= LONGEST) & (bend * jnp.abs(1 - ratio) <= TOLERANCE)
+    least = precision.roundings(noise.STEP_ROUNDINGS) * state.watch.size
+    trusted &= alpha * jnp.sqrt(course.dd) > least
+    # Users see the trial, so it must be no worse than the last, even where f is too coarse to tell.
+    trusted &= (_rise(value, state) < -1) | (is_no_worse(value, state) & (ratio >= 0.5))
+
+    # The cubic through both ends gives f, but far beyond them it would amplify an error in f.
+    cubic = jnp.maximum(ratio**2 * (3 - 2 * ratio), 0)
+    change = (ratio * alpha * course.slope - cubic * mu) / 2
+    fun = state.fun.astype(precision.dtype) + change * course.unit
+    return Landing(
+        tried=alpha,
+        ratio=jnp.where(trusted, ratio, 1),
+        fun=jnp.where(trusted, fun.astype(value.dtype), value),
+        mu=jnp.where(trusted, ratio**2 * mu, mu),
+        is_calm=eligible & (bend <= CALM_BEND),
+    )
+
+
+def is_doubted(state: Scalars, trials: Array, descended: Array, exhausted: Array) -> Array:
+    """Whether a search from a modelled x should give way to a fresh start.
+
+    One that has `descended` bears the model out, and may be on its way to the long step that CG
+    needs along a soft direction.
+    """
+    return state.modelled & (state.starting | exhausted | ((trials >= DOUBT) & ~descended))
+
+
+def is_no_worse(value: Array, state: Scalars) -> Array:
+    return ~(_rise(value, state) > 1)
+
+
+def _rise(value: Array, state: Scalars) -> Array:
+    """Above the last point that was evaluated, in noise levels."""
+    return (value.astype(state.precision.dtype) - state.seen_fun) / noise.level(state)
+
+
+def blend(ratio: Array | None, here: Vector, at_trial: Vector) -> Vector:
+    """The gradient where the step ends, or anything that is linear in it."""
+    if ratio is None:
+        return at_trial
+    return vectors.add_scaled(vectors.scale(1 - ratio, here), ratio, at_trial)
+
+
+def squared_norms(ratio: Array, with_old: Array, with_trial: Array) -> tuple[Array, Array]:
+    """That of the new gradient, and a lower bound on the trial's, from its products with both.
+
+    This saves a large problem from writing the modelled gradient out twice.
+    """
+    gg = jnp.maximum(blend(ratio, [with_old], [with_trial])[0], 0)
+    return gg, jnp.where(ratio == 1, gg, with_trial * (with_trial / gg))
+
+
+def is_spent(old: Scalars, new: Scalars) -> Array:
+    """Whether the modelled gradient has cancelled to rounding, so that x must be evaluated."""
+    share = old.precision.roundings(noise.STEP_ROUNDINGS)
+    return new.modelled & (new.course.gg <= share**2 * old.course.gg)
+
+
+def after_step(
+    before: Modelling, landing: Landing, accepted: Array, curvature: Array, seen_fun: Array
+) -> Modelling:
+    calm = accepted & landing.is_calm
+    mean = jnp.where(
+        before.calm_run > 0, jnp.sqrt(before.curvature) * jnp.sqrt(curvature), curvature
+    )
+    return Modelling(
+        seen_fun=seen_fun,
+        modelled=landing.ratio != 1,
+        calm_run=jnp.where(calm, before.calm_run + 1, 0),
+        curvature=jnp.where(calm, mean, 0),
+    )
+
+
+def expected_step(now: Modelling, slope: Array, dd: Array, otherwise: Array) -> Array:
+    """The curvature along d changes less from one iteration to the next than the step does."""
+    return jnp.where(now.calm_run > 0, SHORTFALL * -slope / (now.curvature * dd), otherwise)

@@ -1,0 +1,84 @@
+"""Chooses a search's first trial step from values alone, which cost less than gradients.
+
+CG keeps its fast convergence on ill-conditioned problems only if its steps are very nearly exact.
+Near a minimum f barely changes over a step, so a parabola fitted there is mostly rounding error.
+The probe is therefore stretched until the curvature stands well clear of the noise.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax._solver.iterate import Scalars
+from scg_jax._solver.search.interpolation import cubic_minimiser
+from scg_jax._solver.stopping import noise
+
+MAX_PROBES = 4
+TRUSTED_RATIO = 4.0  # a model is believed within this factor of the step that it was fitted at
+MAX_MOVE = 5.0  # the most that an untrusted model may lengthen the step by
+MAX_CUT = 1e3  # and shorten it by
+FURTHEST = 1e6  # the same for a trusted model, either way
+LEAST_SIGNAL = 10.0  # how far above the noise level the curvature must stand
+SIGNAL_CHANGE = 8.0  # the most that this demand changes by in one iteration
+SIGNAL_BALANCE = 1.0
+LONGEST = 0.1  # a stretched probe's greatest length, relative to x
+
+
+class Probe(NamedTuple):
+    active: Array
+    made: Array
+    alpha: Array  # where the next probe goes; at the end, the first trial step
+    last_alpha: Array
+    last_rise: Array
+
+
+def begin(state: Scalars, wanted: Array) -> Probe:
+    course, size = state.course, state.watch.size
+    from_rounding_x = noise.from_rounding_x(state, size * jnp.sqrt(course.gg))
+    level = noise.level(state) / course.unit + from_rounding_x
+    # The parabola that has its minimum at the guess rises by `level` over this step.
+    visible = jnp.sqrt(2 * level / -course.slope) * jnp.sqrt(course.guess)
+    longest = jnp.maximum(LONGEST * size / jnp.sqrt(course.dd), course.guess)
+    active = wanted & (course.signal > 0) & (LEAST_SIGNAL**0.5 * visible <= longest)
+    stretched = jnp.clip(jnp.sqrt(course.signal) * visible, course.guess, longest)
+    nothing = jnp.full_like(course.guess, jnp.nan)
+    alpha = jnp.where(active, stretched, course.guess)
+    return Probe(active, jnp.zeros((), jnp.int32), alpha, nothing, nothing)
+
+
+def judge(probe: Probe, state: Scalars, value: Array) -> Probe:
+    """Fit a parabola to the value at `probe.alpha`, or a cubic if there is an earlier one."""
+    course = state.course
+    rise = 1 - noise.change_to(value, state) / (probe.alpha * course.slope)  # above the tangent
+    ratio = probe.last_alpha / probe.alpha
+    cubic = (probe.last_rise - rise * ratio) / (ratio * (ratio - 1))
+    fraction = cubic_minimiser(rise - cubic, cubic)
+    fraction = jnp.where(jnp.isnan(fraction), 0.5 / rise, fraction)
+    convex = (rise > 0) & jnp.isfinite(rise)
+    fraction = jnp.where(
+        convex, fraction, jnp.where(jnp.isfinite(rise), MAX_MOVE, 1 / MAX_CUT**0.5)
+    )
+
+    stretched = (probe.made == 0) & (probe.alpha > course.guess)
+    trusted = (fraction <= TRUSTED_RATIO) & (fraction * TRUSTED_RATIO >= 1)
+    trusted |= convex & (stretched | (course.quadratic_run > 0))
+    estimate = probe.alpha * jnp.where(trusted, fraction, jnp.clip(fraction, 1 / MAX_CUT, MAX_MOVE))
+    expected = jnp.minimum(probe.alpha, course.guess)
+    return Probe(
+        active=~trusted & (probe.made + 1 < MAX_PROBES),
+        made=probe.made + 1,
+        alpha=jnp.clip(estimate, expected / FURTHEST, probe.alpha * FURTHEST),
+        last_alpha=probe.alpha,
+        last_rise=rise,
+    )
+
+
+def next_signal(signal: Array, error: Array) -> Array:
+    """How far above the noise the next probe should stand, given the last step's relative error.
+
+    Noise causes an error of well under 1 / signal, so while the error is that small a longer probe
+    should do better still. A larger one means that f is not quadratic over the probe's length.
+    """
+    balanced = jnp.clip(SIGNAL_BALANCE / error, signal / SIGNAL_CHANGE, signal * SIGNAL_CHANGE)
+    return jnp.fmax(jnp.minimum(balanced, 1e16), LEAST_SIGNAL)

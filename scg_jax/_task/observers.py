@@ -1,0 +1,132 @@
+"""What watches a solve while it runs: the stop function, the callback and the progress bar."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from scg_jax._core.bar import open_bar
+from scg_jax._core.status import Status
+from scg_jax._inputs.arguments import trace
+from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.settings import Observer
+from scg_jax._task.state import Form, State, to_state
+from scg_jax._tracing.call import Call
+from scg_jax._tracing.loans import Borrowed
+from scg_jax._tracing.traced import Recording
+
+
+def trace_stop(function: Callable[[State], Any], example: State, form: Form) -> Recording:
+    def ask(_: Any, __: Any, state: State) -> Array:
+        answer = function(form.dress(state))
+        if answer is None or jnp.shape(answer) != () or jnp.asarray(answer).dtype != bool:
+            raise TypeError(f"stop must return one boolean, but returned {answer!r}.")
+        return jnp.asarray(answer)
+
+    return trace("stop", ask, [], (), example)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Receiver:
+    """Hands a state from the program to the user's callback."""
+
+    function: Callable[[State], Any]
+    form: Form
+
+    def __call__(self, state: State) -> None:
+        self.function(self.form.dress(state))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HostCallback:
+    operands: tuple[Any, ...]
+    function: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, function: Callable[[State], Any], form: Form, call: Call) -> "HostCallback":
+        receiver = _Receiver(function, form.without_arrays())
+        if call.is_staged:
+            call.owners.append(dataclasses.replace(receiver))  # which dies with the call
+            return cls((), receiver)
+        return cls((call.lend([receiver]).ticket,), Borrowed())
+
+    def observer(self, form: Form) -> Observer:
+        function, x64 = self.function, jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def send(point: Iterate, _: Array, moved: Array, ended: Array) -> None:
+            leaves, treedef = jax.tree.flatten(to_state(point, form))
+            dtypes = [leaf.dtype for leaf in leaves]
+
+            def on_host(operands: Any, words: list[Array], moved: Array) -> None:
+                if moved:  # under vmap the call is made for finished lanes too
+                    with jax.enable_x64(x64):
+                        arrays = map(_from_words, words, dtypes)
+                        function(*operands, jax.tree.unflatten(treedef, arrays))
+
+            jax.debug.callback(on_host, self.operands, list(map(_to_words, leaves)), moved)
+
+        return send
+
+
+def _is_wide(dtype: Any) -> bool:
+    return dtype in (np.float64, np.complex128, np.int64, np.uint64)
+
+
+def _to_words(leaf: Array) -> Array:
+    """XLA may call back from a thread in which x64 is off, where JAX would narrow the array."""
+    if not _is_wide(leaf.dtype):
+        return leaf
+    parts = jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf[..., None]
+    return jax.lax.bitcast_convert_type(jax.lax.stop_gradient(parts), jnp.uint32)
+
+
+def _from_words(words: Array, dtype: Any) -> Array:
+    if not _is_wide(dtype):
+        return words
+    return jax.device_put(np.array(words).reshape(-1).view(dtype).reshape(words.shape[:-2]))
+
+
+class ProgressBar:
+    """One bar for each run of a compiled solve, however many lanes that has."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+
+    def __call__(self, point: Iterate, largest: Array, moved: Array, ended: Array) -> None:
+        state = point.scalars
+        live = ended | (state.status == Status.RUNNING)
+        numbers = jax.lax.stop_gradient((state.nit, state.seen_fun, largest))
+        jax.debug.callback(self._show, *_over_lanes(live, live & ~ended, *numbers))
+
+    def _show(self, live: Array, running: Array, nit: Array, fun: Array, largest: Array) -> None:
+        if self._bar is None:
+            self._bar = open_bar(desc="minimize", unit=" iterations")
+        self._bar.set_postfix_str(f"f={float(fun):.8g}, max|g|={float(largest):.2e}", refresh=False)
+        self._bar.update(int(nit) - self._bar.n)
+        if not running:
+            self._bar.close()
+            self._bar = None
+
+
+@jax.custom_batching.custom_vmap
+def _over_lanes(*entries: Array) -> tuple[Array, ...]:
+    """The identity, except that under vmap it sums up the lanes that are still at work."""
+    return entries
+
+
+@_over_lanes.def_vmap
+def _summarise(size: int, batched: Any, *entries: Array) -> Any:
+    live, running, nit, fun, largest = (jnp.broadcast_to(entry, (size,)) for entry in entries)
+    summary = _over_lanes(
+        live.any(),
+        running.any(),
+        jnp.max(nit),
+        jnp.min(fun, where=live & jnp.isfinite(fun), initial=jnp.inf),
+        jnp.max(largest, where=live, initial=0),
+    )
+    return summary, (False,) * len(summary)

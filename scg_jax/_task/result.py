@@ -1,0 +1,155 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from scg_jax._core.status import UNDETERMINED, Status
+from scg_jax._solver.history import History
+from scg_jax._task.state import State, is_undetermined
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a solve, as a pytree. Under `vmap` every array gains a leading axis.
+
+    Attributes:
+        success: With `gtol`, whether all is finite and max|jac| <= gtol. Without it, whether
+            `x` is a local minimum, as nearly as the objective's precision allows.
+        state: Pass it to `minimize` in place of x0 to resume.
+    """
+
+    success: Array
+    state: State
+
+    @property
+    def x(self) -> Any:
+        """The best point found, with the structure and dtypes of x0."""
+        return self.state.x
+
+    @property
+    def fun(self) -> Array:
+        """The objective at `x`."""
+        return self.state.fun
+
+    @property
+    def jac(self) -> Any:
+        """The gradient at `x`, as `jax.grad` gives it."""
+        return self.state.jac
+
+    @property
+    def aux(self) -> Any:
+        """The objective's second output at `x` if `has_aux`, else None."""
+        return self.state.aux
+
+    @property
+    def status(self) -> Array:
+        """An integer array that compares equal to a `Status`."""
+        return self.state.status
+
+    @property
+    def nit(self) -> Array:
+        """The number of iterations."""
+        return self.state.nit
+
+    @property
+    def nfev(self) -> Array:
+        """The number of evaluations, with or without a gradient."""
+        return self.state.nfev
+
+    @property
+    def njev(self) -> Array:
+        """The number of evaluations with a gradient."""
+        return self.state.njev
+
+    @property
+    def nhev(self) -> Array:
+        """The number of products of the Hessian with a vector."""
+        return self.state.nhev
+
+    @property
+    def history(self) -> History | None:
+        """The per-iteration record, if one was asked for."""
+        history, form = self.state._history, self.state._form
+        if history is None or history.x is None:
+            return history
+        return history._replace(x=form.layout.assemble(history.x, form.fixed))
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next; for a batch, a line for each status in it."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("message exists only outside jit and vmap. Inside them, use status.")
+        loose = np.asarray(self.success) & np.asarray(is_undetermined(self.state._scalars))
+        if np.ndim(self.status) == 0:
+            return Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
+        lines = [
+            f"{count} {status.name}: {status.message}" for status, count in _tally(self.status)
+        ]
+        return "\n".join(
+            lines + [f"In {loose.sum()} of the successes: {UNDETERMINED}"] * bool(loose.any())
+        )
+
+    def __repr__(self) -> str:
+        if not _is_concrete(self.status):
+            return f"Result(success={self.success!r}, state={self.state!r})"
+        rows = self._batch_rows() if np.ndim(self.status) else self._single_rows()
+        indent = "\n" + " " * 11
+        return "\n".join(f"{name:>9}: " + text.replace("\n", indent) for name, text in rows.items())
+
+    def _single_rows(self) -> dict[str, str]:
+        largest = max(np.max(np.abs(leaf), initial=0) for leaf in self.state._jac)
+        with np.printoptions(threshold=12, edgeitems=3):
+            x = str(jax.tree.map(lambda leaf: _Plain(leaf), self.x))
+        return {
+            "success": str(bool(self.success)),
+            "status": Status(int(self.status)).name,
+            "message": self.message,
+            "fun": str(self.fun),
+            "x": x,
+            "max|jac|": f"{float(largest):.3g}",
+            "nit": str(self.nit),
+            "nfev": str(self.nfev),
+            "njev": str(self.njev),
+            "nhev": str(self.nhev),
+        }
+
+    def _batch_rows(self) -> dict[str, str]:
+        spreads = {name: _spread(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
+        return {
+            "batch": str(np.shape(self.status)),
+            "success": f"{np.sum(self.success)} of {np.size(self.success)}",
+            "status": ", ".join(f"{count} {status.name}" for status, count in _tally(self.status)),
+            **spreads,
+        }
+
+
+class _Plain:
+    """Shows a leaf inside a container as `str` would, without dtypes."""
+
+    def __init__(self, leaf: Any) -> None:
+        self._text = str(leaf)
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+def _is_concrete(status: Any) -> bool:
+    is_array = isinstance(status, jax.Array | np.ndarray | np.generic)
+    return is_array and not isinstance(status, jax.core.Tracer) and status.dtype == np.int32
+
+
+def _tally(status: Array) -> list[tuple[Status, int]]:
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return [(Status(code), count) for code, count in zip(codes, counts, strict=True)]
+
+
+def _spread(values: Array) -> str:
+    finite = np.asarray(values, float)[np.isfinite(values)]
+    if not finite.size:
+        return "none finite"
+    return f"min {finite.min():.8g}, median {np.median(finite):.8g}, max {finite.max():.8g}"

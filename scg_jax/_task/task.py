@@ -1,0 +1,108 @@
+"""One solve, with the user's functions traced, as a pytree that JAX can batch and differentiate."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from scg_jax._core import shards
+from scg_jax._core.skeleton import describe
+from scg_jax._core.status import Status
+from scg_jax._core.vectors import Vector
+from scg_jax._inputs.objective import Evaluation, Objective
+from scg_jax._methods.base import Method
+from scg_jax._methods.registry import with_rule
+from scg_jax._solver import loop, report, stages
+from scg_jax._solver.curvature import learning
+from scg_jax._solver.curvature.plan import Plan
+from scg_jax._solver.direction.choice import steering_for
+from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.region import Region
+from scg_jax._solver.settings import Limits, Settings
+from scg_jax._task import observers
+from scg_jax._task.implicit_options import Implicit
+from scg_jax._task.result import Result
+from scg_jax._task.state import Form, State, public_part, to_iterate, to_state
+from scg_jax._tracing.traced import Traced
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    start: Vector | State
+    form: Form
+    objective: Objective
+    region: Region
+    preconditioner: Traced | None
+    limits: Limits
+    stop: Traced | None
+    rule: Traced | None  # the user's own direction rule
+    callback: observers.HostCallback | None
+    output_shapes: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)  # value, then aux
+    axes: shards.Axes = dataclasses.field(metadata=_STATIC)  # along which shards' solves differ
+    plan: Plan = dataclasses.field(metadata=_STATIC)
+    method: Method = dataclasses.field(metadata=_STATIC)
+    progress: bool = dataclasses.field(metadata=_STATIC)
+    history: bool | str = dataclasses.field(metadata=_STATIC)
+    history_length: int | None = dataclasses.field(metadata=_STATIC)
+    derivative: Implicit = dataclasses.field(metadata=_STATIC)
+
+    @property
+    def definition(self) -> dict[str, Any]:
+        """The fields that the solution depends on."""
+        return {"objective": self.objective, "region": self.region}
+
+    def settings(self) -> Settings:
+        observers = [] if self.callback is None else [self.callback.observer(self.form)]
+        if self.progress:
+            observers.append(observers.ProgressBar())
+        ask = self.stop
+        stop = None if ask is None else lambda point: ask(public_part(to_state(point, self.form)))
+        method = self.method if self.rule is None else with_rule(self.method, self.rule)
+        steering = steering_for(method, self.preconditioner)
+        return Settings(
+            method, self.limits, self.region, steering, self.plan, stop, tuple(observers)
+        )
+
+    def first_iterate(self, reopen: bool = True) -> Iterate:
+        settings = self.settings()
+        if isinstance(self.start, State):
+            point = to_iterate(self.start)
+            blank = learning.prepare(point, settings.steering, self.plan)
+            point = learning.restore_factor(point, blank)
+            if describe(blank) != describe(point):  # it was steered in another way
+                point = stages.reopen(blank, settings, outdated=True)
+            elif reopen:
+                point = stages.reopen(point, settings)
+        else:
+            fun, *aux = self.output_shapes
+            point = stages.start(self.start, Evaluation(fun, self.start, aux), settings)
+        return shards.vary(report.with_history(point, settings, self.history, self.history_length))
+
+    def result(self, point: Iterate) -> Result:
+        return Result(point.scalars.status == Status.CONVERGED, to_state(point, self.form))
+
+    def run(self) -> Result:
+        """Solve by the nested loop."""
+        return self.result(loop.run(self.first_iterate(), self.objective, self.settings()))
+
+    def run_until_examination(self) -> Result:
+        point = self.first_iterate()
+        return self.result(loop.run_until_examination(point, self.objective, self.settings()))
+
+    def carry_on(self) -> Result:
+        point = self.first_iterate(reopen=False)
+        return self.result(loop.run(point, self.objective, self.settings()))
+
+    def begin(self) -> Result:
+        """Evaluate the start, and no more."""
+        point = self.first_iterate()
+        return self.result(
+            loop.run(point, self.objective, self.settings(), until=lambda now: ~now.starting)
+        )
+
+    def step(self) -> Result:
+        point = self.first_iterate(reopen=False)
+        return self.result(loop.run_one_iteration(point, self.objective, self.settings()))
