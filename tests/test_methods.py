@@ -78,13 +78,13 @@ def test_rules_on_seeded_steps(method):
         g, new, noise = rng.normal(size=(3, 5))
         d, alpha, mu = 0.3 * noise - g, rng.exponential(), rng.normal()
         if (new - g) @ d > 0:
-            found = method._coefficients(as_step(g, new, d, alpha, mu))
+            found = method.coefficients(as_step(g, new, d, alpha, mu))
             assert_allclose(found, by_the_book(method, g, new, d, alpha, mu), rtol=1e-9)
 
 
 def test_jians_corrected_formula_on_a_worked_step():
     step = as_step(np.array([-1.0, 0]), np.array([0.5, 1]), np.array([1.0, 0]), 1.0, 0.0)
-    assert_allclose(methods.Jian()._coefficients(step), [2 / 3, 4 / 9])
+    assert_allclose(methods.Jian().coefficients(step), [2 / 3, 4 / 9])
 
 
 def either(x, matrix, shift, quadratic):

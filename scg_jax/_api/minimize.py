@@ -93,7 +93,7 @@ def minimize(
 
 def _solve(task: Task, call: Call) -> Result:
     watched = task.stop or task.callback or task.progress or task.history
-    has_gtol = task.limits.gtol is not None and task.method._safeguarded
+    has_gtol = task.limits.gtol is not None and task.method.traits.safeguarded
     if watched or isinstance(task.start, State) or not (has_gtol and call.is_plain):
         return call_compiled(programs.solve, task, owners=call.owners)
     # Most of the program is for examinations, and is not compiled until a solve comes to one.

@@ -97,7 +97,7 @@ def lockstep(tasks: Tasks, reporter: Reporter, passes: int) -> Result:
 def _advance(apply: Apply, batch: Lane, passes: int, tasks: Tasks) -> Lane:
     """A fixed number of passes, which an accelerator runs without asking the host, then reviews."""
     batch = shards.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
-    if not tasks.example().method._safeguarded:
+    if not tasks.example().method.traits.safeguarded:
         return batch
     rescaling = jnp.any(review.is_rescale_due(batch.point.scalars))
     batch = update_if(rescaling, lambda batch: apply(_rescale, batch), batch)

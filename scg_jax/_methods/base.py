@@ -61,10 +61,21 @@ def products_with_direction(step: Step, theta: Array | float, beta: Array) -> tu
     return slope, beta * (beta * step.dd - theta * step.new_slope) - theta * slope
 
 
-class Method(abc.ABC):
-    """A rule for d+ = -theta g+ + beta d, with the Wolfe constants rho and sigma.
+class Traits(NamedTuple):
+    """What a method asks of the line search and the loop, beyond the Wolfe constants."""
 
-    Subclasses are frozen dataclasses, so that equal methods share a compilation.
+    safeguarded: bool  # whether they may depart from its rule and conditions to cope with rounding
+    negative_mu_weight: float = 0.0  # C in the modified curvature condition; 0 is the standard one
+    strong_wolfe: bool = False  # whether that condition bounds the slope from above too
+    restarts: bool = False  # by Dai and Kou's rule
+
+
+class Method(abc.ABC):
+    """A rule for d+ = -theta g+ + beta d, and the conditions on a step along d+.
+
+    The solver reads four things: `coefficients(step)`, `traits`, and the Wolfe constants `rho` and
+    `sigma`. The first two are for the solver alone, and may change in any release. Subclasses are
+    frozen dataclasses, so that equal methods share a compilation.
     """
 
     rho: float
@@ -92,26 +103,11 @@ class Method(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def _safeguarded(self) -> bool:
-        """Whether the solver may depart from the rule and the conditions to cope with rounding."""
-
-    @property
-    def _negative_mu_weight(self) -> float:
-        """The weight of a negative mu in the curvature condition; 0 is the standard condition."""
-        return 0.0
-
-    @property
-    def _restarts(self) -> bool:
-        """Whether it restarts by Dai and Kou's rule."""
-        return False
-
-    @property
-    def _strong(self) -> bool:
-        """Whether the curvature condition bounds the slope from above too."""
-        return False
+    def traits(self) -> Traits:
+        """How the solver is to search and restart."""
 
     @abc.abstractmethod
-    def _coefficients(self, step: Step) -> tuple[Array | float, Array]:
+    def coefficients(self, step: Step) -> tuple[Array | float, Array]:
         """theta and beta."""
 
 
@@ -128,5 +124,5 @@ class Rival(Method):
         self._require_flag("safeguarded")
 
     @property
-    def _safeguarded(self) -> bool:
-        return self.safeguarded
+    def traits(self) -> Traits:
+        return Traits(self.safeguarded)

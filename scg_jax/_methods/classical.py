@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._methods.base import Rival, Step
+from scg_jax._methods.base import Rival, Step, Traits
 
 RULES: dict[str, Callable[[Step], Array]] = {
     "fr": lambda step: step.new_gg / step.old_gg,
@@ -46,10 +46,10 @@ class CG(Rival):
             raise ValueError(f"rule must be one of {names}, or a function; got {self.rule!r}.")
 
     @property
-    def _strong(self) -> bool:
-        return self.strong
+    def traits(self) -> Traits:
+        return Traits(self.safeguarded, strong_wolfe=self.strong)
 
-    def _coefficients(self, step: Step) -> tuple[Array, Array]:
+    def coefficients(self, step: Step) -> tuple[Array, Array]:
         answer = (RULES[self.rule] if isinstance(self.rule, str) else self.rule)(step)
         pair = answer if isinstance(answer, tuple) else (1, answer)
         if len(pair) != 2 or not all(jnp.isscalar(part) and jnp.isrealobj(part) for part in pair):

@@ -35,7 +35,7 @@ class DaiKou(Rival):
                 raise ValueError(f"tau must be None, positive or a function, got {self.tau!r}.")
             self._require_real("tau")
 
-    def _coefficients(self, step: Step) -> tuple[float, Array]:
+    def coefficients(self, step: Step) -> tuple[float, Array]:
         beta = descent_beta(step, plain_secant(step))
         if self.tau is not None:
             tau = self.tau(step) if callable(self.tau) else self.tau
@@ -65,7 +65,7 @@ class HagerZhang(Rival):
         if not self.eta > 0:
             raise ValueError(f"eta must be positive, got {self.eta}.")
 
-    def _coefficients(self, step: Step) -> tuple[float, Array]:
+    def coefficients(self, step: Step) -> tuple[float, Array]:
         d_norm, g_norm = step.unit * jnp.sqrt(step.dd), step.unit * jnp.sqrt(step.old_gg)
         least = -1 / (d_norm * jnp.minimum(self.eta, g_norm))
         return 1, jnp.maximum(descent_beta(step, plain_secant(step), self.weight), least)

@@ -28,7 +28,7 @@ class BirginMartinez(Rival):
         if not 0 <= self.least_cosine < 1:
             raise ValueError(f"least_cosine must lie in [0, 1), got {self.least_cosine}.")
 
-    def _coefficients(self, step: Step) -> tuple[Array, Array]:
+    def coefficients(self, step: Step) -> tuple[Array, Array]:
         theta = jnp.where(step.dy > 0, step.alpha * step.dd / step.dy, THETA_RANGE)
         theta = jnp.clip(theta, 1 / THETA_RANGE, THETA_RANGE)
         beta = (theta * step.gy - step.gs) / step.dy
@@ -41,7 +41,7 @@ class BirginMartinez(Rival):
 class Andrei(Rival):
     """Andrei's (2010) spectral Dai-Yuan method, without its acceleration: "andrei"."""
 
-    def _coefficients(self, step: Step) -> tuple[Array, Array]:
+    def coefficients(self, step: Step) -> tuple[Array, Array]:
         # His beta multiplies s; this one is alpha times that, and multiplies d.
         beta = step.new_gg / step.dy * (1 - step.new_slope / step.dy)
         theta = beta * step.dy / step.gy

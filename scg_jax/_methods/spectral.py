@@ -4,12 +4,12 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._methods.base import Method, Rival, Step
+from scg_jax._methods.base import Method, Rival, Step, Traits
 from scg_jax._methods.secant import descent_beta, modified_secant, plain_secant, quasi_newton_theta
 
 
@@ -36,8 +36,8 @@ class _ModifiedSecant(_BoundedTheta):
         if not (self.m >= 3 and (self.m == math.inf or self.m == int(self.m))):
             raise ValueError(f"m must be an integer >= 3 or math.inf, got {self.m}.")
 
-    def _coefficients(self, step: Step) -> tuple[Array, Array]:
-        z = modified_secant(step, self.m, self._negative_mu_weight)
+    def coefficients(self, step: Step) -> tuple[Array, Array]:
+        z = modified_secant(step, self.m, self.traits.negative_mu_weight)
         beta = jnp.maximum(descent_beta(step, z), step.old_slope / step.dd)
         return quasi_newton_theta(step, z, beta, self.eta, self.tau), beta
 
@@ -51,8 +51,9 @@ class _ModifiedWolfe(_ModifiedSecant):
     tau: float = 10.0
 
     @property
-    def _negative_mu_weight(self) -> float:
-        return (self.sigma - self.rho) / (1 - 2 * self.rho + self.sigma)
+    def traits(self) -> Traits:
+        weight = (self.sigma - self.rho) / (1 - 2 * self.rho + self.sigma)  # the paper's C
+        return Traits(safeguarded=False, negative_mu_weight=weight)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,8 +67,6 @@ class SCGMMWLS(_ModifiedWolfe):
         eta: theta is reset to 1 when below 1/4 + eta.
         tau: theta is reset to 1 when above tau.
     """
-
-    _safeguarded: ClassVar[bool] = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,8 +89,6 @@ class SCG(_ModifiedWolfe):
     preconditioner: Callable[..., Any] | None = None
     rescale: bool = True
 
-    _safeguarded: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_flag("rescale")
@@ -106,8 +103,8 @@ class SCG(_ModifiedWolfe):
             )
 
     @property
-    def _restarts(self) -> bool:
-        return not self.memory
+    def traits(self) -> Traits:
+        return super().traits._replace(safeguarded=True, restarts=not self.memory)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +123,7 @@ class Jian(_BoundedTheta, Rival):
     eta: float = 1e-3
     tau: float = 10.0
 
-    def _coefficients(self, step: Step) -> tuple[Array, Array]:
+    def coefficients(self, step: Step) -> tuple[Array, Array]:
         y = plain_secant(step)
         beta = descent_beta(step, y)
         return quasi_newton_theta(step, y, beta, self.eta, self.tau), beta

@@ -68,7 +68,7 @@ def run(
     packed = PackedIterate.of(point)
     if report.is_needed(point, settings):
         return shards.while_loop(is_wanted, one_watched_iteration, packed).open()
-    if settings.method._safeguarded:
+    if settings.method.traits.safeguarded:
         return shards.while_loop(is_wanted, one_round, packed).open()
     return one_round(packed).open()
 

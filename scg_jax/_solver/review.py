@@ -39,7 +39,7 @@ def rescale_if_due(point: PackedIterate, settings: Settings) -> PackedIterate:
 
 
 def examine_if_due(point: PackedIterate, objective: Evaluator, settings: Settings) -> PackedIterate:
-    if not settings.method._safeguarded:
+    if not settings.method.traits.safeguarded:
         return point
     return _if_due(
         is_examination_due, lambda at: _examine(at, objective, settings), point, settings

@@ -153,7 +153,7 @@ def decide(
     state: Scalars, settings: Settings, probed: Probe, search: Search, measures: Measures
 ) -> Decision:
     """Choose the next direction after a search, and apply the stopping tests."""
-    safeguarded = settings.method._safeguarded
+    safeguarded = settings.method.traits.safeguarded
     new, move = advance(state, settings, search, measures)
     if safeguarded:
         watch = stall.observe(state, new, search, criteria.has_gtol(settings))

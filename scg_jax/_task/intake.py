@@ -57,7 +57,7 @@ def as_start(x0: Any, name: str = "x0") -> Start | State:
 
 def call_for(method: Method) -> Call:
     """A method that is run to the letter must give the same counts in every release."""
-    return Call(keeps_rounding=not method._safeguarded)
+    return Call(keeps_rounding=not method.traits.safeguarded)
 
 
 def build_task(
@@ -131,7 +131,7 @@ def split_rule(
         return method, None
     scalar = _scalar(Precision.of(x, value_dtype).dtype, shards.axes_of(x))
     step = Step(*[scalar] * len(Step._fields))
-    rule = trace("The rule", lambda _, __, step: method._coefficients(step), [], (), step)
+    rule = trace("The rule", lambda _, __, step: method.coefficients(step), [], (), step)
     return with_rule(method, None), call.traced(rule)
 
 

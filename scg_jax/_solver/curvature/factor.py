@@ -74,7 +74,7 @@ def _update(
     """In the variables u of x = F'u, the pair is s = -alpha g and z = g+ - shrink g."""
     alpha, old, new = move.alpha, factor.gradient, each_row(factor.matrix, gradient)
     length, cross, gg = total(jnp.stack([old * old, old * new, new * new]), axis=1)
-    shrink = 1 + weighted_mu(move.mu, method.m, method._negative_mu_weight) / (alpha * length)
+    shrink = 1 + weighted_mu(move.mu, method.m, method.traits.negative_mu_weight) / (alpha * length)
     ss, sz = alpha**2 * length, alpha * (shrink * length - cross)
     on_old = shrink / sz - alpha / (jnp.sqrt(sz) * jnp.sqrt(ss))
 

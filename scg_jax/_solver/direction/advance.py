@@ -70,7 +70,7 @@ def advance(
     since_restart = course.since_restart + 1
     usable = (turn.slope < 0) & (turn.dd > 0) & (turn.dd < jnp.inf)
     restarting = (search.phase != Phase.ACCEPTED) | ~usable
-    if method._restarts:
+    if method.traits.restarts:
         restarting |= restart.is_due(state.precision.size, since_restart, quadratic_run)
     afresh: Any = (steering.restart(step, measures.heading), 0, 0)
     turn, since_restart, quadratic_run = vectors.select(

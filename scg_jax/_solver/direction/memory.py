@@ -126,7 +126,7 @@ def _remember(arrival: Arrival, method: SCG) -> Pairs:
     s, dtype = arrival.displacement(), pairs.sz.dtype
     y = optax.tree.sub(arrival.gradient, arrival.point.gradient)
     lowered = arrival.point.metric.lowered(s)
-    t = weighted_mu(arrival.mu(), method.m, method._negative_mu_weight)
+    t = weighted_mu(arrival.mu(), method.m, method.traits.negative_mu_weight)
     t /= vectors.dot(s, lowered, dtype)
     z = vectors.add_scaled(y, jnp.where(jnp.isfinite(t), t, 0), lowered)
     s, z, sz = jax.tree.map(

@@ -52,7 +52,7 @@ class Steering:
         return Heading(None if arrival.point.learned is None else arrival.raised)
 
     def turn(self, method: Method, step: Step, carried: tuple[Array, ...], products: Any) -> Turn:
-        theta, beta = method._coefficients(step)
+        theta, beta = method.coefficients(step)
         theta = jnp.asarray(theta, beta.dtype)
         return Turn(theta, beta, *products_with_direction(step, theta, beta))
 

@@ -112,7 +112,7 @@ def _change_and_mu(
     """The change in f over a step, as far as the method believes it, and the paper's mu."""
     old_slope, new_slope = slopes.over_step(state.course.slope)
     from_slopes = 0.5 * alpha * (old_slope + new_slope)
-    if method._safeguarded:
+    if method.traits.safeguarded:
         change = noise.believed(change, from_slopes, state)
     return change, 2 * (from_slopes - change)
 
@@ -131,9 +131,9 @@ def judge(
     trial = Sample(alpha, noise.change_to(value, state), slope)
     change, mu = _change_and_mu(state, method, alpha, trial.change, slopes)
     decreases = _is_finite(trial) & (change <= method.rho * alpha * slopes.promised(old_slope))
-    if method._strong:  # a step that climbs too steeply is too long as well
+    if method.traits.strong_wolfe:  # a step that climbs too steeply is too long as well
         decreases &= slope <= -method.sigma * old_slope
-    correction = method._negative_mu_weight * jnp.minimum(mu, 0)
+    correction = method.traits.negative_mu_weight * jnp.minimum(mu, 0)
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
     landing = None
     if search.landing is not None:
@@ -144,11 +144,11 @@ def judge(
     replaced = searching & (once(decreases) == np.array([[True], [False]]))
     new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
     low, high = new.low, new.high
-    narrowest = max(4 * state.precision.eps, NARROWEST if method._safeguarded else 0)
+    narrowest = max(4 * state.precision.eps, NARROWEST if method.traits.safeguarded else 0)
     exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (
         search.trials >= MAX_TRIALS - 1
     )
-    if method._safeguarded:
+    if method.traits.safeguarded:
         exhausted |= _is_below_rounding(state, low, high)
     doubted = modelled.is_doubted(state, search.trials + 1, low.alpha > 0, exhausted)
     is_no_worse = _is_finite(trial) & modelled.is_no_worse(value, state)
@@ -169,7 +169,7 @@ def judge(
     def next_step() -> Array:
         proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
         # The paper's method takes no step that fails the conditions, so for it x stays the best.
-        best = _best_step(low, high) if method._safeguarded else 0
+        best = _best_step(low, high) if method.traits.safeguarded else 0
         if landing is not None:
             best = jnp.where(doubted, 0, best)
         return jnp.where(phase == Phase.SEARCHING, proposal, best)
@@ -215,7 +215,7 @@ def _next_trial(old: Search, new: Search, state: Scalars, method: Method) -> Arr
     bracketed = high.alpha < jnp.inf
     near, far = select(bracketed, (low, high), (old.low, low))
     width, change = far.alpha - near.alpha, far.change - near.change
-    if method._safeguarded:
+    if method.traits.safeguarded:
         change = noise.believed(change, 0.5 * width * (near.slope + far.slope), state)
     modelled = near.alpha + width * between_slopes(near.slope, change / width, far.slope)
 

@@ -17,7 +17,7 @@ LARGE = 2048  # variables, from which it pays to skip a pass over the gradient
 
 def has_gtol(settings: Settings) -> bool:
     """Whether success means a fixed tolerance, as opposed to "as far as the dtype allows"."""
-    return settings.limits.gtol is not None or not settings.method._safeguarded
+    return settings.limits.gtol is not None or not settings.method.traits.safeguarded
 
 
 def tolerance(state: Scalars, settings: Settings) -> Array:
