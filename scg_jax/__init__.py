@@ -4,6 +4,7 @@ from scg_jax import methods, plot, problems, profiles
 from scg_jax._api.minimize import Solver, minimize
 from scg_jax._api.multistart import multistart
 from scg_jax._api.optax.transform import as_optax
+from scg_jax._api.saving.results import load, save
 from scg_jax._api.scipy.method import scipy_method
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
@@ -25,6 +26,7 @@ __all__ = [
     "State",
     "Status",
     "as_optax",
+    "load",
     "methods",
     "minimize",
     "multistart",
@@ -32,5 +34,6 @@ __all__ = [
     "problems",
     "profiles",
     "sample_starts",
+    "save",
     "scipy_method",
 ]

@@ -1,25 +1,26 @@
 """The front door."""
 
-import dataclasses
+import os
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Never
 
 import jax
 from jax.typing import ArrayLike
 
+from scg_jax._api.slices import solve_in_slices
+from scg_jax._api.supervision import supervisor_for
 from scg_jax._batch import programs
 from scg_jax._core import scipy_hints
-from scg_jax._core.programs import call_compiled
-from scg_jax._core.status import Status
+from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs.arguments import as_args
+from scg_jax._inputs.variables import Start
 from scg_jax._methods.registry import MethodLike
 from scg_jax._task.implicit_options import Implicit
-from scg_jax._task.intake import as_start, build_task, call_for
-from scg_jax._task.options import Options, check_options
+from scg_jax._task.intake import as_start, as_unfinished, build_task, call_for
+from scg_jax._task.options import Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import State
+from scg_jax._task.state import State, contents_of, with_contents
 from scg_jax._task.task import Task
-from scg_jax._tracing.call import Call
 
 
 def minimize(
@@ -34,11 +35,15 @@ def minimize(
     has_aux: bool = False,
     jac: Literal["reverse", "forward"] | Callable[..., Any] = "reverse",
     bounds: Any = None,
+    fixed: Any = None,
     stop: Callable[[State], Any] | None = None,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
     history: bool | Literal["x"] = False,
     derivative: Implicit | None = None,
+    hess_inv: bool = False,
+    time_limit: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **unknown: Never,
 ) -> Result:
     """Find a local minimum of a smooth function.
@@ -60,11 +65,16 @@ def minimize(
         jac: "reverse" or "forward" mode autodiff, or a function `jac(x, *args)`.
         bounds: `(lower, upper)`, each None, a number or a pytree like x0, or SciPy's `Bounds`.
             `fun` is never called outside them, and `gtol` is then for the projected gradient.
+        fixed: Booleans like x0, or a prefix of it: True holds a variable at its start.
         stop: `stop(state)`, written with JAX, is asked after each iteration; True ends the solve.
         callback: `callback(state)`, any Python function, is called after each iteration.
         progress: Whether to show a progress bar.
         history: True records scalars for each iteration, and "x" the iterates as well.
         derivative: Settings for the derivatives of the result, such as `Implicit(rtol=1e-6)`.
+        hess_inv: Whether to work out `result.hess_inv`, and with it `result.standard_errors()`.
+        time_limit: The most seconds, compilation aside. Not under `jit`.
+        checkpoint: A file for `load`, written about once a minute, at the end and on Ctrl-C. Not
+            under `jit`.
 
     Example:
         >>> import jax.numpy as jnp, scg_jax
@@ -73,38 +83,38 @@ def minimize(
         True [2. 2. 2.]
     """
     _refuse(unknown)
-    options = check_options(
-        fun,
-        method,
-        gtol,
-        maxiter,
-        maxfev,
-        has_aux,
-        jac,
-        bounds,
-        stop,
-        callback,
-        progress,
-        history,
-        derivative,
-    )
-    return _run(_solve, options, x0, args)
+    options = Options.of(fun, locals())
+    call = call_for(options.method)
+    task, structure = build_task(options, _opened(x0, options), as_args(args), call)
+    if options.hess_inv:
+        inverse_hessian.require_room(task)
+    supervisor = supervisor_for(options, call, structure, task)
+    # One program shards its state best, so a sharded solve is cut into slices only if it must be.
+    if call.is_plain and (options.needs_clock or not _is_sharded(task)):
+        result = solve_in_slices(task, supervisor, call.has_lent)
+    else:
+        result = call.run(programs.solve, task)
+    if options.hess_inv:
+        result = inverse_hessian.added_to(result, task, call)
+    call.finish(result, is_watched=bool(task.callback or task.progress))
+    supervisor.checkpoint(lambda: result)
+    return Result(result.success, structure.attach_to(result.state))
 
 
-def _solve(task: Task, call: Call) -> Result:
-    watched = task.stop or task.callback or task.progress or task.history
-    has_gtol = task.limits.gtol is not None and task.method.traits.safeguarded
-    if watched or isinstance(task.start, State) or not (has_gtol and call.is_plain):
-        return call_compiled(programs.solve, task, owners=call.owners)
-    # Most of the program is for examinations, and is not compiled until a solve comes to one.
-    result = call_compiled(Task.run_until_examination, task)
-    if jax.device_get(result.status) != Status.RUNNING:
-        return result
-    return call_compiled(Task.carry_on, dataclasses.replace(task, start=result.state))
+def _opened(x0: Any, options: Options) -> Start | State:
+    """A single solve that was loaded goes on, even if it had finished."""
+    start = as_start(x0, options.fixed)
+    is_loaded = isinstance(start, State) and contents_of(start).memory is None
+    return as_unfinished(start) if isinstance(start, State) and is_loaded else start
+
+
+def _is_sharded(task: Task) -> bool:
+    arrays = (leaf for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array))
+    return jax.device_count() > 1 and any(len(leaf.sharding.device_set) > 1 for leaf in arrays)
 
 
 class Solver:
-    """`minimize`, one iteration at a time. It takes the same options.
+    """`minimize`, one iteration at a time. It takes the same options but for the last three.
 
     Example:
         >>> import jax.numpy as jnp, scg_jax
@@ -118,23 +128,28 @@ class Solver:
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
         self._options = options_from_keywords(fun, options)
+        if self._options.hess_inv or self._options.needs_clock:
+            raise TypeError(
+                "hess_inv, time_limit and checkpoint belong to a whole solve, and a Solver leaves "
+                "the loop to you. For those, pass its state to minimize."
+            )
 
     def init(self, x0: Any, args: Any = ()) -> State:
         """Evaluate the start. Given a `State`, reopen it under this solver's options."""
-        return _run(_init, self._options, x0, args).state
+        return _run(programs.init, self._options, _opened(x0, self._options), args)
 
     def step(self, state: State, args: Any = ()) -> State:
         """Take one iteration. A finished state is returned as it is."""
         if not isinstance(state, State):
             raise TypeError(f"state must be a State from init or step, got {type(state).__name__}.")
-        return _run(_step, self._options, state, args).state
+        return _run(programs.step, self._options, with_contents(state, inverse_hessian=None), args)
 
 
 def options_from_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> Options:
     """Check options given as keywords, with the defaults of `minimize`."""
     defaults = minimize.__kwdefaults__ or {}
     _refuse([name for name in keywords if name not in defaults])
-    return check_options(fun, **(defaults | keywords))
+    return Options.of(fun, defaults | keywords)
 
 
 def _refuse(unknown: Iterable[str]) -> None:
@@ -145,16 +160,8 @@ def _refuse(unknown: Iterable[str]) -> None:
         )
 
 
-def _run(solve: Callable[[Task, Call], Result], options: Options, x0: Any, args: Any) -> Result:
+def _run(program: Callable[[Task], Result], options: Options, start: Any, args: Any) -> State:
     call = call_for(options.method)
-    task, form = build_task(options, as_start(x0), as_args(args), call)
-    result = call.finish(solve(task, call), is_watched=bool(task.callback or task.progress))
-    return Result(result.success, form.dress(result.state))
-
-
-def _init(task: Task, call: Call) -> Result:
-    return call_compiled(programs.init, task, owners=call.owners)
-
-
-def _step(task: Task, call: Call) -> Result:
-    return call_compiled(programs.step, task, owners=call.owners)
+    task, structure = build_task(options, start, as_args(args), call)
+    result = call.finish(call.run(program, task), is_watched=bool(task.callback or task.progress))
+    return structure.attach_to(result.state)

@@ -7,14 +7,25 @@ from typing import Any, Literal
 import jax
 
 from scg_jax._api.minimize import options_from_keywords
+from scg_jax._api.supervision import supervisor_for
 from scg_jax._batch import threads
-from scg_jax._batch.job import Job, build_job, schedule_for, solve_on_devices, solve_rows
+from scg_jax._batch.job import (
+    Job,
+    build_job,
+    invert_hessians,
+    schedule_for,
+    solve_on_devices,
+    solve_rows,
+)
 from scg_jax._batch.processes import solve_across_processes
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.schedule import Request
-from scg_jax._core.programs import call_compiled
+from scg_jax._core.skeleton import is_traced
 from scg_jax._task.intake import call_for
 from scg_jax._task.result import Result
+from scg_jax._task.state import public_part, with_contents
+from scg_jax._task.supervisor import Supervisor
+from scg_jax._tracing.call import Call
 
 
 def multistart(
@@ -60,28 +71,40 @@ def multistart(
     # Each of the devices runs a program of its own, which no mesh can hold.
     leaves_mesh = devices is not None and call.is_plain and not is_whole
     with jax.set_mesh(None) if leaves_mesh else contextlib.nullcontext():
-        columns, job, form = build_job(checked, x0s, args, batched_args, request, call)
-        if is_whole or call.owners or any(map(_is_traced, jax.tree.leaves(job))):
-            result = _solve_as_one_program(columns, job, devices, call.owners)
+        columns, job, structure = build_job(checked, x0s, args, batched_args, request, call)
+        supervisor = supervisor_for(checked, call, structure, (columns, job), devices)
+        if is_whole and checked.needs_clock:
+            raise ValueError(
+                "time_limit and checkpoint need the host to hand out the starts, but these are "
+                "sharded. Pass them unsharded, with devices=jax.devices()."
+            )
+        if is_whole or call.owners or any(map(is_traced, jax.tree.leaves(job))):
+            result = _solve_as_one_program(columns, job, devices, call)
         else:
-            result = _solve_from_host(columns, job, devices)
+            result = _solve_from_host(columns, job, devices, supervisor)
+        if checked.hess_inv:
+            found = call.run(invert_hessians, columns, public_part(result.state), job)
+            result = Result(result.success, with_contents(result.state, inverse_hessian=found))
     call.finish(result, is_watched=bool(checked.callback or checked.progress))
-    return BatchResult(result.success, form.dress(result.state))
+    supervisor.checkpoint(lambda: result)
+    return BatchResult(result.success, structure.attach_to(result.state))
 
 
-def _solve_from_host(columns: list[Any], job: Job, devices: list[Any] | None) -> Result:
+def _solve_from_host(
+    columns: list[Any], job: Job, devices: list[Any] | None, supervisor: Supervisor
+) -> Result:
     local = [threads.home_of((columns, job))]
     if devices is not None:
         local = [device for device in devices if device.process_index == jax.process_index()]
     if not local:
         raise ValueError("devices holds no device of this process.")
     workers = threads.workers_for(local, job)
-    capacity = threads.chunk_capacity(columns, workers)
+    capacity = threads.chunk_capacity(columns, job, workers, supervisor.is_needed)
     chosen = schedule_for(columns, job, capacity, threads.is_cpu(local[0]))
     quiet, progress = job.without_progress(chosen), job.task.progress
 
     def solve_here(columns: list[Any]) -> Any:
-        return threads.solve_in_chunks(columns, quiet, workers, capacity, chosen.lanes, progress)
+        return threads.solve_in_chunks(columns, quiet, workers, capacity, progress, supervisor)
 
     if devices is not None and len(local) < len(devices):
         return solve_across_processes(columns, devices, solve_here)
@@ -89,23 +112,19 @@ def _solve_from_host(columns: list[Any], job: Job, devices: list[Any] | None) ->
     return to_result(found)
 
 
-def _is_traced(leaf: Any) -> bool:
-    return isinstance(leaf, jax.core.Tracer)
-
-
 def _stays_on_device(column: Any) -> bool:
     """Whether the column is being traced, or has been sharded by the caller."""
-    if _is_traced(column):
+    if is_traced(column):
         return True
     return isinstance(column, jax.Array) and not column.is_fully_replicated
 
 
 def _solve_as_one_program(
-    columns: list[Any], job: Job, devices: list[Any] | None, owners: list[Any]
+    columns: list[Any], job: Job, devices: list[Any] | None, call: Call
 ) -> Result:
     if devices is None:
-        return call_compiled(solve_rows, columns, None, job, owners=owners)
-    return call_compiled(solve_on_devices, columns, job, tuple(devices), owners=owners)
+        return call.run(solve_rows, columns, None, job)
+    return call.run(solve_on_devices, columns, job, tuple(devices))
 
 
 def _check_devices(devices: Any) -> list[Any] | None:

@@ -15,6 +15,7 @@ from scg_jax._core.vectors import select
 from scg_jax._solver import lane as lanes
 from scg_jax._solver import review
 from scg_jax._solver.lane import Lane
+from scg_jax._solver.stopping import criteria
 from scg_jax._task.result import Result
 from scg_jax._task.task import Task
 
@@ -55,7 +56,7 @@ def pool(tasks: Tasks, count: Array, reporter: Reporter, width: int, passes: int
         occupied = pool.task < count
         apply = tasks.over(pool.task)
         advanced = _advance(apply, pool.lanes, passes, tasks)
-        finished = occupied & ~advanced.running
+        finished = occupied & ~apply(_is_to_go_on, advanced)
         found = apply(_result, advanced)
         rows = jnp.where(finished, pool.task, tasks.size)
         results = jax.tree.map(
@@ -85,9 +86,10 @@ def lockstep(tasks: Tasks, reporter: Reporter, passes: int) -> Result:
     def one_round(carry: tuple[Lane, Array, Any]) -> tuple[Lane, Array, Any]:
         before, unfinished, tally = carry
         after = _advance(apply, before, passes, tasks)
-        finished = unfinished & ~after.running
-        tally = reporter.add(tally, apply(_result, after), finished, last=~jnp.any(after.running))
-        return after, after.running, tally
+        running = apply(_is_to_go_on, after)
+        finished = unfinished & ~running
+        tally = reporter.add(tally, apply(_result, after), finished, last=~jnp.any(running))
+        return after, running, tally
 
     first = apply(_begin)
     carry = (first, jnp.ones_like(first.running), reporter.first_tally())
@@ -109,6 +111,10 @@ def _advance(apply: Apply, batch: Lane, passes: int, tasks: Tasks) -> Lane:
 
 def _begin(task: Task) -> Lane:
     return lanes.begin(task.first_iterate(), task.settings())
+
+
+def _is_to_go_on(task: Task, lane: Lane) -> Array:
+    return criteria.is_to_go_on(lane.point.scalars, task.settings())
 
 
 def _one_pass(task: Task, lane: Lane) -> Lane:

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+Rows = list[np.ndarray]
+
 
 def _is_key(kind: Any) -> bool:
     return not isinstance(kind.dtype, np.dtype)

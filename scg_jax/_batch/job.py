@@ -16,13 +16,14 @@ from scg_jax._batch.tasks import Tasks
 from scg_jax._batch.vmap_rule import Share
 from scg_jax._core.cache import Cache
 from scg_jax._core.skeleton import Row, Skeleton, is_array, split
+from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs import narrowing
 from scg_jax._inputs.arguments import as_args, check_data
 from scg_jax._inputs.variables import numbers_to_arrays
 from scg_jax._task.intake import as_start, build_task
 from scg_jax._task.options import Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import Form, State, without_large_factor
+from scg_jax._task.state import InverseHessian, State, Structure, without_large_factor
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import Call
 
@@ -38,29 +39,35 @@ class Job(NamedTuple):
     def task_for(self, row: list[Any]) -> Task:
         return jax.tree.map(lambda leaf: row[leaf] if type(leaf) is int else leaf, self.task)
 
+    def example(self, columns: list[Any]) -> Task:
+        """The task of any one start, with shapes in place of its own arrays."""
+        return self.task_for([_kind(column.shape[1:], column) for column in columns])
+
     def without_progress(self, chosen: Schedule) -> "Job":
         return Job(dataclasses.replace(self.task, progress=False), chosen)
 
 
 def build_job(
     options: Options, x0s: Any, args: Any, batched_args: Any, request: Request, call: Call
-) -> tuple[list[Any], Job, Form]:
+) -> tuple[list[Any], Job, Structure]:
     """The columns, the job, and the form of its results."""
-    columns, skeleton = _to_columns(x0s, batched_args)
+    columns, skeleton = _to_columns(x0s, options.fixed, batched_args)
     size = len(columns[0])
     rows = [Row(at, mapped_aval(size, 0, jax.typeof(column))) for at, column in enumerate(columns)]
     start, own_args = skeleton.fill(rows)
-    task, form = build_task(options, start, as_args(args) + own_args, call)
+    task, structure = build_task(options, start, as_args(args) + own_args, call)
+    if options.hess_inv:
+        inverse_hessian.require_room(task, size)
     task = jax.tree.map(lambda leaf: leaf.column if isinstance(leaf, Row) else leaf, task)
-    return columns, Job(task, request), form
+    return columns, Job(task, request), structure
 
 
-def _to_columns(x0s: Any, batched_args: Any) -> tuple[list[Any], Skeleton]:
+def _to_columns(x0s: Any, fixed: Any, batched_args: Any) -> tuple[list[Any], Skeleton]:
     batched_args = tuple(map(numbers_to_arrays, as_args(batched_args)))
     named = {"x0s": x0s.x if isinstance(x0s, State | Result) else numbers_to_arrays(x0s)}
     _check_batch_sizes(named | {"batched_args": batched_args})
     check_data("batched_args", batched_args)
-    columns, skeleton = split((as_start(x0s, "x0s"), batched_args))
+    columns, skeleton = split((as_start(x0s, fixed, "x0s"), batched_args))
     return list(map(narrowing.afresh, columns)), skeleton
 
 
@@ -91,6 +98,16 @@ def solve_rows(columns: list[Array], share: Share | None, job: Job) -> Result:
         return Result(result.success, without_large_factor(result.state))
 
     return jax.vmap(solve)(columns)
+
+
+def invert_hessians(columns: list[Array], states: State, job: Job) -> InverseHessian:
+    def invert(inputs: tuple[list[Array], State]) -> InverseHessian:
+        return inverse_hessian.inverse_hessian(job.task_for(inputs[0]), inputs[1])
+
+    if any(jax.typeof(column).sharding.mesh.size > 1 for column in columns):
+        return jax.vmap(invert)((columns, states))  # a loop over the rows would gather them
+    at_once = inverse_hessian.solves_at_once(job.example(columns))
+    return inverse_hessian.map_in_batches(invert, (columns, states), at_once)
 
 
 def solve_on_devices(columns: list[Array], job: Job, devices: tuple[Any, ...]) -> Result:

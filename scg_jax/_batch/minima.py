@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 from scg_jax._batch.rows import take_rows
+from scg_jax._inputs.layout import Role
 from scg_jax._task.result import Result
+from scg_jax._task.state import contents_of, to_iterate
 
 ROWS_SHOWN = 10
 
@@ -64,9 +66,9 @@ class Minima:
         return "\n".join(lines + [f"{'...':>16}"] * (len(self) > ROWS_SHOWN))
 
     def _x_at(self, index: Any) -> Any:
-        state = self._batch.state
-        arrays = jax.tree.map(lambda leaf: take_rows(leaf, index), (state._x, state._form.fixed))
-        return state._form.layout.assemble(*arrays)
+        x, _, _, structure, *_ = contents_of(self._batch.state)
+        arrays = jax.tree.map(lambda leaf: take_rows(leaf, index), (x, structure.constants))
+        return structure.layout.assemble(*arrays)
 
 
 def find_minima(batch: Result, tol: float | None, by: str) -> Minima:
@@ -81,10 +83,19 @@ def find_minima(batch: Result, tol: float | None, by: str) -> Minima:
     order = successes[np.argsort(values[successes], kind="stable")]
     if not order.size:
         return Minima(values[:0], order, order, batch)
-    points = _as_real_rows([values] if by == "fun" else batch.state._x, order)
+    points = _as_real_rows([values] if by == "fun" else _adjustable_arrays(batch), order)
     radii = _default_radii(batch, by, points) if tol is None else np.full(len(points), float(tol))
     leaders, counts = _cluster(points, radii)
     return Minima(values[order[leaders]], counts, order[leaders], batch)
+
+
+def _adjustable_arrays(batch: Result) -> list[Any]:
+    """Fixed ones too, as each start may hold them at values of its own."""
+    x, _, _, structure, *_ = contents_of(batch.state)
+    arrays = zip(
+        structure.layout.arrays(x, structure.constants), structure.layout.roles, strict=True
+    )
+    return [array for array, role in arrays if role is not Role.PASSED]
 
 
 def _as_real_rows(leaves: list[Any], order: np.ndarray) -> np.ndarray:
@@ -95,7 +106,7 @@ def _as_real_rows(leaves: list[Any], order: np.ndarray) -> np.ndarray:
 
 def _default_radii(batch: Result, by: str, points: np.ndarray) -> np.ndarray:
     """Relative to each result, with a floor from the starts for a minimum at or near zero."""
-    scalars = jax.vmap(lambda packed: packed.open())(batch.state._scalars)
+    scalars = jax.vmap(lambda state: to_iterate(state).scalars)(batch.state)
     sizes = np.abs(points).max(axis=1)
     if by == "x":
         return 1e-3 * sizes + 1e-4 * _typical(scalars.watch.start_size)

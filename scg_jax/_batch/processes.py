@@ -8,7 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from scg_jax._batch import host_arrays
-from scg_jax._batch.threads import Rows
+from scg_jax._batch.host_arrays import Rows
 from scg_jax._task.result import Result
 
 

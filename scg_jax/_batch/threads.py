@@ -15,20 +15,20 @@ import jax
 import numpy as np
 
 from scg_jax._batch import host_arrays
-from scg_jax._batch.job import Job, solve_rows
+from scg_jax._batch.chunk_solvers import chunk_solver_for
+from scg_jax._batch.host_arrays import Rows
+from scg_jax._batch.job import Job
 from scg_jax._batch.progress import BatchBar, lowest_success
-from scg_jax._batch.vmap_rule import Share
-from scg_jax._core.programs import compile_ahead
-from scg_jax._core.skeleton import split
+from scg_jax._core import flattening
+from scg_jax._core.status import Status
 from scg_jax._task.result import Result
+from scg_jax._task.supervisor import SLICE_SECONDS, Supervisor
 
-LONGEST_SECONDS, SHORTEST_SECONDS = 0.25, 0.004  # of a chunk; each costs half a millisecond
+SHORTEST_SECONDS = 0.004  # of a chunk; each costs half a millisecond
 FIRST_CHUNK = 32  # the most rows before their speed is known
 REFILLS = 4  # the fewest starts in a chunk for each lane, as a pool idles while it drains
 CPU_CAPACITY, ACCELERATOR_CAPACITY = 8192, 2**18
 CHUNK_BYTES = 2**26  # of a chunk's inputs
-
-Rows = list[np.ndarray]
 
 
 def workers_for(devices: list[Any], job: Job) -> list[Any]:
@@ -44,9 +44,13 @@ def is_cpu(device: Any) -> bool:
     return getattr(chosen, "platform", chosen) == "cpu"
 
 
-def chunk_capacity(columns: list[Any], workers: list[Any]) -> int:
+def chunk_capacity(columns: list[Any], job: Job, workers: list[Any], in_slices: bool) -> int:
     """A power of two, so that batches of similar size share a compilation."""
     row_bytes = sum(math.prod(column.shape[1:]) * column.dtype.itemsize for column in columns)
+    if in_slices and job.task.callback is not None:
+        return 1  # so that it sees one solve at a time
+    if in_slices and job.task.plan.dense:  # each row keeps a matrix from one slice to the next
+        row_bytes += 8 * flattening.size(job.example(columns).variables) ** 2
     most = CPU_CAPACITY if is_cpu(workers[0]) else ACCELERATOR_CAPACITY
     wanted = min(len(columns[0]) / len(workers), most, CHUNK_BYTES / row_bytes / 2)
     return 2 ** max(0, math.ceil(math.log2(wanted)))
@@ -60,35 +64,64 @@ def home_of(inputs: Any) -> Any:
 
 
 def solve_in_chunks(
-    columns: list[Any], job: Job, workers: list[Any], capacity: int, lanes: int, progress: bool
+    columns: list[Any],
+    job: Job,
+    workers: list[Any],
+    capacity: int,
+    progress: bool,
+    supervisor: Supervisor,
 ) -> tuple[Rows, Callable[[Rows], Result]]:
     """The leaves of the results on the host, and a function that makes a Result of them."""
     rows, size = list(map(host_arrays.to_host, columns)), len(columns[0])
-    solvers = {device: _ChunkSolver(columns, job, device, capacity) for device in set(workers)}
+    with supervisor.clock_stopped():
+        solvers = {
+            device: chunk_solver_for(columns, job, device, capacity, supervisor)
+            for device in set(workers)
+        }
     treedef: Any
     kinds, treedef = jax.tree.flatten(solvers[workers[0]].output_kinds)
-    results = [host_arrays.empty(kind, size) for kind in kinds]
+    results, lock = [host_arrays.empty(kind, size) for kind in kinds], threading.Lock()
+    lanes, home, bar = job.request.lanes or 1, home_of((columns, job)), BatchBar(size)
     chunks = _Chunks(size, len(workers), least=1 if lanes == 1 else REFILLS * lanes, most=capacity)
-    bar = BatchBar(size)
+
+    def store(taken: slice, found: Rows) -> None:
+        with lock:
+            for column, part in zip(results, found, strict=True):
+                column[taken] = part
+
+    def to_result(leaves: Rows) -> Result:
+        return treedef.unflatten(host_arrays.from_host(leaves, kinds, home))
+
+    def so_far() -> Result:
+        with lock:
+            return to_result([column.copy() for column in results])
 
     def work(device: Any) -> None:
         rate = None
-        while (taken := chunks.take(rate)) is not None:
+        while not supervisor.is_out_of_time and (taken := chunks.take(rate)) is not None:
             began, count = time.perf_counter(), taken.stop - taken.start
-            found = solvers[device].solve([column[taken] for column in rows])
-            for column, part in zip(results, found, strict=True):
-                column[taken] = part
-            if progress and not chunks.cancelled:
+            for found in solvers[device].solve([column[taken] for column in rows]):
+                store(taken, found)
+                if chunks.cancelled or supervisor.is_out_of_time:
+                    return
+            if progress:
                 bar.add(count, lowest_success(treedef.unflatten(found), xp=np))
             rate = count / (time.perf_counter() - began + 1e-9)
 
+    for taken, found in solvers[workers[0]].unstarted(rows):
+        store(taken, found)
     try:
-        _run_in_threads(work, workers)
+        _run_in_threads(work, workers, meanwhile=lambda: supervisor.checkpoint_if_due(so_far))
+    except KeyboardInterrupt:
+        supervisor.checkpoint(so_far)
+        raise
     finally:
         chunks.cancelled = True
         bar.close()
-    home = home_of((columns, job))
-    return results, lambda leaves: treedef.unflatten(host_arrays.from_host(leaves, kinds, home))
+    if supervisor.has_limit:
+        status = treedef.unflatten(results).status
+        status[status == Status.RUNNING] = Status.TIME_LIMIT
+    return results, to_result
 
 
 class _Chunks:
@@ -115,30 +148,12 @@ class _Chunks:
             return min(FIRST_CHUNK, share // FIRST_CHUNK)
         shortest = min(share, int(SHORTEST_SECONDS * rate))
         balanced = left // self._workers if left > 2 * shortest else min(left, share)
-        return min(balanced, int(LONGEST_SECONDS * rate))
+        return min(balanced, int(SLICE_SECONDS * rate))
 
 
-class _ChunkSolver:
-    """A program for one device, compiled in the caller's thread and so under its JAX settings."""
-
-    def __init__(self, columns: list[Any], job: Job, device: Any, capacity: int) -> None:
-        self._kinds, self._device, self._capacity = columns, device, capacity
-        arrays, skeleton = split(job)
-        job = skeleton.fill(jax.device_put(arrays, device))  # once, and not for each chunk
-        zeros = [host_arrays.pad(host_arrays.empty(column, 0), capacity) for column in columns]
-        blank = host_arrays.from_host(zeros, columns, device)
-        self._program, inputs = compile_ahead(solve_rows, blank, Share(np.int32(0), capacity), job)
-        self._shared = inputs[len(blank) + 1 :]
-        self.output_kinds = self._program.out_info
-
-    def solve(self, rows: Rows) -> Rows:
-        count, padded = len(rows[0]), [host_arrays.pad(column, self._capacity) for column in rows]
-        inputs = host_arrays.as_inputs(padded, self._kinds, self._device)
-        found = self._program(*inputs, np.int32(count), *self._shared)
-        return [host_arrays.to_host(leaf)[:count] for leaf in jax.tree.leaves(found)]
-
-
-def _run_in_threads(work: Callable[[Any], None], workers: list[Any]) -> None:
+def _run_in_threads(
+    work: Callable[[Any], None], workers: list[Any], meanwhile: Callable[[], None]
+) -> None:
     """The caller only waits, so Ctrl-C reaches it at once, even in the middle of a chunk."""
     outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -155,14 +170,16 @@ def _run_in_threads(work: Callable[[Any], None], workers: list[Any]) -> None:
     for device in workers:
         threading.Thread(target=guarded, args=(device,), name="scg_jax worker").start()
     for _ in workers:
-        error = _wait_for(outcomes)
+        error = _wait_for(outcomes, meanwhile)
         if error is not None:
             raise error
 
 
-def _wait_for(outcomes: queue.SimpleQueue[BaseException | None]) -> BaseException | None:
+def _wait_for(
+    outcomes: queue.SimpleQueue[BaseException | None], meanwhile: Callable[[], None]
+) -> BaseException | None:
     while True:
         try:
             return outcomes.get(timeout=0.1)  # on Windows an endless wait cannot be interrupted
         except queue.Empty:
-            continue
+            meanwhile()

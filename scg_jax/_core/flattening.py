@@ -12,7 +12,7 @@ from scg_jax._core.vectors import Vector
 FUSED = 64  # rows, up to which a product written out is faster than a call of a library
 
 
-def size(vector: Vector) -> int:
+def size(vector: list[Any]) -> int:
     return sum(leaf.size * _parts(leaf) for leaf in vector)
 
 

@@ -15,41 +15,47 @@ from scg_jax._core.skeleton import Skeleton, split
 
 
 @dataclasses.dataclass
-class _Program:
-    run: Any
+class Program:
+    run: Any  # takes the arrays among the inputs
     compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    iterations_per_second: float = 0.0  # when it last ran a slice of a solve
 
 
-_programs: Cache[_Program] = Cache()
+_programs: Cache[Program] = Cache()
+
+
+def find_program(
+    stage: Callable[..., Any], inputs: Any, owners: Iterable[Any] = (), donated: int = 0
+) -> tuple[Program, list[Any]]:
+    """The program for `stage(*inputs)`, and its arrays, of which it uses up the first `donated`.
+
+    There is one for each set of leaves that are not arrays. One that has to hold code of the
+    user's is dropped when any of its `owners` dies.
+    """
+    arrays, skeleton = split(inputs)
+
+    def make() -> Program:
+        return Program(_jit(stage, skeleton, donated))
+
+    return _programs.get((stage, skeleton), make, owners), arrays
 
 
 def call_compiled(stage: Callable[..., Any], *inputs: Any, owners: Iterable[Any] = ()) -> Any:
-    """Call `stage(*inputs)`, compiled once for each set of leaves that are not arrays.
-
-    A program that has to hold code of the user's is dropped when any of its `owners` dies.
-    """
-    program, arrays = _find(stage, inputs, owners)
+    program, arrays = find_program(stage, inputs, owners)
     return program.run(*arrays)
 
 
 def compile_ahead(stage: Callable[..., Any], *inputs: Any) -> tuple[Any, list[Any]]:
     """The executable that `call_compiled` would run, and the arrays that it would give it."""
-    program, arrays = _find(stage, inputs, ())
+    program, arrays = find_program(stage, inputs)
     # JAX caches the executable, but the first call through each new wrapper is slow.
     compiled = program.run.lower(*arrays).compile()
     return program.compiled.setdefault(compiled.runtime_executable(), compiled), arrays
 
 
-def _find(
-    stage: Callable[..., Any], inputs: Any, owners: Iterable[Any]
-) -> tuple[_Program, list[Any]]:
-    arrays, skeleton = split(inputs)
-    return _programs.get((stage, skeleton), lambda: _Program(_jit(stage, skeleton)), owners), arrays
-
-
-def _jit(stage: Callable[..., Any], skeleton: Skeleton) -> Callable[..., Any]:
+def _jit(stage: Callable[..., Any], skeleton: Skeleton, donated: int) -> Callable[..., Any]:
     def run(*arrays: Any) -> Any:
         return stage(*skeleton.fill(arrays))
 
     run.__name__ = stage.__name__.strip("_")
-    return jax.jit(run)
+    return jax.jit(run, donate_argnums=tuple(range(donated)))

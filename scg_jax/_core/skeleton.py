@@ -39,6 +39,10 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | Row)
 
 
+def is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
+
 def identity(leaf: Any) -> Any:
     """A key that tells 1, 1.0 and True apart, and falls back on `id` for unhashable leaves."""
     try:
@@ -89,4 +93,9 @@ def split(tree: Any, is_dynamic: Callable[[Any], bool] = is_array) -> tuple[list
 
 def describe(tree: Any) -> Any:
     """The pytree with the dtype and shape of each array in its place, as text."""
-    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
+
+    def text(leaf: Any) -> str:
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        return f"{dtype}{list(leaf.shape)}"
+
+    return jax.tree.map(text, tree)

@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     NONFINITE = 6
     UNBOUNDED = 7
     STOPPED = 8
+    TIME_LIMIT = 9
 
     @property
     def message(self) -> str:
@@ -22,6 +23,8 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+# A solve with one of these has nothing but the user's own limits in its way.
+UNFINISHED = (Status.RUNNING, Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED, Status.TIME_LIMIT)
 UNDETERMINED = (
     "Rounding leaves x undetermined along some direction, in which f is flat: look for a symmetry, "
     "a redundant variable or a plateau, or use float64."
@@ -55,4 +58,5 @@ _MESSAGES = {
         "The objective falls without limit. Check its sign, or add a term that holds x in."
     ),
     Status.STOPPED: "The stop function ended the solve. Resume from result.state to go on.",
+    Status.TIME_LIMIT: "The time limit was reached. Resume from result.state to go on.",
 }

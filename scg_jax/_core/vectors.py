@@ -63,5 +63,11 @@ def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def zero_where(masks: list[Array | None], vector: Vector) -> Vector:
+    """None stands for a mask that is all False."""
+    pairs = zip(masks, vector, strict=True)
+    return [leaf if mask is None else jnp.where(mask, 0, leaf) for mask, leaf in pairs]
+
+
 def _widen(leaf: Array) -> Array:
     return leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf

@@ -15,7 +15,7 @@ from scg_jax._core.status import Status
 from scg_jax._implicit import tripwire
 from scg_jax._implicit.tangents import Dependence, Tangents, at_solution
 from scg_jax._task.result import Result
-from scg_jax._task.state import State
+from scg_jax._task.state import State, contents_of, with_contents
 from scg_jax._task.task import Task
 
 SMALL = 1024  # entries, up to which an array may be copied for each lane whatever the size of x
@@ -46,20 +46,23 @@ def _tangents(task: Task, dtask: Task, state: State, wire: Array) -> tuple[State
     failed = _has_failed(state, task.derivative.best_effort)
     given = [tangent for tangent in jax.tree.leaves(dtask) if _is_perturbed(tangent)]
     signal = tripwire.signal(failed, wire, given)
-    x = [tripwire.hold_if(failed, leaf) for leaf in state._x]
+    contents = contents_of(state)
+    x = [tripwire.hold_if(failed, leaf) for leaf in contents.x]
     dependence = _dependence(task, dtask, failed, max(SMALL, sum(leaf.size for leaf in x)))
     if dependence.inputs:
         found = at_solution(dependence, jax.lax.stop_gradient(task), x, state, failed, signal)
     else:  # only the start or a limit varies, which a solution does not notice
-        found = jax.tree.map(_zero, Tangents(x, state.fun, x, state._aux))
+        found = jax.tree.map(_zero, Tangents(x, state.fun, x, contents.aux))
     found = _spoil(failed, signal, found)
     zeros = jax.tree.map(_zero, state)
     # The path to a solution has no implicit derivative.
-    history, always = zeros._history, jnp.asarray(True)
+    history, always = contents_of(zeros).history, jnp.asarray(True)
     if history is not None:
         history = _spoil(always, tripwire.signal(always, wire, given), history)
-    changes = {"fun": found.fun, "_x": found.x, "_jac": found.jac, "_aux": found.aux}
-    return dataclasses.replace(zeros, _history=history, **changes), signal
+    moved = with_contents(  # the constants in x are those of x0
+        zeros, x=found.x, jac=found.jac, aux=found.aux, history=history, structure=dtask.structure
+    )
+    return dataclasses.replace(moved, fun=found.fun), signal
 
 
 def _has_failed(state: State, best_effort: bool) -> Array:

@@ -20,7 +20,7 @@ from scg_jax._implicit import tripwire
 from scg_jax._implicit.linear_system import LinearSystem, Mismatch
 from scg_jax._implicit.refinement import knowledge_of
 from scg_jax._inputs.objective import Objective
-from scg_jax._task.state import State, to_iterate
+from scg_jax._task.state import State, contents_of, to_iterate
 from scg_jax._task.task import Task
 
 Pinned = list[Array] | None
@@ -53,9 +53,8 @@ def at_solution(
 ) -> Tangents:
     """`fixed` is the task as a constant. The linear solve's iterations are not differentiated."""
     at, state, inputs = jax.lax.stop_gradient((x, state, on.inputs))
-    jac = state._jac
-    gtol = fixed.limits.gtol
-    pinned = fixed.region.pinned(at, jac, jnp.asarray(0.0 if gtol is None else gtol))
+    jac = contents_of(state).jac
+    pinned = fixed.pinned(at, jac)
     system = _system(fixed, at, state, pinned)
 
     def placed(task: Task, x: Vector = x) -> Vector:
@@ -140,7 +139,7 @@ def _derivative_of_jac(objective: Objective, x: Vector, pinned: Pinned) -> Opera
 
 def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem:
     precision = Precision.of(x, task.output_shapes[0].dtype)
-    gradient, apply = optax.tree.conj(_free(pinned, state._jac)), task.preconditioner
+    gradient, apply = optax.tree.conj(_free(pinned, contents_of(state).jac)), task.preconditioner
     largest, x_size = (vectors.max_abs(vector, precision.dtype) for vector in (gradient, x))
 
     def hessian_at(x: Vector) -> Operator:
@@ -164,7 +163,7 @@ def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem
         precision=precision,
         blur=BLUR * largest / x_size,
         precondition=None if apply is None else lambda vector: _free(pinned, apply(vector)),
-        given_solver=None if given is None else partial(given, task.form.fixed),
+        given_solver=None if given is None else partial(given, task.structure.constants),
     )
 
 

@@ -39,9 +39,9 @@ def check_data(name: str, tree: Any) -> None:
 
 
 def trace(
-    name: str, function: Callable[..., Any], fixed: list[Any], args: Any, *inputs: Any
+    name: str, function: Callable[..., Any], constants: list[Any], args: Any, *inputs: Any
 ) -> Recording:
-    """Trace `function(fixed, args, *inputs)`, which errors call `name`.
+    """Trace `function(constants, args, *inputs)`, which errors call `name`.
 
     Python floats in `args` are traced like arrays, and tables are passed as they are, unless the
     function fails with them so.
@@ -51,7 +51,7 @@ def trace(
         (False, True) if any(map(is_table, leaves)) else (False,),
         (_is_array_or_float, is_array) if float in map(type, leaves) else (is_array,),
     )
-    *earlier, last = (functools.partial(_record, function, fixed, args, *way) for way in ways)
+    *earlier, last = (functools.partial(_record, function, constants, args, *way) for way in ways)
     for attempt in earlier:
         with contextlib.suppress(Exception):
             return attempt(*inputs)
@@ -65,7 +65,7 @@ def trace(
 
 def _record(
     function: Callable[..., Any],
-    fixed: list[Any],
+    constants: list[Any],
     args: Any,
     wraps_tables: bool,
     is_dynamic: Callable[[Any], bool],
@@ -75,12 +75,12 @@ def _record(
         return Table(leaf, f"args{jax.tree_util.keystr(path)}") if is_table(leaf) else leaf
 
     def of_arrays(given: list[Any], *inputs: Any) -> Any:
-        fixed, args = skeleton.fill(given)
+        constants, args = skeleton.fill(given)
         return function(
-            fixed, jax.tree.map_with_path(wrap, args) if wraps_tables else args, *inputs
+            constants, jax.tree.map_with_path(wrap, args) if wraps_tables else args, *inputs
         )
 
-    given, skeleton = split((fixed, args), is_dynamic)
+    given, skeleton = split((constants, args), is_dynamic)
     return record(of_arrays, list(map(narrowing.afresh, given)), *inputs)
 
 

@@ -1,6 +1,5 @@
 """Matches the user's bounds to the variables of x."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -10,8 +9,7 @@ import numpy as np
 from scg_jax._core.skeleton import is_array
 from scg_jax._core.vectors import Vector
 from scg_jax._core.warn import warn_caller
-from scg_jax._inputs.tables import to_array
-from scg_jax._inputs.variables import Layout
+from scg_jax._inputs.layout import Layout
 
 Bounds = tuple[list[Any], list[Any]]  # the lower and upper limit of each variable
 
@@ -138,23 +136,8 @@ def _is_empty(lower: Any, upper: Any) -> bool:
 
 
 def _for_each_variable(name: str, limit: Any, layout: Layout, default: float) -> list[Any]:
-    """A number or an array holds for all of x that lies below it in the pytree."""
-    found: dict[int, Any] = {}
-
-    def descend(limit: Any, places: Any) -> None:
-        limit = to_array(limit)
-        whole = limit is None or isinstance(limit, numbers.Number) or is_array(limit)
-        if whole or isinstance(places, int):
-            found.update(dict.fromkeys(jax.tree.leaves(places), limit))
-            return
-        if jax.tree_util.all_leaves([limit]):
-            raise ValueError(f"{limit!r} is neither a number nor a pytree")
-        jax.tree.map(descend, limit, places, is_leaf=lambda node: node is not limit)
-
-    places = layout.skeleton.treedef.unflatten(range(len(layout.skeleton.leaves)))
     try:
-        descend(limit, places)
-        limits = [found[place] for place in layout.variables_in(places)]
+        limits = layout.for_each_variable(limit)
         return [_as_real_array(default if limit is None else limit) for limit in limits]
     except (TypeError, ValueError) as error:
         raise ValueError(

@@ -12,7 +12,7 @@ from jax import Array
 from scg_jax._core.skeleton import Skeleton, split
 from scg_jax._core.vectors import Vector, scale
 from scg_jax._inputs.arguments import trace
-from scg_jax._inputs.variables import Layout
+from scg_jax._inputs.variables import Start
 from scg_jax._tracing.outline import holds
 from scg_jax._tracing.traced import Recording, Traced
 
@@ -115,39 +115,33 @@ def uphill(jac: Vector, unit: Array) -> Vector:
 
 
 def trace_fun(
-    fun: Callable[..., Any],
-    has_aux: bool,
-    args: tuple[Any, ...],
-    x: Vector,
-    fixed: list[Array],
-    layout: Layout,
+    fun: Callable[..., Any], has_aux: bool, args: tuple[Any, ...], start: Start
 ) -> tuple[Recording, Skeleton]:
     """Trace and check the objective. Also returns aux's skeleton."""
+    x, constants, layout = start
     aux_skeletons = []
 
-    def function(fixed: list[Array], args: Any, x: Vector) -> tuple[Array, list[Array]]:
-        value, aux = _unpack(fun(layout.assemble(x, fixed), *args), has_aux)
+    def function(constants: list[Array], args: Any, x: Vector) -> tuple[Array, list[Array]]:
+        value, aux = _unpack(fun(layout.assemble(x, constants), *args), has_aux)
         aux_arrays, aux_skeleton = split(aux)
         aux_skeletons.append(aux_skeleton)
         return _as_real_scalar(value), aux_arrays
 
-    return trace("fun", function, fixed, args, x), aux_skeletons[-1]
+    return trace("fun", function, constants, args, x), aux_skeletons[-1]
 
 
 def trace_on_vectors(
-    name: str,
-    function: Callable[..., Any],
-    args: tuple[Any, ...],
-    x: Vector,
-    fixed: list[Array],
-    layout: Layout,
+    name: str, function: Callable[..., Any], args: tuple[Any, ...], start: Start, takes_x: bool
 ) -> Recording:
-    """Trace and check a function that takes and returns a pytree like x."""
+    """Trace and check a function from x, or else from a gradient, to a pytree like a gradient."""
+    x, constants, layout = start
+    assemble = layout.assemble if takes_x else layout.assemble_gradient
 
-    def apply(fixed: list[Array], args: Any, vector: Vector) -> Vector:
-        return layout.like_variables(name, function(layout.assemble(vector, fixed), *args), vector)
+    def apply(constants: list[Array], args: Any, vector: Vector) -> Vector:
+        output = function(assemble(vector, constants), *args)
+        return layout.as_gradient(name, output, vector, constants)
 
-    return trace(name, apply, fixed, args, x)
+    return trace(name, apply, constants, args, x)
 
 
 def _linear_part(linear: Callable[[Vector], Vector], like: Vector) -> Callable[[Vector], Vector]:

@@ -1,66 +1,30 @@
-"""Finds the variables in x0, and puts x back together for the user."""
+"""Finds the variables in x0."""
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
-from scg_jax._core.skeleton import Skeleton, split
+from scg_jax._core.skeleton import split
 from scg_jax._core.vectors import Vector
+from scg_jax._inputs.layout import ONE_ARRAY, Layout, Role
 from scg_jax._inputs.models import is_inexact, is_model, is_numeric, variable_flags
 from scg_jax._inputs.tables import to_array
 
 _NUMBER = (int, float, complex, np.number)
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """How x is made of variables, of fixed arrays such as masks and keys, and of other leaves."""
+class Start(NamedTuple):
+    """x0, taken apart."""
 
-    skeleton: Skeleton
-    is_variable: tuple[bool, ...]
-
-    def assemble(self, variables: list[Any], fixed: list[Any]) -> Any:
-        sources = {True: iter(variables), False: iter(fixed)}
-        return self.skeleton.fill([next(sources[flag]) for flag in self.is_variable])
-
-    def variables_in(self, tree: Any) -> list[Any]:
-        """The variables' leaves in a pytree shaped like x, whatever stands at the other leaves."""
-        arrays = self.skeleton.at_holes(tree)
-        return [array for array, flag in zip(arrays, self.is_variable, strict=True) if flag]
-
-    def like_variables(self, name: str, output: Any, x: Vector) -> Vector:
-        """Check what the user's function `name` returned in place of a pytree like x."""
-        try:
-            leaves = [jnp.asarray(leaf) for leaf in self.variables_in(output)]
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"{name} must return a pytree with the structure of x0: {error}"
-            ) from error
-        for path, leaf, variable in zip(self.paths(), leaves, x, strict=True):
-            if leaf.shape != variable.shape:
-                raise ValueError(
-                    f"{name} returned shape {leaf.shape} for x0{path}, "
-                    f"which has shape {variable.shape}."
-                )
-        return optax.tree.cast_like(leaves, x)
-
-    def paths(self) -> list[str]:
-        """How error messages name each variable."""
-        paths = zip(self.skeleton.hole_paths(), self.is_variable, strict=True)
-        return [path for path, flag in paths if flag]
+    variables: Vector
+    constants: list[Any]
+    layout: Layout
 
 
-ONE_ARRAY = Layout(split(np.zeros(()))[1], (True,))
-
-
-def find_variables(x0: Any, name: str) -> tuple[list[Any], list[Any], Layout]:
-    """Split x0 into variables, fixed arrays and a layout."""
+def find_variables(x0: Any, name: str) -> Start:
     if isinstance(x0, jax.Array) and is_numeric(x0) and x0.size:
-        return [x0], [], ONE_ARRAY
+        return Start(to_floats([x0]), [], ONE_ARRAY)
     tree = numbers_to_arrays(x0)
     arrays, skeleton = split(tree)
     flags = variable_flags(tree, name)
@@ -70,8 +34,9 @@ def find_variables(x0: Any, name: str) -> tuple[list[Any], list[Any], Layout]:
             f"{name} holds no numbers to optimise: got {x0!r}. A class of your own must be a "
             "pytree, as jax.tree_util.register_dataclass makes it."
         )
-    fixed = [array for array, flag in zip(arrays, flags, strict=True) if not flag]
-    return variables, fixed, Layout(skeleton, tuple(flags))
+    constants = [array for array, flag in zip(arrays, flags, strict=True) if not flag]
+    roles = tuple(Role.VARIABLE if flag else Role.PASSED for flag in flags)
+    return Start(to_floats(variables), constants, Layout(skeleton, roles))
 
 
 def numbers_to_arrays(tree: Any) -> Any:

@@ -1,12 +1,12 @@
 """The per-iteration record."""
 
-import math
-import os
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from scg_jax._core.memory import require_memory
 
 NOT_REACHED = -1  # fills unused rows of counts, where NaN cannot
 
@@ -40,7 +40,11 @@ class History(NamedTuple):
 def allocate(row: History, maxiter: int, earlier: History | None) -> History:
     """Room for rows shaped like `row`, which starts with what an earlier run recorded."""
     rows = max(maxiter + 1, 0 if earlier is None else len(earlier.fun))
-    _refuse_if_too_large(row, rows, maxiter)
+    require_memory(
+        rows * sum(entry.size * entry.dtype.itemsize for entry in jax.tree.leaves(row)),
+        f"A history for maxiter={maxiter}",
+        "Lower maxiter, or keep what you need with a callback.",
+    )
 
     def blank(entry: Array) -> Array:
         filler = jnp.nan if jnp.issubdtype(entry.dtype, jnp.inexact) else NOT_REACHED
@@ -61,24 +65,3 @@ def record(history: History, index: Array, row: History, wanted: Array) -> Histo
         return jax.lax.dynamic_update_index_in_dim(column, jnp.where(wanted, entry, kept), index, 0)
 
     return jax.tree.map(write, history, row)
-
-
-def _refuse_if_too_large(row: History, rows: int, maxiter: int) -> None:
-    needed = rows * sum(entry.size * entry.dtype.itemsize for entry in jax.tree.leaves(row))
-    available = _memory_in_bytes()
-    if needed > available / 2:  # the loop may hold a second copy
-        raise ValueError(
-            f"A history for maxiter={maxiter} needs {needed / 1e9:,.1f} GB, over half of the "
-            f"device's {available / 1e9:,.1f} GB. Lower maxiter, or keep what you need with "
-            "a callback."
-        )
-
-
-def _memory_in_bytes() -> float:
-    device_limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if device_limit:
-        return device_limit
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        return math.inf

@@ -8,7 +8,6 @@ from jax import Array
 
 from scg_jax._core import shards
 from scg_jax._core.packing import Packed, in_block, once, pack
-from scg_jax._core.status import Status
 from scg_jax._inputs.objective import Evaluation, Evaluator
 from scg_jax._solver import report, review, stages
 from scg_jax._solver.curvature import learning
@@ -17,6 +16,7 @@ from scg_jax._solver.iterate import Due, Iterate, PackedIterate, Scalars
 from scg_jax._solver.search.line_search import Search
 from scg_jax._solver.search.probe import Probe
 from scg_jax._solver.settings import Settings
+from scg_jax._solver.stopping import criteria
 
 # Carrying the last trial's buffers along, if the iterate does not, saves clearing them each time.
 _Carry = tuple[PackedIterate, Evaluation | None, Packed[Move]]
@@ -33,7 +33,7 @@ def run(
     examines = until is not review.is_examination_due  # or it would be dead code
 
     def is_wanted(packed: PackedIterate) -> Array:
-        running = packed.scalars.status == Status.RUNNING
+        running = criteria.is_to_go_on(packed.scalars, settings)
         return running if until is None else running & ~until(packed.scalars)
 
     def is_iterating(carry: _Carry) -> Array:

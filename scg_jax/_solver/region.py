@@ -14,7 +14,7 @@ from jax import Array
 
 from scg_jax._core import vectors
 from scg_jax._core.reduce import least
-from scg_jax._core.vectors import Dot, Vector
+from scg_jax._core.vectors import Dot, Vector, zero_where
 from scg_jax._solver.iterate import Iterate
 
 
@@ -40,6 +40,12 @@ class Slopes(NamedTuple):
     def promised(self, first: Array) -> Array:
         """The slope that the decrease in f is measured against. A bent step may promise none."""
         return jnp.where(self.chord[0] < 0, self.chord[0], first) if self.chord else first
+
+
+def rests_on_bound(lower: Any, upper: Any, x: Any, g: Any, tolerance: Any) -> tuple[Any, Any]:
+    """On the lower, and on the upper. The stopping test takes one this near to have reached it."""
+    below, above = x - lower, upper - x
+    return (below <= g) & (below <= tolerance), (above <= -g) & (above <= tolerance)
 
 
 class Face:
@@ -110,6 +116,42 @@ class Region:
 
 
 @dataclasses.dataclass(frozen=True)
+class SubspaceFace(Face):
+    subspace: "Subspace"
+
+    is_whole: ClassVar[bool] = False
+
+    def keep(self, vector: Vector) -> Vector:
+        return self.subspace.project(vector)
+
+    only = keep
+
+    def admit(self, heading: Vector) -> Vector:
+        return self.keep(heading)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Subspace(Region):
+    """The variables that `fixed` masks are 0 here. The objective reads their values elsewhere."""
+
+    masks: list[Any]  # for each leaf, True where it is fixed; or None
+
+    def project(self, x: Vector) -> Vector:
+        return zero_where(self.masks, x)
+
+    def face(self, x: Vector, gradient: Vector, strict: bool = False) -> Face:
+        return SubspaceFace(self)
+
+    def pinned(self, x: Vector, gradient: Vector, tolerance: Array) -> list[Array]:
+        ones = [jnp.ones_like(leaf, jnp.int8) for leaf in x]
+        return [one - free for one, free in zip(ones, self.project(ones), strict=True)]
+
+    def pin(self, x: Vector, pinned: list[Array] | None) -> Vector:
+        return self.project(x)
+
+
+@dataclasses.dataclass(frozen=True)
 class BoxFace(Face):
     at_lower: list[Array]
     at_upper: list[Array]
@@ -157,6 +199,7 @@ class Box(Region):
 
     lower: list[Any]
     upper: list[Any]
+    masks: list[Any] | None = None  # as for a `Subspace`: both limits are 0 there
 
     def project(self, x: Vector) -> Vector:
         # Traced limits cannot be checked, so if they cross, the solve ends as NONFINITE.
@@ -203,9 +246,7 @@ class Box(Region):
 
     def pinned(self, x: Vector, gradient: Vector, tolerance: Array) -> list[Array]:
         def side(low: Array, up: Array, x: Array, g: Array) -> Array:
-            # The stopping test takes a variable that is this near its bound to have reached it.
-            reach = vectors.like(tolerance, x)
-            on_lower, on_upper = x - low <= jnp.minimum(g, reach), up - x <= jnp.minimum(-g, reach)
+            on_lower, on_upper = rests_on_bound(low, up, x, g, vectors.like(tolerance, x))
             return jnp.where(on_lower, -1, on_upper.astype(jnp.int8))
 
         return self._each(side, x, gradient)
@@ -216,5 +257,8 @@ class Box(Region):
 
         return self._each(choose, x, pinned)
 
-    def _each(self, function: Any, *vectors: Any) -> Vector:
-        return jax.tree.map(function, self.lower, self.upper, *vectors)
+    def _each(self, function: Any, *inputs: Any) -> Vector:
+        limits = [self.lower, self.upper]
+        if self.masks is not None:
+            limits = [zero_where(self.masks, side) for side in limits]
+        return jax.tree.map(function, *limits, *inputs)

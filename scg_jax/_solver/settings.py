@@ -35,6 +35,7 @@ class Settings:
     plan: Plan
     stop: Callable[[Iterate], Array] | None = None
     observers: tuple[Observer, ...] = ()
+    pause_at: Array | None = None  # the iteration at which a slice of the solve ends
 
     @property
     def dot(self) -> vectors.Dot:

@@ -214,6 +214,17 @@ def take_step(
     )
 
 
+def restart(saved: Iterate, settings: Settings) -> Iterate:
+    """From nothing but a point, its evaluation and its counts. A finished solve stays as it is."""
+    saved = learning.prepare(saved, settings.steering, settings.plan)
+    state = saved.scalars
+    finished = ~criteria.is_paused(state)
+    if criteria.has_gtol(settings):  # which may be tighter than the one that it has met
+        is_met = criteria.is_converged(state, settings, criteria.optimality(saved, settings))
+        finished &= (state.status != Status.CONVERGED) | is_met
+    return vectors.select(finished, saved, reopen(saved, settings, outdated=True))
+
+
 def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -> Iterate:
     """Make an iterate from an earlier call ready to go on under new settings."""
     state, dtype = point.scalars, point.scalars.precision.dtype
@@ -221,6 +232,7 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     seen = point.evaluated()
     converged = criteria.is_converged(state, settings, criteria.optimality(seen, settings))
     x = settings.region.project(seen.x)
+    outdated |= state.nfev == 0  # a start that a batch had no time for
     for new, old in zip(x + settings.region.project(point.x), seen.x + point.x, strict=True):
         outdated |= new is not old and jnp.any(new != old)
     afresh = dataclasses.replace(

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from scg_jax._core.vectors import Operator, Vector
-from scg_jax._inputs.variables import Layout
+from scg_jax._inputs.layout import Layout
 from scg_jax._tracing.reading import by_value, comparable
 from scg_jax._tracing.traced import record
 
@@ -21,23 +21,23 @@ class GivenSolver:
 
     @classmethod
     def of(
-        cls, solve: Callable[..., Any], layout: Layout, fixed: list[Array], x: Vector
+        cls, solve: Callable[..., Any], layout: Layout, constants: list[Array], x: Vector
     ) -> "GivenSolver":
-        def on_sample(fixed: list[Array], b: Vector) -> Vector:
-            return cls(solve, layout)(fixed, lambda vector: optax.tree.scale(2, vector), b)
+        def on_sample(constants: list[Array], b: Vector) -> Vector:
+            return cls(solve, layout)(constants, lambda vector: optax.tree.scale(2, vector), b)
 
         try:
-            first, second = (by_value(record(on_sample, fixed, x).reading) for _ in range(2))
+            first, second = (by_value(record(on_sample, constants, x).reading) for _ in range(2))
         except Exception:  # it is raised again if a derivative is ever taken
             return cls(solve, layout, object())
         # Some never trace alike, as lineax's. An outdated one is safe, as its answer is checked.
         return cls(solve, layout, first if first == second else comparable(solve))
 
-    def __call__(self, fixed: list[Array], hessian: Operator, b: Vector) -> Vector:
+    def __call__(self, constants: list[Array], hessian: Operator, b: Vector) -> Vector:
         def as_tree(vector: Vector) -> Any:
-            return self.layout.assemble(vector, fixed)
+            return self.layout.assemble_gradient(vector, constants)
 
         def matvec(tree: Any) -> Any:
             return as_tree(hessian(self.layout.variables_in(tree)))
 
-        return self.layout.like_variables("solve", self.solve(matvec, as_tree(b)), b)
+        return self.layout.as_gradient("solve", self.solve(matvec, as_tree(b)), b, constants)

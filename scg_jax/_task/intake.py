@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import types
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,46 +13,76 @@ import numpy as np
 from scg_jax._core import shards
 from scg_jax._core.precision import Precision
 from scg_jax._core.skeleton import Row, describe
+from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs import bounds, narrowing
 from scg_jax._inputs.arguments import check_data, trace
 from scg_jax._inputs.derivatives import to_objective
+from scg_jax._inputs.fixed import hold, holds_the_same
+from scg_jax._inputs.layout import Role
 from scg_jax._inputs.objective import trace_fun, trace_on_vectors
-from scg_jax._inputs.variables import Layout, find_variables, to_floats
+from scg_jax._inputs.variables import Start, find_variables, to_floats
 from scg_jax._methods.base import Method, Step
-from scg_jax._methods.registry import has_own_rule, with_rule
+from scg_jax._methods.registry import has_own_rule, split_preconditioner, with_rule
 from scg_jax._solver.curvature.plan import plan_for
-from scg_jax._solver.region import Box, Region
+from scg_jax._solver.region import Box, Region, Subspace
 from scg_jax._task import observers
 from scg_jax._task.given_solver import GivenSolver
 from scg_jax._task.implicit_options import Implicit
-from scg_jax._task.options import Options
+from scg_jax._task.options import DEFAULT_DERIVATIVE, Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import Form, State
+from scg_jax._task.state import (
+    PUBLIC_SCALARS,
+    Contents,
+    State,
+    Structure,
+    contents_of,
+    new_state,
+    with_contents,
+)
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import Call
 from scg_jax._tracing.traced import Traced
 
-_NO_DERIVATIVE = Implicit()
 
-
-class Start(NamedTuple):
-    """x0, taken apart."""
-
-    variables: Vector
-    fixed: list[Any]
-    layout: Layout
-
-
-def as_start(x0: Any, name: str = "x0") -> Start | State:
+def as_start(x0: Any, fixed: Any, name: str = "x0") -> Start | State:
     if isinstance(x0, Result):
         raise TypeError(
             f"{name} is a Result. Pass result.state to resume, or result.x to start afresh."
         )
     if isinstance(x0, State):
-        return x0
-    variables, fixed, layout = find_variables(x0, name)
-    return Start(to_floats(variables), fixed, layout)
+        return _resumed(with_contents(x0, inverse_hessian=None), fixed)
+    return hold(find_variables(x0, name), fixed)
+
+
+def _resumed(state: State, fixed: Any) -> State:
+    """With other variables fixed, a state keeps what it shows, and loses the solver's memory."""
+    contents, old = contents_of(state), _parts_of(state)
+    if contents.memory is None:  # a file may hold float64 though x64 is off
+        old = old._replace(variables=to_floats(old.variables))
+        state = with_contents(state, x=old.variables)
+    new = hold(old, fixed)
+    if new is old or holds_the_same(old, new):
+        return state
+    history = contents.history
+    if history is not None and history.x is not None:
+        same_leaves = new.layout.paths() == old.layout.paths()
+        if Role.MASKED in old.layout.roles or not same_leaves:
+            history = history._replace(x=None)
+    return with_contents(
+        state if contents.memory is None else as_unfinished(state),
+        x=new.variables,
+        jac=new.layout.variables_among(old.layout.gradient_arrays(contents.jac, old.constants)),
+        structure=Structure(new.constants, new.layout, contents.structure.aux_skeleton),
+        history=history,
+        memory=None,
+    )
+
+
+def as_unfinished(state: State) -> State:
+    """Without the solver's memory a finished state would be left as it is, and this one is not."""
+    status: Any = np.full(state.status.shape, Status.RUNNING, np.int32)
+    return dataclasses.replace(state, status=status)
 
 
 def call_for(method: Method) -> Call:
@@ -62,17 +92,17 @@ def call_for(method: Method) -> Call:
 
 def build_task(
     options: Options, start: Start | State, args: tuple[Any, ...], call: Call
-) -> tuple[Task, Form]:
-    """The task's own form has no structure. Its results get that from the form beside it."""
+) -> tuple[Task, Structure]:
+    """The task's own structure has no layout. Its results get that from the one beside it."""
     if isinstance(start, State) and start.status.ndim:
         raise ValueError(
             f"The state is a batch of shape {start.status.shape}. Continue it with "
             "multistart, or under jax.vmap."
         )
-    x, fixed, layout = _parts_of(start)
-    region = _build_region(options.bounds, x, layout)
+    x, constants, layout = parts = _parts_of(start)
+    region = _build_region(options.bounds, parts)
     check_data("args", args)
-    fun, aux_skeleton = trace_fun(options.fun, options.has_aux, args, x, fixed, layout)
+    fun, aux_skeleton = trace_fun(options.fun, options.has_aux, args, parts)
     value, aux = fun.shapes
     if (summed := shards.axes_of(x) - shards.axes_of(value)) and not callable(options.jac):
         raise ValueError(
@@ -83,44 +113,49 @@ def build_task(
     axes = shards.axes_of((x, value, region, options.limits))
     if any(shards.axes_of(leaf) != axes for leaf in x):  # each shard will have an x of its own
         x = [_varying(leaf, axes) for leaf in x]
-        fun, aux_skeleton = trace_fun(options.fun, options.has_aux, args, x, fixed, layout)
+        parts = parts._replace(variables=x)
+        fun, aux_skeleton = trace_fun(options.fun, options.has_aux, args, parts)
         value, aux = fun.shapes
     if isinstance(start, State):
-        _check_same_outputs((start.fun, start._aux), (value, aux))
+        _check_same_outputs((start.fun, contents_of(start).aux), (value, aux))
     jac = preconditioner = stop = None
     if callable(options.jac):
-        jac = trace_on_vectors("jac", options.jac, args, x, fixed, layout)
-    if options.preconditioner is not None:
-        _check_signature(options.preconditioner, x, args)
+        jac = trace_on_vectors("jac", options.jac, args, parts, takes_x=True)
+    method, precondition = split_preconditioner(options.method)
+    if precondition is not None:
+        _check_signature(precondition, x, args)
         preconditioner = call.traced(
-            trace_on_vectors("preconditioner", options.preconditioner, args, x, fixed, layout)
+            trace_on_vectors("preconditioner", precondition, args, parts, takes_x=False)
         )
-    form, bare = Form(fixed, layout, aux_skeleton), Form(list(map(narrowing.afresh, fixed)))
+    structure = Structure(constants, layout, aux_skeleton)
+    bare = Structure(list(map(narrowing.afresh, constants)))
     if options.stop is not None:
         stop = call.traced(
-            observers.trace_stop(options.stop, _example(x, value, aux, bare, axes), form)
+            observers.trace_stop(options.stop, _example(x, value, aux, bare, axes), structure)
         )
-    method, rule = split_rule(options.method, x, value.dtype, call)
+    method, rule = split_rule(method, x, value.dtype, call)
     task = Task(
-        start=bare.dress(start) if isinstance(start, State) else x,
-        form=bare,
+        start=bare.attach_to(start) if isinstance(start, State) else x,
+        structure=bare,
         objective=to_objective(fun, jac, options.jac == "forward", x, call),
         region=region,
         preconditioner=preconditioner,
         limits=options.limits,
         stop=stop,
         rule=rule,
-        callback=options.callback and observers.HostCallback.of(options.callback, form, call),
+        callback=options.callback and observers.HostCallback.of(options.callback, structure, call),
         output_shapes=(value, *aux),
         axes=axes,
         plan=plan_for(x, method, preconditioner is not None, fun.outline.work),
         method=method,
         progress=options.progress,
         history=options.history,
-        history_length=options.history_length,
-        derivative=_NO_DERIVATIVE if call.is_plain else _derivative(options.derivative, x, form),
+        history_length=int(options.maxiter) if options.history else None,
+        derivative=DEFAULT_DERIVATIVE
+        if call.is_plain
+        else _derivative(options.derivative, x, structure),
     )
-    return task, form
+    return task, structure
 
 
 def split_rule(
@@ -137,13 +172,18 @@ def split_rule(
 
 def _parts_of(start: Start | State) -> Start:
     if isinstance(start, State):
-        return Start(start._x, start._form.fixed, start._form.layout)
+        contents = contents_of(start)
+        return Start(contents.x, contents.structure.constants, contents.structure.layout)
     return start
 
 
-def _build_region(given: Any, x: Vector, layout: Layout) -> Region:
-    matched = bounds.match(given, layout, x)
-    return Region() if matched is None else Box(*(bounds.fit(side, x, layout) for side in matched))
+def _build_region(given: Any, start: Start) -> Region:
+    x, constants, layout = start
+    masks = layout.masks(constants) if Role.MASKED in layout.roles else None
+    if (matched := bounds.match(given, layout, x)) is None:
+        return Region() if masks is None else Subspace(masks)
+    lower, upper = (bounds.fit(side, x, layout) for side in matched)
+    return Box(lower, upper, masks)
 
 
 def _check_signature(preconditioner: Callable[..., Any], x: Vector, args: tuple[Any, ...]) -> None:
@@ -154,13 +194,13 @@ def _check_signature(preconditioner: Callable[..., Any], x: Vector, args: tuple[
             raise TypeError(f"preconditioner is called as P(g, *args): {error}.") from error
 
 
-def _example(x: Vector, value: Any, aux: list[Any], form: Form, axes: shards.Axes) -> State:
+def _example(
+    x: Vector, value: Any, aux: list[Any], structure: Structure, axes: shards.Axes
+) -> State:
     """The shapes of a state's public part."""
     count, value = _scalar(jnp.int32, axes), _scalar(value.dtype, axes)
-    fields: dict[str, Any] = dict.fromkeys(field.name for field in dataclasses.fields(State))
-    fields |= dict.fromkeys(("nit", "nfev", "njev", "nhev", "status"), count)
-    fields |= {"fun": value, "_x": x, "_jac": x, "_aux": aux, "_form": form}
-    return State(**fields)
+    scalars = dict.fromkeys(PUBLIC_SCALARS, count) | {"fun": value}
+    return new_state(scalars, Contents(x, x, aux, structure))
 
 
 def _scalar(dtype: Any, axes: shards.Axes) -> Any:
@@ -173,10 +213,10 @@ def _varying(leaf: Any, axes: shards.Axes) -> Any:
     return Row(leaf.column, jax.typeof(shards.vary(jnp.zeros(leaf.shape, leaf.dtype), axes)))
 
 
-def _derivative(options: Implicit, x: Vector, form: Form) -> Implicit:
+def _derivative(options: Implicit, x: Vector, structure: Structure) -> Implicit:
     if options.solve is None:
         return options
-    solver: Any = GivenSolver.of(options.solve, form.layout, form.fixed, x)
+    solver: Any = GivenSolver.of(options.solve, structure.layout, structure.constants, x)
     return dataclasses.replace(options, solve=solver)
 
 

@@ -1,8 +1,9 @@
 """What watches a solve while it runs: the stop function, the callback and the progress bar."""
 
 import dataclasses
+import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +15,15 @@ from scg_jax._core.status import Status
 from scg_jax._inputs.arguments import trace
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.settings import Observer
-from scg_jax._task.state import Form, State, to_state
+from scg_jax._task.state import State, Structure, to_state
 from scg_jax._tracing.call import Call
 from scg_jax._tracing.loans import Borrowed
 from scg_jax._tracing.traced import Recording
 
 
-def trace_stop(function: Callable[[State], Any], example: State, form: Form) -> Recording:
+def trace_stop(function: Callable[[State], Any], example: State, structure: Structure) -> Recording:
     def ask(_: Any, __: Any, state: State) -> Array:
-        answer = function(form.dress(state))
+        answer = function(structure.attach_to(state))
         if answer is None or jnp.shape(answer) != () or jnp.asarray(answer).dtype != bool:
             raise TypeError(f"stop must return one boolean, but returned {answer!r}.")
         return jnp.asarray(answer)
@@ -35,10 +36,10 @@ class _Receiver:
     """Hands a state from the program to the user's callback."""
 
     function: Callable[[State], Any]
-    form: Form
+    structure: Structure
 
     def __call__(self, state: State) -> None:
-        self.function(self.form.dress(state))
+        self.function(self.structure.attach_to(state))
 
 
 @jax.tree_util.register_dataclass
@@ -48,18 +49,20 @@ class HostCallback:
     function: Callable[..., Any] = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, function: Callable[[State], Any], form: Form, call: Call) -> "HostCallback":
-        receiver = _Receiver(function, form.without_arrays())
+    def of(
+        cls, function: Callable[[State], Any], structure: Structure, call: Call
+    ) -> "HostCallback":
+        receiver = _Receiver(function, structure.without_arrays())
         if call.is_staged:
             call.owners.append(dataclasses.replace(receiver))  # which dies with the call
             return cls((), receiver)
         return cls((call.lend([receiver]).ticket,), Borrowed())
 
-    def observer(self, form: Form) -> Observer:
+    def observer(self, structure: Structure) -> Observer:
         function, x64 = self.function, jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def send(point: Iterate, _: Array, moved: Array, ended: Array) -> None:
-            leaves, treedef = jax.tree.flatten(to_state(point, form))
+            leaves, treedef = jax.tree.flatten(to_state(point, structure))
             dtypes = [leaf.dtype for leaf in leaves]
 
             def on_host(operands: Any, words: list[Array], moved: Array) -> None:
@@ -94,8 +97,17 @@ def _from_words(words: Array, dtype: Any) -> Array:
 class ProgressBar:
     """One bar for each run of a compiled solve, however many lanes that has."""
 
+    _all: ClassVar["weakref.WeakSet[ProgressBar]"] = weakref.WeakSet()
+
     def __init__(self) -> None:
         self._bar: Any = None
+        self._all.add(self)
+
+    @classmethod
+    def close_all(cls) -> None:
+        """For a solve that the host has ended. The bar of any other opens again by itself."""
+        for bar in list(cls._all):
+            bar._close()
 
     def __call__(self, point: Iterate, largest: Array, moved: Array, ended: Array) -> None:
         state = point.scalars
@@ -109,6 +121,10 @@ class ProgressBar:
         self._bar.set_postfix_str(f"f={float(fun):.8g}, max|g|={float(largest):.2e}", refresh=False)
         self._bar.update(int(nit) - self._bar.n)
         if not running:
+            self._close()
+
+    def _close(self) -> None:
+        if self._bar is not None:
             self._bar.close()
             self._bar = None
 

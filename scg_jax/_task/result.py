@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from scg_jax._core.status import UNDETERMINED, Status
 from scg_jax._solver.history import History
-from scg_jax._task.state import State, is_undetermined
+from scg_jax._task import uncertainty
+from scg_jax._task.state import State, contents_of, is_undetermined
 
 
 @jax.tree_util.register_dataclass
@@ -74,17 +76,47 @@ class Result:
     @property
     def history(self) -> History | None:
         """The per-iteration record, if one was asked for."""
-        history, form = self.state._history, self.state._form
+        _, _, _, structure, history, *_ = contents_of(self.state)
         if history is None or history.x is None:
             return history
-        return history._replace(x=form.layout.assemble(history.x, form.fixed))
+        return history._replace(
+            x=structure.layout.assemble(history.x, structure.constants, axis=self.status.ndim)
+        )
+
+    @property
+    def hess_inv(self) -> Array | None:
+        """The inverse Hessian at `x`, in the order of `ravel_pytree(x)`, if it was asked for.
+
+        A variable that is fixed or rests on a bound has a row and a column of 0, and one that the
+        objective does not determine has NaN. All are NaN after a failure. A complex array counts
+        twice: its real parts, and then its imaginary parts.
+        """
+        return uncertainty.whole_matrix(self.state)
+
+    def standard_errors(self, observations: ArrayLike | None = None) -> Any:
+        """The standard error of each variable, as a pytree like x. It needs `hess_inv=True`.
+
+        Args:
+            observations: None takes the objective for a negative log-likelihood. A number m takes
+                it for any multiple of a sum of m squares, and estimates the noise from them.
+
+        Example:
+            >>> import jax.numpy as jnp, scg_jax
+            >>> y = jnp.array([9.8, 10.3, 9.9, 10.4])
+            >>> fit = scg_jax.minimize(lambda mean: jnp.sum((y - mean) ** 2), 0.0, hess_inv=True)
+            >>> print(f"{fit.x:.2f} +- {fit.standard_errors(observations=len(y)):.2f}")
+            10.10 +- 0.15
+        """
+        return uncertainty.standard_errors(self.state, observations)
 
     @property
     def message(self) -> str:
         """What happened and what to try next; for a batch, a line for each status in it."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message exists only outside jit and vmap. Inside them, use status.")
-        loose = np.asarray(self.success) & np.asarray(is_undetermined(self.state._scalars))
+        memory = contents_of(self.state).memory
+        undetermined = memory is not None and is_undetermined(memory.scalars)
+        loose = np.asarray(self.success) & np.asarray(undetermined)
         if np.ndim(self.status) == 0:
             return Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
         lines = [
@@ -102,7 +134,7 @@ class Result:
         return "\n".join(f"{name:>9}: " + text.replace("\n", indent) for name, text in rows.items())
 
     def _single_rows(self) -> dict[str, str]:
-        largest = max(np.max(np.abs(leaf), initial=0) for leaf in self.state._jac)
+        largest = max(np.max(np.abs(leaf), initial=0) for leaf in contents_of(self.state).jac)
         with np.printoptions(threshold=12, edgeitems=3):
             x = str(jax.tree.map(lambda leaf: _Plain(leaf), self.x))
         return {

@@ -1,40 +1,69 @@
-"""A solve in progress, as users see it."""
+"""A solve in progress, as users see it, and its conversion to and from the solver's iterate."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
 from scg_jax._core import vectors
 from scg_jax._core.packing import Packed, pack
 from scg_jax._core.vectors import Vector
-from scg_jax._inputs.objective import uphill
+from scg_jax._inputs.objective import Evaluation, uphill
 from scg_jax._solver.history import History
-from scg_jax._solver.iterate import Iterate, Learned, Pairs, Point, Scalars
+from scg_jax._solver.iterate import Iterate, Learned, Pairs, Point, Scalars, blank_iterate
 
-_PUBLIC_SCALARS = ("fun", "nit", "nfev", "njev", "nhev", "status")
+COUNTS = ("nit", "nfev", "njev", "nhev")
+PUBLIC_SCALARS = ("fun", *COUNTS, "status")
 KEPT_FACTOR = 16  # variables
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Form:
-    """What it takes to give x and aux their structure back."""
+class Structure:
+    """What it takes to make the user's x and aux out of lists of arrays."""
 
-    fixed: list[Array]
+    constants: list[Array]
     # A compiled program goes without these two, as they hold objects of the user's.
     layout: Any = dataclasses.field(default=None, metadata={"static": True})
     aux_skeleton: Any = dataclasses.field(default=None, metadata={"static": True})
 
-    def dress(self, state: "State") -> "State":
-        """The state with this form's structure, and its own arrays."""
-        form = Form(state._form.fixed, self.layout, self.aux_skeleton)
-        return dataclasses.replace(state, _form=form)
+    def attach_to(self, state: "State") -> "State":
+        """The state with this structure around its own constants."""
+        constants = contents_of(state).structure.constants
+        return with_contents(state, structure=Structure(constants, self.layout, self.aux_skeleton))
 
-    def without_arrays(self) -> "Form":
-        return Form([], self.layout, self.aux_skeleton)
+    def without_arrays(self) -> "Structure":
+        return Structure([], self.layout, self.aux_skeleton)
+
+
+class SolverMemory(NamedTuple):
+    """What the solver needs in order to go on along the same path."""
+
+    modelled: Point | None  # where it goes on from, if steps may be modelled
+    direction: Vector
+    scalars: Packed[Scalars]
+    pairs: Pairs | None
+    learned: Learned | None
+
+
+class InverseHessian(NamedTuple):
+    matrix: Array  # over the variables, so without frozen leaves
+    rank: Array  # how many directions are free and determined; -1 after a failure
+
+
+class Contents(NamedTuple):
+    """The part of a state that users reach only through its properties."""
+
+    x: Vector
+    jac: Vector
+    aux: list[Array]
+    structure: Structure
+    history: History | None = None
+    memory: SolverMemory | None = None  # a loaded state has none
+    inverse_hessian: InverseHessian | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -57,59 +86,81 @@ class State:
     njev: Array
     nhev: Array
     status: Array
-    _x: Vector
-    _jac: Vector
-    _aux: list[Array]
-    _model: Point | None  # where the solve goes on from, if steps may be modelled
-    _direction: Vector
-    _scalars: Packed[Scalars]
-    _history: History | None
-    _pairs: Pairs | None
-    _learned: Learned | None
-    _form: Form
+    _contents: Contents
 
     @property
     def x(self) -> Any:
         """The current point, with the structure of x0."""
-        return self._form.layout.assemble(self._x, self._form.fixed)
+        structure = self._contents.structure
+        return structure.layout.assemble(self._contents.x, structure.constants)
 
     @property
     def jac(self) -> Any:
-        """The gradient at `x`."""
-        return self._form.layout.assemble(self._jac, self._form.fixed)
+        """The gradient at `x`. It is 0 in variables that are `fixed`."""
+        structure = self._contents.structure
+        return structure.layout.assemble_gradient(self._contents.jac, structure.constants)
 
     @property
     def aux(self) -> Any:
         """The objective's second output at `x`, or None."""
-        return self._form.aux_skeleton.fill(self._aux)
+        return self._contents.structure.aux_skeleton.fill(self._contents.aux)
 
     def __repr__(self) -> str:
-        names = (*_PUBLIC_SCALARS, "x")
+        names = (*PUBLIC_SCALARS, "x")
         return f"State({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 
-def to_state(iterate: Iterate, form: Form) -> State:
+def contents_of(state: State) -> Contents:
+    return state._contents
+
+
+def with_contents(state: State, **changes: Any) -> State:
+    return dataclasses.replace(state, _contents=state._contents._replace(**changes))
+
+
+def new_state(scalars: dict[str, Any], contents: Contents) -> State:
+    return State(**scalars, _contents=contents)
+
+
+def to_state(iterate: Iterate, structure: Structure) -> State:
     scalars, seen = iterate.scalars, iterate.evaluated()
-    return State(
-        **{name: getattr(seen.scalars, name) for name in _PUBLIC_SCALARS},
-        _x=seen.x,
-        _jac=optax.tree.conj(vectors.scale(scalars.course.unit, seen.gradient)),
-        _model=iterate.seen and Point(iterate.x, iterate.gradient),
-        _aux=iterate.aux,
-        _direction=iterate.direction,
-        _scalars=pack(scalars, scalars.precision.dtype),
-        _history=iterate.history,
-        _pairs=iterate.pairs,
-        _learned=iterate.learned,
-        _form=form,
+    memory = SolverMemory(
+        modelled=iterate.seen and Point(iterate.x, iterate.gradient),
+        direction=iterate.direction,
+        scalars=pack(scalars, scalars.precision.dtype),
+        pairs=iterate.pairs,
+        learned=iterate.learned,
+    )
+    jac = optax.tree.conj(vectors.scale(scalars.course.unit, seen.gradient))
+    return new_state(
+        {name: getattr(seen.scalars, name) for name in PUBLIC_SCALARS},
+        Contents(seen.x, jac, iterate.aux, structure, iterate.history, memory),
     )
 
 
+def to_iterate(state: State) -> Iterate:
+    contents, memory = state._contents, state._contents.memory
+    if memory is None:
+        return _iterate_without_memory(state)
+    scalars = memory.scalars.open().with_status(state.status)  # which the host may have set
+    seen = Point(contents.x, uphill(contents.jac, scalars.course.unit))
+    x, gradient = memory.modelled or seen
+    rest = (contents.aux, contents.history, scalars, memory.pairs, memory.learned)
+    return Iterate(x, gradient, memory.direction, *rest, memory.modelled and seen)
+
+
+def _iterate_without_memory(state: State) -> Iterate:
+    x, jac, aux, _, history, *_ = state._contents
+    blank = blank_iterate(x, Evaluation(state.fun, x, aux))
+    known: Any = {name: jnp.asarray(getattr(state, name)) for name in PUBLIC_SCALARS}
+    scalars = dataclasses.replace(blank.scalars, **known)
+    gradient = uphill(jac, scalars.course.unit)
+    return blank._replace(gradient=gradient, aux=aux, history=history, scalars=scalars)
+
+
 def public_part(state: State) -> State:
-    """Without what only the solver reads."""
-    private = ("_model", "_direction", "_scalars", "_history", "_pairs", "_learned")
-    nothing: dict[str, Any] = dict.fromkeys(private)
-    return dataclasses.replace(state, **nothing)
+    """What `stop` is shown."""
+    return with_contents(state, history=None, memory=None)
 
 
 @jax.jit
@@ -122,15 +173,10 @@ def is_undetermined(scalars: Packed[Scalars]) -> Array:
 
 def without_large_factor(state: State) -> State:
     """A matrix for each start would dwarf the rest of a batch's results."""
-    learned = state._learned
-    if learned is None or learned.factor is None or len(learned.factor.matrix) <= KEPT_FACTOR:
+    memory = state._contents.memory
+    if memory is None or memory.learned is None or memory.learned.factor is None:
         return state
-    return dataclasses.replace(state, _learned=learned._replace(factor=None))
-
-
-def to_iterate(state: State) -> Iterate:
-    scalars = state._scalars.open()
-    seen = Point(state._x, uphill(state._jac, scalars.course.unit))
-    x, gradient = state._model or seen
-    rest = (state._aux, state._history, scalars, state._pairs, state._learned)
-    return Iterate(x, gradient, state._direction, *rest, state._model and seen)
+    if memory.learned.factor.matrix.shape[-1] <= KEPT_FACTOR:
+        return state
+    learned = memory.learned._replace(factor=None)
+    return with_contents(state, memory=memory._replace(learned=learned))

@@ -4,6 +4,8 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from scg_jax._core import shards
 from scg_jax._core.skeleton import describe
@@ -16,13 +18,13 @@ from scg_jax._solver import loop, report, stages
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import Plan
 from scg_jax._solver.direction.choice import steering_for
-from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.iterate import NEVER, Iterate
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
-from scg_jax._task import observers
 from scg_jax._task.implicit_options import Implicit
+from scg_jax._task.observers import HostCallback, ProgressBar
 from scg_jax._task.result import Result
-from scg_jax._task.state import Form, State, public_part, to_iterate, to_state
+from scg_jax._task.state import State, Structure, contents_of, public_part, to_iterate, to_state
 from scg_jax._tracing.traced import Traced
 
 _STATIC = {"static": True}
@@ -32,14 +34,14 @@ _STATIC = {"static": True}
 @dataclasses.dataclass(frozen=True)
 class Task:
     start: Vector | State
-    form: Form
+    structure: Structure
     objective: Objective
     region: Region
     preconditioner: Traced | None
     limits: Limits
     stop: Traced | None
     rule: Traced | None  # the user's own direction rule
-    callback: observers.HostCallback | None
+    callback: HostCallback | None
     output_shapes: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)  # value, then aux
     axes: shards.Axes = dataclasses.field(metadata=_STATIC)  # along which shards' solves differ
     plan: Plan = dataclasses.field(metadata=_STATIC)
@@ -48,27 +50,49 @@ class Task:
     history: bool | str = dataclasses.field(metadata=_STATIC)
     history_length: int | None = dataclasses.field(metadata=_STATIC)
     derivative: Implicit = dataclasses.field(metadata=_STATIC)
+    slice_length: Any = None  # if set, take up `start` just as it is, for this many iterations
 
     @property
     def definition(self) -> dict[str, Any]:
         """The fields that the solution depends on."""
         return {"objective": self.objective, "region": self.region}
 
+    @property
+    def variables(self) -> Vector:
+        return contents_of(self.start).x if isinstance(self.start, State) else self.start
+
+    def pinned(self, x: Vector, jac: Vector) -> list[Array] | None:
+        """At a solution, not 0 where a variable is masked or rests on a bound."""
+        gtol = self.limits.gtol
+        return self.region.pinned(x, jac, jnp.asarray(0.0 if gtol is None else gtol))
+
     def settings(self) -> Settings:
-        observers = [] if self.callback is None else [self.callback.observer(self.form)]
+        observers = [] if self.callback is None else [self.callback.observer(self.structure)]
         if self.progress:
-            observers.append(observers.ProgressBar())
+            observers.append(ProgressBar())
         ask = self.stop
-        stop = None if ask is None else lambda point: ask(public_part(to_state(point, self.form)))
+        stop = (
+            None if ask is None else lambda point: ask(public_part(to_state(point, self.structure)))
+        )
         method = self.method if self.rule is None else with_rule(self.method, self.rule)
         steering = steering_for(method, self.preconditioner)
+        pause_at = None
+        if isinstance(self.start, State) and self.slice_length is not None:
+            pause_at = self.start.nit + jnp.minimum(self.slice_length, NEVER - self.start.nit)
         return Settings(
-            method, self.limits, self.region, steering, self.plan, stop, tuple(observers)
+            method, self.limits, self.region, steering, self.plan, stop, tuple(observers), pause_at
         )
 
     def first_iterate(self, reopen: bool = True) -> Iterate:
         settings = self.settings()
-        if isinstance(self.start, State):
+        if not isinstance(self.start, State):
+            fun, *aux = self.output_shapes
+            point = stages.start(self.start, Evaluation(fun, self.start, aux), settings)
+        elif self.slice_length is not None:
+            return to_iterate(self.start)
+        elif contents_of(self.start).memory is None:
+            point = stages.restart(to_iterate(self.start), settings)
+        else:
             point = to_iterate(self.start)
             blank = learning.prepare(point, settings.steering, self.plan)
             point = learning.restore_factor(point, blank)
@@ -76,13 +100,10 @@ class Task:
                 point = stages.reopen(blank, settings, outdated=True)
             elif reopen:
                 point = stages.reopen(point, settings)
-        else:
-            fun, *aux = self.output_shapes
-            point = stages.start(self.start, Evaluation(fun, self.start, aux), settings)
         return shards.vary(report.with_history(point, settings, self.history, self.history_length))
 
     def result(self, point: Iterate) -> Result:
-        return Result(point.scalars.status == Status.CONVERGED, to_state(point, self.form))
+        return Result(point.scalars.status == Status.CONVERGED, to_state(point, self.structure))
 
     def run(self) -> Result:
         """Solve by the nested loop."""
@@ -92,9 +113,9 @@ class Task:
         point = self.first_iterate()
         return self.result(loop.run_until_examination(point, self.objective, self.settings()))
 
-    def carry_on(self) -> Result:
-        point = self.first_iterate(reopen=False)
-        return self.result(loop.run(point, self.objective, self.settings()))
+    def prepare(self) -> Result:
+        """The state that the first slice takes up. Nothing is evaluated."""
+        return self.result(self.first_iterate())
 
     def begin(self) -> Result:
         """Evaluate the start, and no more."""

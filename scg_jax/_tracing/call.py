@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from scg_jax._core.programs import call_compiled
 from scg_jax._tracing.loans import Loan
 from scg_jax._tracing.traced import Recording, Traced, to_traced
 
@@ -40,9 +41,18 @@ class Call:
         lend = self.lend if self.is_plain else None
         return to_traced(recording, self.numbers_are_data, keeps_rules=False, lend=lend)
 
+    @property
+    def has_lent(self) -> bool:
+        """Whether the program calls any Python function of the user's."""
+        return bool(self._loans)
+
+    def run(self, stage: Callable[..., Any], *inputs: Any) -> Any:
+        """`stage(*inputs)`, as a compiled program."""
+        return call_compiled(stage, *inputs, owners=self.owners)
+
     def finish(self, output: Any, is_watched: bool = False) -> Any:
         """Wait for a program that calls the host, so that the caller can read what it wrote."""
-        if self._loans or is_watched:
+        if self.has_lent or is_watched:
             jax.block_until_ready(output)
             jax.effects_barrier()
         return output

@@ -15,6 +15,7 @@ class Outline(NamedTuple):
     matrix_sizes: frozenset[int]  # of the operands of its matrix products
     reverse_only: bool  # whether it holds a custom_vjp
     reaches_out: bool  # whether it names an axis, or holds a check, of a transformation around it
+    calls_host: bool
 
 
 def outline_of(jaxpr: Any) -> Outline:
@@ -33,10 +34,11 @@ def outline_of(jaxpr: Any) -> Outline:
         matrix_sizes=matrix_sizes,
         reverse_only=holds(jaxpr, "custom_vjp"),
         reaches_out=any(type(effect).__name__ in _OUTWARD for effect in jaxpr.effects),
+        calls_host=holds(jaxpr, ("pure_callback", "io_callback")),
     )
 
 
-def holds(jaxpr: Any, prefix: str) -> bool:
+def holds(jaxpr: Any, prefix: str | tuple[str, ...]) -> bool:
     """Whether the name of any primitive in it begins so."""
     return any(equation.primitive.name.startswith(prefix) for equation in _equations(jaxpr))
 

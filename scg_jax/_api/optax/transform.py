@@ -16,11 +16,11 @@ from jax.typing import ArrayLike
 from scg_jax._api.minimize import options_from_keywords
 from scg_jax._api.optax.frozen import Frozen
 from scg_jax._core import shards, vectors
-from scg_jax._core.programs import call_compiled
 from scg_jax._core.skeleton import split
 from scg_jax._core.vectors import Vector
+from scg_jax._inputs.layout import Layout, Role
 from scg_jax._inputs.objective import Evaluation
-from scg_jax._inputs.variables import Layout, to_floats
+from scg_jax._inputs.variables import Start, to_floats
 from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
 from scg_jax._solver import loop, stages
 from scg_jax._solver.curvature import learning
@@ -28,8 +28,9 @@ from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.direction.choice import steering_for
 from scg_jax._solver.iterate import Iterate, blank_iterate
 from scg_jax._solver.stopping import noise
-from scg_jax._task.intake import Start, build_task, call_for
+from scg_jax._task.intake import build_task, call_for
 from scg_jax._task.options import check_limits
+from scg_jax._task.state import contents_of
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import Call
 
@@ -70,7 +71,7 @@ def as_optax(
     """
     chosen = resolve_method(method)
     precondition = split_preconditioner(chosen)[1]
-    check_limits(gtol, 0, None)
+    check_limits(gtol, 0)
 
     def init(params: Any) -> SCGState:
         x = _variables(params)
@@ -108,11 +109,7 @@ def as_optax(
         call, keywords = call_for(chosen), _accepted_by(value_fn, extra_args)
         task = task_for(value_fn, keywords, _like(params, x), state.value.dtype, call)
         flat = state._replace(grad=jax.tree.leaves(state.grad))
-        step, after = call.finish(
-            call_compiled(
-                _update, task, flat, incoming, jnp.asarray(value), jac, owners=call.owners
-            )
-        )
+        step, after = call.finish(call.run(_update, task, flat, incoming, jnp.asarray(value), jac))
         return _like(updates, step), after._replace(grad=_like(state.grad, after.grad))
 
     def task_for(
@@ -121,12 +118,12 @@ def as_optax(
         def fun(params: Any, keywords: dict[str, Any]) -> Array:
             return jnp.asarray(value_fn(params, **keywords)).astype(dtype)
 
-        settings = {"method": chosen, "gtol": gtol, "maxiter": math.inf}
-        options = options_from_keywords(fun, settings)
+        method: Any = chosen
         if precondition is not None:
-            options = options._replace(preconditioner=lambda vector, _: precondition(vector))
+            method = dataclasses.replace(method, preconditioner=lambda g, _: precondition(g))
+        options = options_from_keywords(fun, {"method": method, "gtol": gtol, "maxiter": math.inf})
         leaves, skeleton = split(params)
-        start = Start(leaves, [], Layout(skeleton, (True,) * len(leaves)))
+        start = Start(leaves, [], Layout(skeleton, (Role.VARIABLE,) * len(leaves)))
         task = build_task(options, start, (keywords,), call)[0]
         # The plan is that of init, which sees no objective.
         return dataclasses.replace(task, plan=plan_for(leaves, chosen, precondition is not None))
@@ -146,7 +143,8 @@ def _update(
         after = loop.run_one_iteration(point, objective, settings)
 
     found = task.result(after).state
-    step = objective.free_part(optax.tree.sub(found._x, x))
+    new_x, new_jac, *_ = contents_of(found)
+    step = objective.free_part(optax.tree.sub(new_x, x))
     dtype, course = before.scalars.precision.dtype, before.scalars.course
     old_length = vectors.norm(before.direction, dtype) * course.unit
     old_length = jnp.where(outdated, vectors.norm(jac, dtype), old_length)
@@ -156,7 +154,7 @@ def _update(
         learning_rate=jnp.where(length > 0, length / old_length, 0).astype(state.value.dtype),
         num_linesearch_steps=found.njev - before.scalars.njev,
         value=found.fun,
-        grad=objective.whole_jac(objective.hold(found._x), found._jac),
+        grad=objective.whole_jac(objective.hold(new_x), new_jac),
         status=found.status,
         private=_placed(after, optax.tree.add(x, step)),
     )

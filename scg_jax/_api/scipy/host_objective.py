@@ -33,7 +33,7 @@ class HostObjective:
         if self._autodiff is not None:
             self._start = self._autodiff.first
         is_narrow = getattr(self._start[0], "dtype", None) == np.float32
-        self.dtype = np.dtype(np.float32 if is_narrow else np.float64)
+        self.dtype: Any = np.dtype(np.float32 if is_narrow else np.float64)
         self.jac_error = 0.0  # what rounding may have done to the last gradient
         if self.by_differences:
             self._start = (first, self._first_differences(x0, _as_float(first)))

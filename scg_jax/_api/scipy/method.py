@@ -18,7 +18,7 @@ from scg_jax._api.scipy.host_objective import HostObjective
 from scg_jax._core.status import Status
 from scg_jax._core.warn import warn_caller
 from scg_jax._inputs import bounds as box
-from scg_jax._inputs.variables import ONE_ARRAY
+from scg_jax._inputs.layout import ONE_ARRAY
 from scg_jax._methods.base import Method
 from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
 from scg_jax._methods.spectral import SCG
@@ -85,6 +85,8 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # slow, and seldom needed
 
+    from scg_jax._api.scipy.inverse_hessian import lazy_inverse_hessian
+
     _check_unused(constraints, hess, hessp, unknown)
     if np.iscomplexobj(x0):
         raise TypeError("x0 must be real. For complex variables, use scg_jax.minimize.")
@@ -93,7 +95,7 @@ def scipy_method(
     region = Region() if bounds is None else Box([lower], [upper])
     x0 = np.clip(x0, lower, upper)
     gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
-    limits = check_limits(gtol, 200 * x0.size if maxiter is None else _rounded_up(maxiter), None)
+    limits = check_limits(gtol, 200 * x0.size if maxiter is None else _rounded_up(maxiter))
     if norm != np.inf:  # the solver knows only the max-norm, so the test is made here instead
         limits = limits._replace(gtol=np.float64(0))
     if not (maxfun is None or (isinstance(maxfun, numbers.Real) and maxfun >= 0)):
@@ -128,6 +130,8 @@ def scipy_method(
     result.update(status=code, success=code == 0, message=message)
     if objective.by_differences:  # none can be taken in a variable that the bounds fix
         result.jac = np.where(lower == upper, np.nan, end.jac)
+    differences.map = _one_by_one  # any pool has closed
+    result.hess_inv = lazy_inverse_hessian(objective, end, code == 0, (lower, upper), gtol)
     if return_all:
         result.allvecs = path
     if disp:
@@ -219,12 +223,16 @@ def _reporter(callback: Callable[..., Any] | None) -> Callable[[Visit], bool]:
     return report
 
 
+def _one_by_one(function: Callable[..., Any], points: Any) -> list[Any]:
+    return [function(point) for point in points]
+
+
 @contextlib.contextmanager
 def _mapper(workers: Any) -> Iterator[Callable[..., Any]]:
     if callable(workers):
         yield workers
     elif workers in (None, 1):
-        yield lambda function, points: [function(point) for point in points]
+        yield _one_by_one
     else:  # forking a process that holds JAX's threads can deadlock
         with multiprocessing.get_context("spawn").Pool(None if workers == -1 else workers) as pool:
             yield pool.map

@@ -125,7 +125,8 @@ def _across_valley(
 def _is_free(face: Face, x: Vector, dtype: Any) -> Array:
     if face.is_whole:
         return jnp.ones(flattening.size(x), bool)
-    return flattening.flatten(face.keep(list(map(jnp.ones_like, x))), dtype) > 0
+    ones = [jnp.ones_like(leaf.real) for leaf in x]
+    return flattening.flatten_sizes(face.keep(ones), x, dtype) > 0
 
 
 def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) -> _Basis:

@@ -5,7 +5,7 @@ from jax import Array
 
 from scg_jax._core import vectors
 from scg_jax._core.branch import either
-from scg_jax._core.status import Status
+from scg_jax._core.status import UNFINISHED, Status
 from scg_jax._core.vectors import Vector
 from scg_jax._solver.iterate import Iterate, Scalars, first_true
 from scg_jax._solver.scaling import is_out_of_range
@@ -78,8 +78,13 @@ def is_spent(settings: Settings, nfev: Array, reserve: int | Array) -> Array | b
 
 def is_paused(state: Scalars) -> Array:
     """Whether the solve is running, or nothing but the user's own limits has ended it."""
-    pauses = (Status.RUNNING, Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED)
-    return jnp.isin(state.status, jnp.array(pauses, jnp.int32))
+    return jnp.isin(state.status, jnp.array(UNFINISHED, jnp.int32))
+
+
+def is_to_go_on(state: Scalars, settings: Settings) -> Array:
+    """Whether the solve is running, and the host has not asked to have it back by now."""
+    running = state.status == Status.RUNNING
+    return running if settings.pause_at is None else running & (state.nit < settings.pause_at)
 
 
 def apply_limits(state: Scalars, settings: Settings) -> Array:

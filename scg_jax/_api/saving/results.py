@@ -1,0 +1,151 @@
+"""`save` and `load`. A file holds only what a result shows, and nothing of the solver's own."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scg_jax._api.saving import archive, trees
+from scg_jax._batch.result import BatchResult
+from scg_jax._core.skeleton import Skeleton, is_traced, split
+from scg_jax._core.status import Status
+from scg_jax._inputs.layout import Layout, Role
+from scg_jax._inputs.variables import numbers_to_arrays
+from scg_jax._solver.history import History
+from scg_jax._task.result import Result
+from scg_jax._task.state import (
+    PUBLIC_SCALARS,
+    Contents,
+    InverseHessian,
+    Structure,
+    contents_of,
+    new_state,
+)
+
+_ROLES = {"variable": Role.VARIABLE, "fixed": Role.FROZEN, "passed": Role.PASSED}
+_ROLE_NAMES = {role: name for name, role in _ROLES.items()} | {Role.MASKED: "variable"}
+_HISTORY = ("fun", "grad_norm", "alpha", "mu", "beta", "theta", "nfev", "njev")
+
+
+def save(path: str | os.PathLike[str], result: Result) -> None:
+    """Write a result, or a batch of them, to one .npz file that every later release can open.
+
+    The file is replaced in one step, so a write that fails leaves the old one as it was.
+
+    Args:
+        path: The file, whose name is taken as it is.
+        result: What `minimize`, `multistart` or `load` returned.
+    """
+    path = _as_path(path)
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result or a BatchResult, got {type(result).__name__}.")
+    if is_traced(result.status):
+        raise TypeError("save writes a file, so call it outside jit, vmap and grad.")
+    contents = contents_of(result.state)
+    layout, inverse = contents.structure.layout, contents.inverse_hessian
+    places = layout.variables_among(list(range(len(layout.roles))))
+    arrays = {name: getattr(result, name) for name in PUBLIC_SCALARS}
+    arrays |= _numbered("x", layout.arrays(contents.x, contents.structure.constants))
+    arrays |= _numbered("jac", contents.jac, places) | _numbered("aux", contents.aux)
+    if (history := result.history) is not None:
+        arrays |= {f"history/{name}": getattr(history, name) for name in _HISTORY}
+        if history.x is not None:
+            arrays |= _numbered("history/x", layout.variables_in(history.x), places)
+    if inverse is not None:
+        arrays |= {"hess_inv": inverse.matrix, "rank": inverse.rank}
+    header = {
+        "x": trees.to_json(layout.skeleton),
+        "roles": [_ROLE_NAMES[role] for role in layout.roles],
+        "aux": trees.to_json(contents.structure.aux_skeleton),
+    }
+    archive.write(path, header, arrays)
+
+
+def load(path: str | os.PathLike[str], like: Any = None) -> Any:
+    """Read what `save` or a `checkpoint` wrote. Pass the result's `state` as x0 to resume.
+
+    Args:
+        path: The file.
+        like: x0, or for a batch one start or all, to give x its classes back. Without it, dicts,
+            lists and tuples return as they were, and any other class as an `OrderedDict`.
+
+    Returns:
+        A `Result`, or a `BatchResult` if a batch was saved.
+
+    Raises:
+        ValueError: If the file is truncated, foreign or newer, or `like` does not match it.
+
+    Example:
+        >>> import jax.numpy as jnp, scg_jax, tempfile
+        >>> result = scg_jax.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(3))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     scg_jax.save(f"{folder}/fit.npz", result)
+        ...     print(scg_jax.load(f"{folder}/fit.npz").x.round(4))
+        [2. 2. 2.]
+    """
+    path = _as_path(path)
+    try:
+        return _to_result(*archive.read(path), like)
+    except ValueError as error:
+        raise ValueError(f"Cannot load {path}: {error}.") from error
+    except (AttributeError, KeyError, TypeError) as error:
+        raise ValueError(f"Cannot load {path}: it is damaged, or lacks {error}.") from error
+
+
+def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Result:
+    roles = tuple(_ROLES[name] for name in header["roles"])
+    x, status = [arrays[f"x/{place}"] for place in range(len(roles))], arrays["status"]
+    skeleton = trees.from_json(header["x"])
+    if like is not None:
+        skeleton = _matching_skeleton(like, header["x"], x, status.shape)
+    layout = Layout(skeleton, roles)
+    places = layout.variables_among(list(range(len(roles))))
+    constants = [array for array, role in zip(x, roles, strict=True) if not role.is_variable]
+    history = inverse = None
+    if "history/fun" in arrays:
+        has_path = f"history/x/{places[0]}" in arrays
+        path = [arrays[f"history/x/{place}"] for place in places] if has_path else None
+        history = History(**{name: arrays[f"history/{name}"] for name in _HISTORY}, x=path)
+    if "hess_inv" in arrays:
+        inverse = InverseHessian(arrays["hess_inv"], arrays["rank"])
+    contents = Contents(
+        x=layout.variables_among(x),
+        jac=[arrays[f"jac/{place}"] for place in places],
+        aux=[arrays[f"aux/{place}"] for place in range(len(trees.array_paths(header["aux"])))],
+        structure=Structure(constants, layout, trees.from_json(header["aux"])),
+        history=history,
+        inverse_hessian=inverse,
+    )
+    state = new_state({name: arrays[name] for name in PUBLIC_SCALARS}, contents)
+    return (BatchResult if status.ndim else Result)(status == Status.CONVERGED, state)
+
+
+def _matching_skeleton(like: Any, saved: Any, x: list[Any], batch: tuple[int, ...]) -> Skeleton:
+    given, skeleton = split(numbers_to_arrays(like))
+    found, wanted = (
+        ["".join(f"[{key}]" for key in path) for path in trees.array_paths(tree)]
+        for tree in (trees.to_json(skeleton), saved)
+    )
+    if found != wanted:
+        raise ValueError(
+            f"like has the arrays {', '.join(f'x{path}' for path in found) or 'none'}, but the "
+            f"file has {', '.join(f'x{path}' for path in wanted)}"
+        )
+    for path, array, stored in zip(found, given, x, strict=True):
+        if np.shape(array) not in (stored.shape, stored.shape[len(batch) :]):
+            raise ValueError(
+                f"like has shape {np.shape(array)} for x{path}, but the file has {stored.shape}"
+            )
+    return skeleton
+
+
+def _numbered(name: str, arrays: list[Any], places: list[int] | None = None) -> dict[str, Any]:
+    pairs = zip(places or range(len(arrays)), arrays, strict=True)
+    return {f"{name}/{place}": array for place, array in pairs}
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the path of a file, got {type(path).__name__}.")
+    return Path(path)

@@ -1,0 +1,151 @@
+"""The programs that solve one chunk of a batch on one device.
+
+They are compiled in the caller's thread, and so under its JAX settings.
+"""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from scg_jax._batch import host_arrays, programs
+from scg_jax._batch.host_arrays import Rows
+from scg_jax._batch.job import Job, solve_rows
+from scg_jax._batch.vmap_rule import Share
+from scg_jax._core.programs import compile_ahead
+from scg_jax._core.skeleton import split
+from scg_jax._core.status import Status
+from scg_jax._task.result import Result
+from scg_jax._task.state import State, contents_of, with_contents, without_large_factor
+from scg_jax._task.supervisor import Supervisor
+
+
+def chunk_solver_for(
+    columns: list[Any], job: Job, device: Any, capacity: int, supervisor: Supervisor
+) -> "WholeChunks | SlicedChunks":
+    arrays, skeleton = split(job)
+    job = skeleton.fill(jax.device_put(arrays, device))  # once, and not for each chunk
+    padding = _Padding(columns, device, capacity)
+    if supervisor.is_needed:
+        return SlicedChunks(padding, job, supervisor)
+    return WholeChunks(padding, job)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Padding:
+    """Brings any number of rows to the one size that a program is compiled for."""
+
+    kinds: list[Any]
+    device: Any
+    capacity: int
+
+    def blank(self) -> list[Array]:
+        zeros = [host_arrays.pad(host_arrays.empty(kind, 0), self.capacity) for kind in self.kinds]
+        return host_arrays.from_host(zeros, self.kinds, self.device)
+
+    def inputs(self, rows: Rows) -> list[Any]:
+        padded = [host_arrays.pad(column, self.capacity) for column in rows]
+        return host_arrays.as_inputs(padded, self.kinds, self.device)
+
+
+class WholeChunks:
+    """Solves a chunk to its end in one call."""
+
+    def __init__(self, padding: _Padding, job: Job) -> None:
+        self._padding, blank = padding, padding.blank()
+        share = Share(np.int32(0), padding.capacity)
+        self._program, inputs = compile_ahead(solve_rows, blank, share, job)
+        self._shared = inputs[len(blank) + 1 :]
+        self.output_kinds = self._program.out_info
+
+    def unstarted(self, rows: Rows) -> Iterator[tuple[slice, Rows]]:
+        """Nothing is read before the end, so no row needs a result before it is solved."""
+        return iter(())
+
+    def solve(self, rows: Rows) -> Iterator[Rows]:
+        count = len(rows[0])
+        found = self._program(*self._padding.inputs(rows), np.int32(count), *self._shared)
+        yield _to_host(found, count)
+
+
+class SlicedChunks:
+    """Hands back what it has after every slice, so that even one long solve can be cut short."""
+
+    def __init__(self, padding: _Padding, job: Job, supervisor: Supervisor) -> None:
+        self._padding, self._supervisor, blank = padding, supervisor, padding.blank()
+        self._prepare, inputs = compile_ahead(_prepare_rows, blank, job)
+        self._shared = inputs[len(blank) :]
+        example = self._prepare(*inputs)
+        share = Share(np.int32(0), padding.capacity)
+        self._advance, _ = compile_ahead(
+            _advance_rows, example.state, blank, share, np.int32(0), job
+        )
+        self.output_kinds = _for_results(self._advance.out_info)
+        self._rate = 0.0  # iterations of single rows in a second
+
+    def unstarted(self, rows: Rows) -> Iterator[tuple[slice, Rows]]:
+        """The results that stand for rows until their turn comes."""
+        for first in range(0, len(rows[0]), self._padding.capacity):
+            taken = slice(first, min(first + self._padding.capacity, len(rows[0])))
+            inputs = self._padding.inputs([column[taken] for column in rows])
+            prepared = self._prepare(*inputs, *self._shared)
+            yield taken, _to_host(_for_results(prepared), taken.stop - first)
+
+    def solve(self, rows: Rows) -> Iterator[Rows]:
+        count, inputs = len(rows[0]), self._padding.inputs(rows)
+        result = self._prepare(*inputs, *self._shared)
+        running = count
+        while running:
+            nit, began = np.asarray(result.nit)[:count], time.perf_counter()
+            length = np.int32(self._supervisor.slice_length(self._rate / running))
+            states = jax.tree.leaves(result.state)
+            result = self._advance(*states, *inputs, np.int32(count), length, *self._shared)
+            running = int(np.sum(np.asarray(result.status)[:count] == Status.RUNNING))
+            done = np.sum(np.asarray(result.nit)[:count] - nit)
+            self._rate = done / (time.perf_counter() - began)
+            yield _to_host(_for_results(result), count)
+
+
+def _prepare_rows(columns: list[Array], job: Job) -> Result:
+    def prepare(row: list[Array]) -> Result:
+        result = job.task_for(row).prepare()
+        return Result(result.success, _nan_unless_evaluated(result.state))
+
+    return jax.vmap(prepare)(columns)
+
+
+def _nan_unless_evaluated(state: State) -> State:
+    def mark(leaf: Array) -> Array:
+        is_float = jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(state.nfev > 0, leaf, jnp.nan) if is_float else leaf
+
+    contents = contents_of(state)
+    fun, jac, aux = jax.tree.map(mark, (state.fun, contents.jac, contents.aux))
+    return dataclasses.replace(with_contents(state, jac=jac, aux=aux), fun=fun)
+
+
+def _advance_rows(
+    states: State, columns: list[Array], share: Share, length: Array, job: Job
+) -> Result:
+    def advance(state: State, row: list[Array]) -> Result:
+        # A step multiplies the old gradient by 0 even at a start, so that may not be NaN.
+        jac = [jnp.where(state.nfev > 0, leaf, 0) for leaf in contents_of(state).jac]
+        task = dataclasses.replace(
+            job.task_for(row), start=with_contents(state, jac=jac), slice_length=length
+        )
+        return programs.solve(task, job.request, share)
+
+    return jax.vmap(advance)(states, columns)
+
+
+def _for_results(result: Result) -> Result:
+    return Result(result.success, without_large_factor(result.state))
+
+
+def _to_host(result: Result, count: int) -> Rows:
+    return [host_arrays.to_host(leaf)[:count] for leaf in jax.tree.leaves(result)]

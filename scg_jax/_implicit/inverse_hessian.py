@@ -1,0 +1,138 @@
+"""Works out `hess_inv` once a task is solved, and gives it a derivative of its own."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from scg_jax._core import flattening
+from scg_jax._core.memory import require_memory
+from scg_jax._core.precision import Precision
+from scg_jax._core.status import Status
+from scg_jax._inputs.objective import Objective
+from scg_jax._solver.curvature.inverse import Products, Solution, by_differences, invert
+from scg_jax._task.result import Result
+from scg_jax._task.state import (
+    Contents,
+    InverseHessian,
+    State,
+    contents_of,
+    public_part,
+    with_contents,
+)
+from scg_jax._task.task import Task
+from scg_jax._tracing.call import Call
+
+WORKING_BYTES = 2**26  # for the products that are taken at once
+MATRICES = 10  # of n by n, that are alive at once
+
+
+def added_to(result: Result, task: Task, call: Call) -> Result:
+    """It is a program of its own, so the solve's is the same with it or without."""
+    found = call.run(inverse_hessian, without_start(task), public_part(result.state))
+    return Result(result.success, with_contents(result.state, inverse_hessian=found))
+
+
+def require_room(task: Task, solves: int = 1) -> None:
+    x = task.variables
+    n, itemsize = flattening.size(x), Precision.of(x, task.output_shapes[0].dtype).dtype.itemsize
+    require_memory(
+        (MATRICES + solves) * n**2 * itemsize,
+        f"hess_inv for {n:,} variables" + f" in each of {solves:,} solves" * (solves > 1),
+        "Leave it out, or hold most of the variables with fixed=.",
+    )
+
+
+def solves_at_once(task: Task) -> int:
+    """How many solves of a batch there is room to treat together."""
+    n, outline = flattening.size(task.variables), task.objective.function.outline
+    return 1 if outline.calls_host else WORKING_BYTES // (n * (outline.bytes + MATRICES * 8 * n))
+
+
+def map_in_batches(function: Callable[[Any], Any], inputs: Any, size: int) -> Any:
+    if size <= 1:
+        return jax.lax.map(function, inputs)
+    if size >= len(jax.tree.leaves(inputs)[0]):
+        return jax.vmap(function)(inputs)
+    return jax.lax.map(function, inputs, batch_size=size)
+
+
+def inverse_hessian(task: Task, state: State) -> InverseHessian:
+    contents = contents_of(state)
+    precision = Precision.of(contents.x, state.fun.dtype)
+    at = _flat_solution(task, contents, state.fun, precision.dtype)
+    like = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in contents.x]
+    is_exact = task.objective.jac_derivative(contents.x) is not None
+
+    @jax.custom_jvp
+    def inverse(objective: Objective, at: Solution, failed: Array) -> InverseHessian:
+        matrix, rank = invert(_products(objective, at, like), at, precision.eps, is_exact)
+        rank = jnp.where(failed, -1, rank).astype(jnp.int32)
+        return InverseHessian(jnp.where(failed, jnp.nan, matrix), rank)
+
+    @inverse.defjvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        """d(H^-1) = -H^-1 dH H^-1, where the entries that are NaN count as 0."""
+        objective, at, _ = primals
+        found = inverse(*primals)
+        rows = jnp.nan_to_num(found.matrix)
+
+        def times_rows(objective: Objective, x: Array) -> Array:
+            lengths = jnp.sqrt(jnp.where(jnp.diagonal(rows) > 0, jnp.diagonal(rows), 1))
+            steps = precision.eps ** (1 / 3) * jnp.sqrt(jnp.abs(at.fun)) / lengths
+            return _products(objective, at, like)(x, rows, steps)
+
+        change = jax.jvp(times_rows, (objective, at.x), (tangents[0], tangents[1].x))[1]
+        change = -jnp.matmul(jnp.where(at.free[None], change, 0), rows, precision="highest")
+        return found, InverseHessian(change, jax.custom_derivatives.zero_from_primal(found.rank))
+
+    return inverse(task.objective, at, state.status != Status.CONVERGED)
+
+
+def without_start(task: Task) -> Task:
+    """Only what `inverse_hessian` reads, so that solves which differ in the rest share it."""
+    unused: dict[str, Any] = dict.fromkeys(("start", "stop", "rule", "callback", "preconditioner"))
+    return dataclasses.replace(task, **unused)
+
+
+def _flat_solution(task: Task, contents: Contents, fun: Array, dtype: Any) -> Solution:
+    x = flattening.flatten(contents.x, dtype)
+    pinned = task.pinned(contents.x, contents.jac)
+    lower, upper = (
+        flattening.flatten(task.region.project(flattening.unflatten(far, contents.x)), dtype)
+        for far in (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+    )
+    return Solution(
+        x=x,
+        fun=fun.astype(dtype),
+        gradient=flattening.flatten(optax.tree.conj(contents.jac), dtype),
+        free=jnp.ones_like(x, bool)
+        if pinned is None
+        else flattening.flatten_sizes(pinned, contents.x, dtype) == 0,
+        lower=lower,
+        upper=upper,
+    )
+
+
+def _products(objective: Objective, at: Solution, like: list[Any]) -> Products:
+    outline = objective.function.outline
+    at_once = 1 if outline.calls_host else WORKING_BYTES // (outline.bytes + 1)
+
+    def on_rows(function: Callable[[Any], Any]) -> Callable[[Array], Array]:
+        def on_row(row: Array) -> Array:
+            output = function(flattening.unflatten(row, like))
+            return flattening.flatten(optax.tree.conj(output), row.dtype)
+
+        return lambda rows: map_in_batches(on_row, rows, at_once)
+
+    def products(x: Array, rows: Array, steps: Array) -> Array:
+        push = objective.jac_derivative(flattening.unflatten(x, like))
+        if push is None:
+            return by_differences(on_rows(objective.jac), at)(x, rows, steps)
+        return on_rows(push)(rows)
+
+    return products

@@ -1,0 +1,127 @@
+"""Puts the user's x together from the solver's variables and the arrays that stay constant."""
+
+import dataclasses
+import enum
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from scg_jax._core.skeleton import Skeleton, is_array, split
+from scg_jax._core.vectors import Vector, zero_where
+from scg_jax._inputs.tables import to_array
+
+
+class Role(enum.Enum):
+    """What becomes of one array of x0."""
+
+    VARIABLE = enum.auto()
+    MASKED = enum.auto()  # a variable with fixed entries: its constants are the mask and the start
+    FROZEN = enum.auto()  # wholly fixed, and so a constant
+    PASSED = enum.auto()  # never a variable, such as a key
+
+    @property
+    def is_variable(self) -> bool:
+        return self in (Role.VARIABLE, Role.MASKED)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of x, and the role of each of its arrays."""
+
+    skeleton: Skeleton
+    roles: tuple[Role, ...]
+
+    def assemble(self, variables: list[Any], constants: list[Any], axis: int | None = None) -> Any:
+        """x. The variables may have an `axis` that the constants lack, as in a history."""
+        return self.skeleton.fill(self.arrays(variables, constants, axis))
+
+    def assemble_gradient(self, variables: list[Any], constants: list[Any]) -> Any:
+        """A pytree like x that is 0 in its frozen arrays."""
+        return self.skeleton.fill(self.gradient_arrays(variables, constants))
+
+    def arrays(
+        self, variables: list[Any], constants: list[Any], axis: int | None = None
+    ) -> list[Any]:
+        def array(variable: Any, constant: Any, mask: Any) -> Any:
+            if mask is None:
+                return constant if variable is None else variable
+            if axis is not None:
+                mask, constant = jnp.expand_dims(mask, axis), jnp.expand_dims(constant, axis)
+            return jnp.where(mask, constant, variable)
+
+        return [array(*parts) for _, *parts in self._parts(variables, constants)]
+
+    def gradient_arrays(self, variables: list[Any], constants: list[Any]) -> list[Any]:
+        def array(role: Role, variable: Any, constant: Any) -> Any:
+            if role.is_variable:
+                return variable
+            return jnp.zeros_like(constant) if role is Role.FROZEN else constant
+
+        return [array(*parts) for *parts, _ in self._parts(variables, constants)]
+
+    def masks(self, constants: list[Any]) -> list[Any]:
+        """For each variable, the mask of its fixed entries, or None."""
+        return self.variables_among([mask for *_, mask in self._parts([], constants)])
+
+    def _parts(self, variables: list[Any], constants: list[Any]) -> Iterator[tuple[Any, ...]]:
+        """The role, variable, constant and mask of each array; None for those that it lacks."""
+        variables_left, constants_left = iter(variables), iter(constants)
+        for role in self.roles:
+            variable = next(variables_left, None) if role.is_variable else None
+            mask = next(constants_left) if role is Role.MASKED else None
+            constant = None if role is Role.VARIABLE else next(constants_left)
+            yield role, variable, constant, mask
+
+    def variables_among(self, items: list[Any]) -> list[Any]:
+        """Given an item for each array of x, those of the variables."""
+        return [item for item, role in zip(items, self.roles, strict=True) if role.is_variable]
+
+    def variables_in(self, tree: Any) -> list[Any]:
+        """The variables' leaves in a pytree shaped like x, whatever stands at the other leaves."""
+        return self.variables_among(self.skeleton.at_holes(tree))
+
+    def for_each_variable(self, prefix: Any) -> list[Any]:
+        """A number, an array or None in the prefix holds for all of x that lies below it."""
+        found: dict[int, Any] = {}
+
+        def descend(node: Any, places: Any) -> None:
+            node = to_array(node)
+            whole = node is None or isinstance(node, numbers.Number) or is_array(node)
+            if whole or isinstance(places, int):
+                found.update(dict.fromkeys(jax.tree.leaves(places), node))
+                return
+            if jax.tree_util.all_leaves([node]):
+                raise ValueError(f"{node!r} is neither a number nor a pytree")
+            jax.tree.map(descend, node, places, is_leaf=lambda child: child is not node)
+
+        places = self.skeleton.treedef.unflatten(range(len(self.skeleton.leaves)))
+        descend(prefix, places)
+        return [found[place] for place in self.variables_in(places)]
+
+    def as_gradient(self, name: str, output: Any, x: Vector, constants: list[Any]) -> Vector:
+        """Check what the user's function `name` returned, and zero its fixed entries."""
+        try:
+            leaves = [jnp.asarray(leaf) for leaf in self.variables_in(output)]
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must return a pytree with the structure of x0: {error}"
+            ) from error
+        for path, leaf, variable in zip(self.paths(), leaves, x, strict=True):
+            if leaf.shape != variable.shape:
+                raise ValueError(
+                    f"{name} returned shape {leaf.shape} for x0{path}, "
+                    f"which has shape {variable.shape}."
+                )
+        return zero_where(self.masks(constants), optax.tree.cast_like(leaves, x))
+
+    def paths(self) -> list[str]:
+        """How error messages name each variable."""
+        return self.variables_among(self.skeleton.hole_paths())
+
+
+ONE_ARRAY = Layout(split(np.zeros(()))[1], (Role.VARIABLE,))

@@ -1,0 +1,107 @@
+"""The inverse of the Hessian at a minimum, with NaN for what the objective does not determine.
+
+Inverting H as it stands loses digits in proportion to its condition number, which in float32 is all
+of them for many a regression. So H is measured three times, along the rows of a matrix C:
+
+1. Along the axes. Its eigenvectors give a C with C H C' near the identity.
+2. Along that C, which it corrects. A soft curvature is now no difference of stiff ones.
+3. Along the new C, at a point that is as good a solution as x. Where C H C' is not the identity
+   again, the curvature was flat, negative, noise, or no more than an effect of the error in x.
+
+The inverse is C'C over the directions that pass. The code runs on NumPy or JAX arrays alike.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+AGREEMENT = 0.1  # relative, of a curvature at the two points
+ROUNDINGS = 4  # of x, by which the second point differs beyond twice the Newton step
+DOUBTFUL_SHARE = 0.02  # of a variance, from which the directions that failed make it NaN
+GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+
+# Given a point, directions as rows, and a safe step along each: H times each direction.
+Products = Callable[[Any, Any, Any], Any]
+
+
+class Solution(NamedTuple):
+    """With x as one real array."""
+
+    x: Any
+    fun: Any
+    gradient: Any
+    free: Any  # False where a variable is fixed or rests on a bound
+    lower: Any
+    upper: Any
+
+
+def by_differences(gradients: Callable[[Any], Any], at: Solution) -> Products:
+    """Central differences of `gradients`, which takes and returns a row for each point."""
+    xp = at.x.__array_namespace__()
+
+    def products(x: Any, rows: Any, steps: Any) -> Any:
+        def step_inside(rows: Any) -> Any:
+            room = xp.where(rows > 0, (at.upper - x)[None], (at.lower - x)[None]) / rows
+            return xp.minimum(steps, xp.min(xp.where(rows == 0, xp.inf, room), axis=1))[:, None]
+
+        ahead, back = step_inside(rows), step_inside(-rows)
+        points = xp.concat([x[None] + ahead * rows, x[None] - back * rows])
+        found = gradients(xp.clip(points, at.lower[None], at.upper[None]))
+        return (found[: len(x)] - found[len(x) :]) / (ahead + back)
+
+    return products
+
+
+def invert(products: Products, at: Solution, eps: float, is_exact: bool) -> tuple[Any, Any]:
+    """The inverse and its rank. `eps` is the relative error of a gradient."""
+    x, free, xp = at.x, at.free, at.x.__array_namespace__()
+    identity, error = xp.eye(len(x), dtype=x.dtype), eps if is_exact else eps ** (2 / 3)
+
+    def measure(point: Any, rows: Any, sizes: Any) -> Any:
+        """C H C', with the identity for H in the variables that are not free."""
+        moving = xp.where(free[None], rows, 0)
+        reach = xp.max(xp.abs(moving) / sizes[None], axis=1)
+        found = products(point, moving, eps ** (1 / 3) / xp.where(reach > 0, reach, 1))
+        matrix = _times(xp.where(free[None], found, rows), rows.T)
+        return matrix / 2 + matrix.T / 2
+
+    def decompose(matrix: Any) -> tuple[Any, Any]:
+        """The eigenvalues, and the eigenvectors as rows. If it is not finite, all fail."""
+        values, columns = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))
+        return xp.where(xp.all(xp.isfinite(matrix)), values, xp.nan), columns.T
+
+    def whitened(values: Any, rows: Any, least: float) -> Any:
+        return rows / xp.sqrt(xp.maximum(xp.abs(values), least))[:, None]
+
+    sizes = xp.where(x == 0, 1, xp.abs(x))
+    hessian = measure(x, identity, sizes)
+    stiffness = xp.abs(xp.linalg.diagonal(hessian))
+    units = 1 / xp.sqrt(xp.where(stiffness > 0, stiffness, 1))
+    values, rows = decompose(units[:, None] * hessian * units[None])
+    rows = whitened(values, rows, error) * units[None]
+    # Along a doubtful direction the Newton step is noise over noise, and would lead far away.
+    slopes = xp.where(values > error**0.5, _times(rows, xp.where(free, at.gradient, 0)), 0)
+    jitter = xp.asarray(np.sin(1 + GOLDEN_ANGLE * np.arange(len(x))), dtype=x.dtype)
+    shift = ROUNDINGS * eps * xp.abs(x) * jitter - 2 * _times(slopes, rows)
+    nearby = xp.clip(x + xp.where(free & xp.isfinite(shift), shift, 0), at.lower, at.upper)
+
+    rows = xp.where(xp.isfinite(rows), rows, identity)  # no function is asked about NaN
+    sizes = xp.maximum(xp.abs(x), xp.sqrt(xp.abs(at.fun)) * units)
+    sizes = xp.where(sizes > 0, sizes, 1)
+    values, turn = decompose(measure(x, rows, sizes))
+    rows = _times(whitened(xp.where(xp.isfinite(values), values, 1), turn, error**0.5), rows)
+
+    changes, turn = decompose(measure(nearby, rows, 2 * sizes) - identity)
+    rows, passed = _times(turn, rows), (xp.abs(changes) <= AGREEMENT) & xp.isfinite(values)
+    sure, doubtful = (xp.where(flag[:, None] & free[None], rows, 0) for flag in (passed, ~passed))
+    inverse = _times(sure.T, sure)
+    known = xp.sum(doubtful**2, axis=0) <= DOUBTFUL_SHARE * xp.linalg.diagonal(inverse)
+    is_unknown = ~(known[:, None] & known[None]) & free[:, None] & free[None]
+    return xp.where(is_unknown, xp.nan, inverse), xp.maximum(xp.sum(passed) - xp.sum(~free), 0)
+
+
+def _times(left: Any, right: Any) -> Any:
+    with jax.default_matmul_precision("highest"):  # or a GPU would round to 10 bits
+        return left @ right

@@ -1,0 +1,46 @@
+"""Keeps the time for a solve that the host runs in slices, and its checkpoint up to date."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+
+from scg_jax._task.result import Result
+
+SLICE_SECONDS = 0.25  # how long the host waits to have a solve back
+CHECKPOINT_SECONDS = 55.0  # which leaves a few of the minute for the writing
+
+
+class Supervisor:
+    def __init__(self, time_limit: float | None, write: Callable[[Result], None] | None) -> None:
+        self.has_limit, self.has_checkpoint = time_limit is not None, write is not None
+        self._write, now = write, time.monotonic()
+        self._deadline = math.inf if time_limit is None else now + float(time_limit)
+        self._written = now
+
+    @property
+    def is_needed(self) -> bool:
+        return self.has_limit or self.has_checkpoint
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return time.monotonic() >= self._deadline
+
+    def slice_length(self, iterations_per_second: float) -> int:
+        seconds = min(SLICE_SECONDS, self._deadline - time.monotonic())
+        return max(1, int(iterations_per_second * seconds))
+
+    @contextlib.contextmanager
+    def clock_stopped(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        self._deadline += time.monotonic() - began
+
+    def checkpoint(self, result: Callable[[], Result]) -> None:
+        if self._write is not None:
+            self._written = time.monotonic()
+            self._write(result())
+
+    def checkpoint_if_due(self, result: Callable[[], Result]) -> None:
+        if time.monotonic() - self._written >= CHECKPOINT_SECONDS:
+            self.checkpoint(result)
