@@ -9,23 +9,20 @@ import dataclasses
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scg_jax._core.programs import call_compiled, find_program
+from scg_jax._api.slice_programs import prepare
 from scg_jax._core.status import Status
 from scg_jax._task.observers import ProgressBar
 from scg_jax._task.result import Result
 from scg_jax._task.state import State, Structure, with_contents
 from scg_jax._task.supervisor import Supervisor
 from scg_jax._task.task import Task
-
-_NO_CONSTANTS = Structure([])
-_NOT_PREPARED: dict[str, Any] = dict.fromkeys(("objective", "stop", "rule", "callback"))
 
 
 def solve_in_slices(task: Task, supervisor: Supervisor, calls_python: bool) -> Result:
@@ -35,7 +32,7 @@ def solve_in_slices(task: Task, supervisor: Supervisor, calls_python: bool) -> R
     try:
         while solve.run_slice() == Status.RUNNING:
             if supervisor.is_out_of_time:
-                return solve.cut_short(Status.TIME_LIMIT)
+                return solve.cut_short()
             supervisor.checkpoint_if_due(solve.result)
     except KeyboardInterrupt:
         if solve.has_result:
@@ -49,30 +46,17 @@ def solve_in_slices(task: Task, supervisor: Supervisor, calls_python: bool) -> R
 
 class _SlicedSolve:
     def __init__(self, task: Task, supervisor: Supervisor, calls_python: bool) -> None:
-        self._supervisor, self._calls_python, self._structure = (
-            supervisor,
-            calls_python,
-            task.structure,
-        )
+        self._supervisor, self._calls_python = supervisor, calls_python
+        self._constants, self._slices = task.structure.constants, 0
+        self._programs, self._state, self._data = prepare(task)
+        self._nit = int(jax.device_get(task.start.nit)) if isinstance(task.start, State) else 0
         is_watched = task.stop or task.callback or task.progress or task.history
         has_gtol = task.limits.gtol is not None and task.method.traits.safeguarded
         # Most of the program is for examinations, and is not compiled until a solve comes to one.
-        may_need_none = has_gtol and not is_watched and not isinstance(task.start, State)
-        start = task.start
-        if isinstance(start, State):
-            start = with_contents(start, structure=_NO_CONSTANTS)
-        blank = dataclasses.replace(task, start=start, structure=_NO_CONSTANTS, **_NOT_PREPARED)
-        self._result: Result = call_compiled(Task.prepare, blank)
-        self._task = dataclasses.replace(task, start=[])
-        self._nit = int(jax.device_get(start.nit)) if isinstance(start, State) else 0
-        self._slices = 0
-        self._use(_run_until_examination if may_need_none else _run)
+        self._use(examines=bool(is_watched or not has_gtol or isinstance(task.start, State)))
 
-    def _use(self, stage: Callable[[State, Any, Task], Result]) -> None:
-        state = self._result.state
-        donated = len(jax.tree.leaves(state))
-        self._program, arrays = find_program(stage, (state, np.int32(0), self._task), (), donated)
-        self._data = arrays[donated + 1 :]
+    def _use(self, examines: bool) -> None:
+        self._program = self._programs.slice(examines)
         # The last solve's speed is a fair guess, unless time is short or Python code has a say.
         is_known = not (self._supervisor.has_limit or self._calls_python)
         self._rate = self._program.iterations_per_second if is_known else 0.0
@@ -81,7 +65,7 @@ class _SlicedSolve:
 
     @property
     def has_result(self) -> bool:
-        return self._slices > 0 and not self._result.state.status.is_deleted()
+        return self._slices > 0 and not self._state[0].is_deleted()
 
     def run_slice(self) -> int:
         if self._slices == 1:  # NumPy data would be copied for every slice
@@ -94,41 +78,26 @@ class _SlicedSolve:
         self._rate = self._program.iterations_per_second = done / (time.perf_counter() - began)
         if status == Status.RUNNING and done < length:
             with self._supervisor.clock_stopped():
-                self._use(_run)
+                self._use(examines=True)
         return status
 
-    def _advance(self, length: int) -> tuple[int, int]:
-        leaves = jax.tree.leaves(self._result.state)
-        self._result = self._program.run(*leaves, np.int32(length), *self._data)
-        status, nit = jax.device_get((self._result.state.status, self._result.state.nit))
-        return int(status), int(nit)
+    def _advance(self, length: int) -> list[int]:
+        run = self._program.run
+        self._state, self._success, report = run(*self._state, np.int32(length), *self._data)
+        with jax.transfer_guard_device_to_host("allow"):
+            return report.tolist()
 
     def result(self) -> Result:
         """The constants of x have stayed out of the loop, so a frozen leaf is never copied."""
-        constants = [
-            leaf if isinstance(leaf, jax.Array) else jnp.array(leaf)
-            for leaf in self._structure.constants
-        ]
-        state = with_contents(self._result.state, structure=Structure(constants))
-        return Result(self._result.success, state)
+        state = self._programs.state_of(self._state)
+        if self._constants:
+            arrays = [c if isinstance(c, jax.Array) else jnp.array(c) for c in self._constants]
+            state = with_contents(state, structure=Structure(arrays))
+        return Result(self._success, state)
 
-    def cut_short(self, status: Status) -> Result:
-        result = self.result()
-        code = jax.device_put(np.int32(status))
-        return Result(result.success, dataclasses.replace(result.state, status=code))
-
-
-def _run(state: State, length: Any, task: Task) -> Result:
-    return _without_constants(dataclasses.replace(task, start=state, slice_length=length).run())
-
-
-def _run_until_examination(state: State, length: Any, task: Task) -> Result:
-    task = dataclasses.replace(task, start=state, slice_length=length)
-    return _without_constants(task.run_until_examination())
-
-
-def _without_constants(result: Result) -> Result:
-    return Result(result.success, with_contents(result.state, structure=_NO_CONSTANTS))
+    def cut_short(self) -> Result:
+        status = jax.device_put(np.int32(Status.TIME_LIMIT))
+        return Result(self._success, dataclasses.replace(self.result().state, status=status))
 
 
 @contextlib.contextmanager

@@ -75,7 +75,9 @@ class Skeleton:
         return [jax.tree_util.keystr(path) for path, leaf in marked if leaf is HOLE]
 
     def _key(self) -> Hashable:
-        return self.treedef, tuple(map(identity, self.leaves))
+        return self.treedef, tuple(
+            [None if leaf is HOLE else identity(leaf) for leaf in self.leaves]
+        )
 
     def __hash__(self) -> int:
         return hash(self._key())

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -190,7 +191,13 @@ def _unpack(output: Any, has_aux: bool) -> tuple[Any, Any]:
     return tuple(output) if has_aux else (output, None)
 
 
+def _is_strong_float(kind: Any) -> bool:
+    return kind.dtype in (np.float32, np.float64) and not (kind.shape or kind.weak_type)
+
+
 def _as_real_scalar(value: Any) -> Array:
+    if isinstance(value, jax.Array) and _is_strong_float(jax.typeof(value)):
+        return value
     if not (isinstance(value, int | float | complex) or hasattr(value, "dtype")):
         raise TypeError(f"fun must return a real scalar, but returned {value!r}.")
     value = jnp.asarray(value)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from scg_jax._core.skeleton import split
+from scg_jax._core.skeleton import is_array, split
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.layout import ONE_ARRAY, Layout, Role
 from scg_jax._inputs.models import is_inexact, is_model, is_numeric, variable_flags
@@ -23,7 +23,8 @@ class Start(NamedTuple):
 
 
 def find_variables(x0: Any, name: str) -> Start:
-    if isinstance(x0, jax.Array) and is_numeric(x0) and x0.size:
+    is_one_array = isinstance(x0, jax.Array) or (type(x0) is np.ndarray and is_array(x0))
+    if is_one_array and is_numeric(x0) and x0.size:
         return Start(to_floats([x0]), [], ONE_ARRAY)
     tree = numbers_to_arrays(x0)
     arrays, skeleton = split(tree)

@@ -1,0 +1,97 @@
+"""The programs of a solve in slices: one prepares a state, and one takes it to the next.
+
+Preparing does not depend on the objective, nor a slice on whether the solve is new or resumed, so
+both are widely shared. A short solve would notice the search for them, so a task keeps its own.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from scg_jax._core.cache import Cache
+from scg_jax._core.programs import Program, find_program
+from scg_jax._core.skeleton import Skeleton, split
+from scg_jax._task.result import Result
+from scg_jax._task.state import State, Structure, with_contents
+from scg_jax._task.task import Task
+
+_NO_CONSTANTS = Structure([])
+
+
+class SlicePrograms:
+    """For tasks of one structure. A state travels between the programs as a list of arrays."""
+
+    def __init__(self, skeleton: Skeleton, arrays: list[Any]) -> None:
+        # With its index in the place of each array, a part of the task says which arrays it has.
+        numbered = skeleton.fill(range(len(arrays)))
+        self.start_at = jax.tree.leaves(_start_of(numbered))
+        self.data_at = jax.tree.leaves(_all_but_start(numbered))
+        task = skeleton.fill(arrays)
+        self.prepare, inputs = find_program(_prepare, (_start_of(task),))
+        self._treedef: Any = jax.tree.structure(self.prepare.run.eval_shape(*inputs))
+        self._task = split(_all_but_start(task))[1]
+        self._slices: dict[bool, Program] = {}
+
+    def state_of(self, leaves: list[Any]) -> State:
+        return self._treedef.unflatten(leaves)
+
+    def slice(self, examines: bool) -> Program:
+        """It takes a state, a number of iterations and the data, and uses up the state."""
+        if examines not in self._slices:
+            size, hole = self._treedef.num_leaves, np.zeros(())
+            inputs = (
+                self.state_of([hole] * size),
+                hole,
+                self._task.fill([hole] * len(self.data_at)),
+            )
+            stage = _slice if examines else _slice_until_examination
+            self._slices[examines] = find_program(stage, inputs, donated=size)[0]
+        return self._slices[examines]
+
+
+_known: Cache[SlicePrograms] = Cache()
+
+
+def prepare(task: Task) -> tuple[SlicePrograms, list[Array], list[Any]]:
+    """The programs, the first state, and the data."""
+    arrays, skeleton = split(task)
+    programs = _known.get(skeleton, lambda: SlicePrograms(skeleton, arrays))
+    state = programs.prepare.run(*[arrays[at] for at in programs.start_at])
+    return programs, jax.tree.leaves(state), [arrays[at] for at in programs.data_at]
+
+
+def _start_of(task: Task) -> Task:
+    start = _without_constants(task.start) if isinstance(task.start, State) else task.start
+    unused: dict[str, Any] = dict.fromkeys(("objective", "stop", "rule", "callback"))
+    return dataclasses.replace(task, start=start, structure=_NO_CONSTANTS, **unused)
+
+
+def _all_but_start(task: Task) -> Task:
+    return dataclasses.replace(task, start=[])
+
+
+def _prepare(task: Task) -> State:
+    return task.prepare().state
+
+
+def _slice(state: State, length: Array, task: Task) -> Any:
+    return _outputs(dataclasses.replace(task, start=state, slice_length=length).run())
+
+
+def _slice_until_examination(state: State, length: Array, task: Task) -> Any:
+    task = dataclasses.replace(task, start=state, slice_length=length)
+    return _outputs(task.run_until_examination())
+
+
+def _outputs(result: Result) -> tuple[list[Array], Array, Array]:
+    """The state, whether it is a success, and what the host must know: the status and nit."""
+    leaves = jax.tree.leaves(_without_constants(result.state))
+    return leaves, result.success, jnp.stack([result.status, result.nit])
+
+
+def _without_constants(state: State) -> State:
+    return with_contents(state, structure=_NO_CONSTANTS)
