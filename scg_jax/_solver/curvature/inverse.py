@@ -1,11 +1,11 @@
 """The inverse of the Hessian at a minimum, with NaN for what the objective does not determine.
 
 Inverting H as it stands loses digits in proportion to its condition number, which in float32 is all
-of them for many a regression. So H is measured three times, along the rows of a matrix C:
+of them for many a regression. So H is measured repeatedly, along the rows of a matrix C:
 
 1. Along the axes. Its eigenvectors give a C with C H C' near the identity.
 2. Along that C, which it corrects. A soft curvature is now no difference of stiff ones.
-3. Along the new C, at a point that is as good a solution as x. Where C H C' is not the identity
+3. Along the new C, at two points that are as good a solution as x. Where C H C' is not the identity
    again, the curvature was flat, negative, noise, or no more than an effect of the error in x.
 
 The inverse is C'C over the directions that pass. The code runs on NumPy or JAX arrays alike.
@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-AGREEMENT = 0.1  # relative, of a curvature at the two points
-ROUNDINGS = 4  # of x, by which the second point differs beyond twice the Newton step
+AGREEMENT = 0.1  # relative, of a curvature at x and at those points
+ROUNDINGS = 4  # of x, by which they lie on either side of the Newton step
 DOUBTFUL_SHARE = 0.02  # of a variance, from which the directions that failed make it NaN
 GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
@@ -83,9 +83,9 @@ def invert(products: Products, at: Solution, eps: float, is_exact: bool) -> tupl
     rows = whitened(values, rows, error) * units[None]
     # Along a doubtful direction the Newton step is noise over noise, and would lead far away.
     slopes = xp.where(values > error**0.5, _times(rows, xp.where(free, at.gradient, 0)), 0)
-    jitter = xp.asarray(np.sin(1 + GOLDEN_ANGLE * np.arange(len(x))), dtype=x.dtype)
-    shift = ROUNDINGS * eps * xp.abs(x) * jitter - 2 * _times(slopes, rows)
-    nearby = xp.clip(x + xp.where(free & xp.isfinite(shift), shift, 0), at.lower, at.upper)
+    newton = -_times(slopes, rows)
+    uneven = xp.asarray(np.sin(1 + GOLDEN_ANGLE * np.arange(len(x))), dtype=x.dtype)
+    rounding = ROUNDINGS * eps * xp.abs(x) * uneven
 
     rows = xp.where(xp.isfinite(rows), rows, identity)  # no function is asked about NaN
     sizes = xp.maximum(xp.abs(x), xp.sqrt(xp.abs(at.fun)) * units)
@@ -93,8 +93,12 @@ def invert(products: Products, at: Solution, eps: float, is_exact: bool) -> tupl
     values, turn = decompose(measure(x, rows, sizes))
     rows = _times(whitened(xp.where(xp.isfinite(values), values, 1), turn, error**0.5), rows)
 
-    changes, turn = decompose(measure(nearby, rows, 2 * sizes) - identity)
-    rows, passed = _times(turn, rows), (xp.abs(changes) <= AGREEMENT) & xp.isfinite(values)
+    passed = xp.isfinite(values)
+    for shift in (newton + rounding, newton - rounding):  # noise may pass one by chance
+        nearby = xp.clip(x + xp.where(free & xp.isfinite(shift), shift, 0), at.lower, at.upper)
+        change = measure(nearby, rows, 2 * sizes) - identity
+        changes, turn = decompose(xp.where(passed[:, None] & passed[None], change, identity))
+        rows, passed = _times(turn, rows), xp.abs(changes) <= AGREEMENT
     sure, doubtful = (xp.where(flag[:, None] & free[None], rows, 0) for flag in (passed, ~passed))
     inverse = _times(sure.T, sure)
     known = xp.sum(doubtful**2, axis=0) <= DOUBTFUL_SHARE * xp.linalg.diagonal(inverse)
