@@ -1,5 +1,6 @@
 """`scipy_method` beside SciPy's own CG. All problems share one size, and so one compilation."""
 
+import pickle
 import threading
 
 import helpers
@@ -27,7 +28,7 @@ def test_results_look_like_those_of_cg():
         solve(rosen, **keywords),
         scipy.optimize.minimize(rosen, X0, method="CG", **keywords),
     )
-    assert ours.keys() == theirs.keys()
+    assert ours.keys() == theirs.keys() | {"hess_inv"}
     assert (ours.success, ours.status, ours.message) == (True, 0, theirs.message)
     assert type(ours.x) is np.ndarray and ours.x.dtype == np.float64
     assert ours.fun == rosen(ours.x)
@@ -37,6 +38,23 @@ def test_results_look_like_those_of_cg():
     with jax.enable_x64(True):
         native = scg_jax.minimize(helpers.rosen, X0, gtol=1e-5, history="x", maxiter=100)
         assert_allclose(ours.allvecs[:10], native.history.x[:10], rtol=1e-8)
+
+
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_hess_inv_is_the_true_one_and_costs_nothing_until_it_is_used(jac):
+    calls = []
+    result = solve(lambda x: calls.append(x) or rosen(x), jac=jac)
+    copy = pickle.loads(pickle.dumps(result))
+    assert "hess_inv" in repr(result) and len(calls) == result.nfev
+    expected = np.linalg.inv(scipy.optimize.rosen_hess(result.x))
+    assert_allclose(result.hess_inv.todense(), expected, rtol=1e-7 if jac else 1e-4)
+    assert_allclose(result.hess_inv @ np.ones(3), expected.sum(1), rtol=1e-4)
+    assert_array_equal(
+        np.diag(result.hess_inv), np.diag(pickle.loads(pickle.dumps(result)).hess_inv)
+    )
+    with pytest.raises(ValueError, match="before the result is pickled"):
+        copy.hess_inv.todense()
+    assert np.isnan(solve(rosen, jac=jac, options={"maxiter": 2}).hess_inv.todense()).all()
 
 
 @pytest.mark.parametrize("jac", ["function", True, None])

@@ -1,0 +1,209 @@
+"""`save` and `load`."""
+
+import collections
+import json
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import ROOT, least_squares
+from numpy.testing import assert_allclose, assert_array_equal
+
+from scg_jax import BatchResult, Status, load, minimize, multistart, save
+
+QUICK = {"gtol": 1e-9, "method": "prp+"}  # which compiles soonest
+FORMAT_1 = ROOT / "tests/data/format_1.npz"
+RNG = np.random.default_rng(0)
+DATA = MATRIX, TARGETS = RNG.normal(size=(12, 4)), RNG.normal(size=12)
+FIELDS = [
+    "x",
+    "fun",
+    "jac",
+    "aux",
+    "success",
+    "status",
+    "nit",
+    "nfev",
+    "njev",
+    "nhev",
+    "history",
+    "hess_inv",
+]
+
+
+class Line(NamedTuple):
+    slope: float
+    intercept: float
+
+
+def line_misfit(x):
+    residuals = x["line"].slope * jnp.arange(3) + x["line"].intercept - jnp.array([1, 3, 4])
+    return x["weight"] * residuals @ residuals, {"residuals": residuals, "unit": "m"}
+
+
+LINE_START = {"line": Line(0.0, 0.0), "weight": 0.5}
+LINE_OPTIONS = QUICK | {"has_aux": True, "fixed": {"line": False, "weight": True}}
+
+
+def assert_same_fields(actual, expected):
+    def bits(leaf):
+        is_key = isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype)
+        return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+
+    for name in FIELDS:
+        found, wanted = (jax.tree.map(bits, getattr(one, name)) for one in (actual, expected))
+        assert jax.tree.structure(found) == jax.tree.structure(wanted), name
+        for left, right in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
+            assert (left.dtype, left.tobytes()) == (right.dtype, right.tobytes()), name
+
+
+def test_a_file_of_format_1_opens_whole_and_resumes():
+    """The line through (0, 1), (1, 3) and (2, 4), by least squares. Never write this file anew."""
+    result = load(FORMAT_1, like=LINE_START)
+    assert result.success and (result.nit, result.nfev, result.njev, result.nhev) == (2, 8, 3, 0)
+    assert_allclose([*result.x["line"], result.x["weight"], result.fun], [1.5, 7 / 6, 0.5, 1 / 12])
+    assert_allclose(jax.tree.leaves(result.jac), 0, atol=1e-9)
+    assert_allclose(result.aux["residuals"], [1 / 6, -1 / 3, 1 / 6])
+    assert result.aux["unit"] == "m"
+    assert_allclose(result.history.fun[::2], [13, 1 / 12, np.nan])
+    assert_allclose(result.history.x["line"].slope[::2], [0, 1.5, np.nan])
+    assert_allclose(result.hess_inv, [[1 / 2, -1 / 2, 0], [-1 / 2, 5 / 6, 0], [0, 0, 0]])
+    assert_allclose(result.standard_errors(3)["line"].slope, 12**-0.5)
+    again = minimize(line_misfit, result.state, **LINE_OPTIONS)
+    assert again.success and (again.nit, again.nfev) == (2, 9)
+
+
+def test_without_like_a_class_keeps_the_order_of_its_fields():
+    line = load(FORMAT_1).x["line"]
+    assert type(line) is collections.OrderedDict and list(line) == ["slope", "intercept"]
+
+
+def test_float64_stays_whole_where_x64_is_off(float32):
+    assert load(FORMAT_1).fun.dtype == np.float64
+
+
+def test_every_kind_of_leaf_comes_back_bit_for_bit(tmp_path):
+    x0 = {
+        "half": jnp.ones(2, jnp.bfloat16),
+        "rest": [np.ones(2, complex), ({1: np.zeros((0, 3))}, None, "text")],
+        "key": jax.random.key(3),
+    }
+
+    def fun(x):
+        value = jnp.sum(x["half"].astype(float) ** 2) + jnp.sum(abs(x["rest"][0] - 2j) ** 2)
+        return value, (jnp.arange(2), 1.5)
+
+    result = minimize(fun, x0, has_aux=True, history="x", maxiter=1, **QUICK)
+    save(tmp_path / "result", result)
+    assert os.listdir(tmp_path) == ["result"]
+    for like in (None, x0):
+        assert_same_fields(load(tmp_path / "result", like), result)
+    assert load(tmp_path / "result").message == result.message
+
+
+def test_a_loaded_solve_goes_on_from_its_x_with_its_counts(tmp_path):
+    part = minimize(least_squares, np.zeros(4), DATA, maxiter=2, **QUICK)
+    save(tmp_path / "part.npz", part)
+    state = load(tmp_path / "part.npz").state
+    fresh, resumed = (minimize(least_squares, x0, DATA, **QUICK) for x0 in (part.x, state))
+    assert resumed.success
+    assert_allclose(resumed.x, np.linalg.lstsq(*DATA)[0], atol=1e-9)
+    assert (resumed.nit, resumed.njev) == (part.nit + fresh.nit, part.njev + fresh.njev)
+
+
+def test_a_loaded_batch_resumes_only_its_unfinished_starts(tmp_path):
+    starts = np.array([np.linalg.lstsq(*DATA)[0] + 1e-12, np.ones(4), np.full(4, np.nan)])
+    batch = multistart(least_squares, starts, DATA, maxiter=1, **QUICK)
+    assert list(batch.status) == [Status.CONVERGED, Status.MAX_ITER, Status.NONFINITE]
+    save(tmp_path / "batch.npz", batch)
+    loaded = load(tmp_path / "batch.npz", like=np.zeros(4))
+    assert type(loaded) is BatchResult and len(loaded.minima()) == 1
+    assert_same_fields(loaded, batch)
+    resumed = multistart(least_squares, loaded.state, DATA, **QUICK)
+    assert list(resumed.success) == [True, True, False]
+    for row in (0, 2):
+        assert_same_fields(resumed[row], batch[row])
+    stricter = multistart(least_squares, loaded.state, DATA, **QUICK | {"gtol": 1e-13})
+    assert stricter.nfev[0] > batch.nfev[0]
+
+
+def with_header(path, **changes):
+    with np.load(FORMAT_1) as archive:
+        arrays = dict(archive)
+    np.savez(path, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | changes)})
+
+
+@pytest.mark.parametrize(
+    ("write", "cause"),
+    [
+        (lambda path: path.write_bytes(b""), "truncated"),
+        (lambda path: path.write_text("x,y\n1,2\n"), "not an .npz"),
+        (lambda path: np.savez(path, x=np.ones(3)), "did not write"),
+        (lambda path: np.savez(path, header=np.array([print], object)), "did not write"),
+        (lambda path: with_header(path, version=2), "version 2, from a newer"),
+        (lambda path: with_header(path, roles=["variable"] * 9), "damaged"),
+    ],
+)
+def test_a_bad_file_is_named_with_the_cause(write, cause, tmp_path):
+    write(tmp_path / "bad.npz")
+    with pytest.raises(ValueError, match=f"bad.npz: .*{cause}"):
+        load(tmp_path / "bad.npz")
+
+
+def test_a_file_that_is_cut_or_altered_anywhere_is_refused_or_still_right(tmp_path):
+    whole, path, original = FORMAT_1.read_bytes(), tmp_path / "bad.npz", load(FORMAT_1)
+    for place in np.random.default_rng(0).integers(len(whole), size=60):
+        path.write_bytes(whole[:place])
+        with pytest.raises(ValueError, match=r"bad\.npz: it is truncated"):
+            load(path)
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x10]) + whole[place + 1 :])
+        try:
+            loaded = load(path)
+        except ValueError as error:
+            assert "bad.npz" in str(error)
+        else:
+            assert_same_fields(loaded, original)
+
+
+@pytest.mark.parametrize(
+    ("like", "cause"),
+    [
+        (np.zeros(3), r"like has the arrays x, but the file has x\[line\]\[slope\]"),
+        ({"line": Line(0.0, 0.0), "scale": 0.5}, r"x\[scale\]"),
+        ({"line": Line(0.0, 0.0), "weight": np.ones(2)}, r"shape \(2,\) for x\[weight\]"),
+    ],
+)
+def test_a_like_that_does_not_match_is_refused(like, cause):
+    with pytest.raises(ValueError, match=f"format_1.npz: .*{cause}"):
+        load(FORMAT_1, like)
+
+
+def test_a_write_that_fails_leaves_the_last_good_file(tmp_path):
+    resource = pytest.importorskip("resource")
+    path, result = tmp_path / "result.npz", load(FORMAT_1)
+    path.write_bytes(b"the last good file")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, before[1]))
+    try:
+        with pytest.raises(OSError, match=r"result\.npz"):
+            save(path, result)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert os.listdir(tmp_path) == ["result.npz"]
+    assert path.read_bytes() == b"the last good file"
+
+
+def test_bad_arguments_are_refused(tmp_path):
+    result = load(FORMAT_1)
+    with pytest.raises(TypeError, match="path must be"):
+        save(result, tmp_path / "swapped.npz")
+    with pytest.raises(TypeError, match="result must be"):
+        save(tmp_path / "state.npz", result.state)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda result: save(tmp_path / "traced.npz", result))(result)
+    with pytest.raises(FileNotFoundError):
+        load(tmp_path / "missing.npz")
+    assert_array_equal(os.listdir(tmp_path), [])
