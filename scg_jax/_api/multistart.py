@@ -9,18 +9,18 @@ import jax
 from scg_jax._api.minimize import options_from_keywords
 from scg_jax._api.supervision import supervisor_for
 from scg_jax._batch import threads
-from scg_jax._batch.job import (
-    Job,
-    build_job,
+from scg_jax._batch.processes import solve_across_processes
+from scg_jax._batch.result import BatchResult
+from scg_jax._batch.schedule import Schedule
+from scg_jax._batch.template import (
+    BatchTemplate,
+    build_template,
     invert_hessians,
     schedule_for,
     solve_on_devices,
     solve_rows,
 )
-from scg_jax._batch.processes import solve_across_processes
-from scg_jax._batch.result import BatchResult
-from scg_jax._batch.schedule import Request
-from scg_jax._core.skeleton import is_traced
+from scg_jax._core.static_tree import is_traced
 from scg_jax._task.intake import call_for
 from scg_jax._task.result import Result
 from scg_jax._task.state import public_part, with_contents
@@ -65,25 +65,25 @@ def multistart(
         -1.030 2
     """
     checked = options_from_keywords(fun, options)
-    request, devices = Request(schedule, lanes), _check_devices(devices)
+    asked, devices = Schedule(schedule, lanes), _check_devices(devices)
     call = call_for(checked.method)
     is_whole = call.is_staged or any(map(_stays_on_device, jax.tree.leaves((x0s, batched_args))))
     # Each of the devices runs a program of its own, which no mesh can hold.
     leaves_mesh = devices is not None and call.is_plain and not is_whole
     with jax.set_mesh(None) if leaves_mesh else contextlib.nullcontext():
-        columns, job, structure = build_job(checked, x0s, args, batched_args, request, call)
-        supervisor = supervisor_for(checked, call, structure, (columns, job), devices)
+        columns, template, structure = build_template(checked, x0s, args, batched_args, asked, call)
+        supervisor = supervisor_for(checked, call, structure, (columns, template), devices)
         if is_whole and checked.needs_clock:
             raise ValueError(
                 "time_limit and checkpoint need the host to hand out the starts, but these are "
                 "sharded. Pass them unsharded, with devices=jax.devices()."
             )
-        if is_whole or call.owners or any(map(is_traced, jax.tree.leaves(job))):
-            result = _solve_as_one_program(columns, job, devices, call)
+        if is_whole or call.owners or any(map(is_traced, jax.tree.leaves(template))):
+            result = _solve_as_one_program(columns, template, devices, call)
         else:
-            result = _solve_from_host(columns, job, devices, supervisor)
+            result = _solve_from_host(columns, template, devices, supervisor)
         if checked.hess_inv:
-            found = call.run(invert_hessians, columns, public_part(result.state), job)
+            found = call.run(invert_hessians, columns, public_part(result.state), template)
             result = Result(result.success, with_contents(result.state, inverse_hessian=found))
     call.finish(result, is_watched=bool(checked.callback or checked.progress))
     supervisor.checkpoint(lambda: result)
@@ -91,17 +91,17 @@ def multistart(
 
 
 def _solve_from_host(
-    columns: list[Any], job: Job, devices: list[Any] | None, supervisor: Supervisor
+    columns: list[Any], template: BatchTemplate, devices: list[Any] | None, supervisor: Supervisor
 ) -> Result:
-    local = [threads.home_of((columns, job))]
+    local = [threads.home_of((columns, template))]
     if devices is not None:
         local = [device for device in devices if device.process_index == jax.process_index()]
     if not local:
         raise ValueError("devices holds no device of this process.")
-    workers = threads.workers_for(local, job)
-    capacity = threads.chunk_capacity(columns, job, workers, supervisor.is_needed)
-    chosen = schedule_for(columns, job, capacity, threads.is_cpu(local[0]))
-    quiet, progress = job.without_progress(chosen), job.task.progress
+    workers = threads.workers_for(local, template)
+    capacity = threads.chunk_capacity(columns, template, workers, supervisor.is_needed)
+    chosen = schedule_for(columns, template, capacity, threads.is_cpu(local[0]))
+    quiet, progress = template.without_progress(chosen), template.task.progress
 
     def solve_here(columns: list[Any]) -> Any:
         return threads.solve_in_chunks(columns, quiet, workers, capacity, progress, supervisor)
@@ -120,11 +120,11 @@ def _stays_on_device(column: Any) -> bool:
 
 
 def _solve_as_one_program(
-    columns: list[Any], job: Job, devices: list[Any] | None, call: Call
+    columns: list[Any], template: BatchTemplate, devices: list[Any] | None, call: Call
 ) -> Result:
     if devices is None:
-        return call.run(solve_rows, columns, None, job)
-    return call.run(solve_on_devices, columns, job, tuple(devices))
+        return call.run(solve_rows, columns, None, template)
+    return call.run(solve_on_devices, columns, template, tuple(devices))
 
 
 def _check_devices(devices: Any) -> list[Any] | None:

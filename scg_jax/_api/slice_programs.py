@@ -14,23 +14,23 @@ from jax import Array
 
 from scg_jax._core.cache import Cache
 from scg_jax._core.programs import Program, find_program
-from scg_jax._core.skeleton import Skeleton, split
+from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._task.result import Result
-from scg_jax._task.state import State, Structure, with_contents
+from scg_jax._task.state import ResultStructure, State, with_contents
 from scg_jax._task.task import Task
 
-_NO_CONSTANTS = Structure([])
+_NO_CONSTANTS = ResultStructure([])
 
 
 class SlicePrograms:
     """For tasks of one structure. A state travels between the programs as a list of arrays."""
 
-    def __init__(self, skeleton: Skeleton, arrays: list[Any]) -> None:
+    def __init__(self, static_tree: StaticTree, arrays: list[Any]) -> None:
         # With its index in the place of each array, a part of the task says which arrays it has.
-        numbered = skeleton.fill(range(len(arrays)))
+        numbered = static_tree.fill(range(len(arrays)))
         self.start_at = jax.tree.leaves(_start_of(numbered))
         self.data_at = jax.tree.leaves(_all_but_start(numbered))
-        task = skeleton.fill(arrays)
+        task = static_tree.fill(arrays)
         self.prepare, inputs = find_program(_prepare, (_start_of(task),))
         self._treedef: Any = jax.tree.structure(self.prepare.run.eval_shape(*inputs))
         self._task = split(_all_but_start(task))[1]
@@ -58,8 +58,8 @@ _known: Cache[SlicePrograms] = Cache()
 
 def prepare(task: Task) -> tuple[SlicePrograms, list[Array], list[Any]]:
     """The programs, the first state, and the data."""
-    arrays, skeleton = split(task)
-    programs = _known.get(skeleton, lambda: SlicePrograms(skeleton, arrays))
+    arrays, static_tree = split(task)
+    programs = _known.get(static_tree, lambda: SlicePrograms(static_tree, arrays))
     state = programs.prepare.run(*[arrays[at] for at in programs.start_at])
     return programs, jax.tree.leaves(state), [arrays[at] for at in programs.data_at]
 

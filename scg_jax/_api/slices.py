@@ -20,7 +20,7 @@ from scg_jax._api.slice_programs import prepare
 from scg_jax._core.status import Status
 from scg_jax._task.observers import ProgressBar
 from scg_jax._task.result import Result
-from scg_jax._task.state import State, Structure, with_contents
+from scg_jax._task.state import ResultStructure, State, with_contents
 from scg_jax._task.supervisor import Supervisor
 from scg_jax._task.task import Task
 
@@ -92,7 +92,7 @@ class _SlicedSolve:
         state = self._programs.state_of(self._state)
         if self._constants:
             arrays = [c if isinstance(c, jax.Array) else jnp.array(c) for c in self._constants]
-            state = with_contents(state, structure=Structure(arrays))
+            state = with_contents(state, structure=ResultStructure(arrays))
         return Result(self._success, state)
 
     def cut_short(self) -> Result:

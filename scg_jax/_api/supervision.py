@@ -10,13 +10,13 @@ from scg_jax._api.saving.results import save
 from scg_jax._core.warn import warn_caller
 from scg_jax._task.options import Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import Structure
+from scg_jax._task.state import ResultStructure
 from scg_jax._task.supervisor import Supervisor
 from scg_jax._tracing.call import Call
 
 
 def supervisor_for(
-    options: Options, call: Call, structure: Structure, inputs: Any, devices: Any = None
+    options: Options, call: Call, structure: ResultStructure, inputs: Any, devices: Any = None
 ) -> Supervisor:
     if options.needs_clock and not call.is_plain:
         raise TypeError(
@@ -41,7 +41,7 @@ def _spans_processes(inputs: Any, devices: Any) -> bool:
     return elsewhere or not all(array.is_fully_addressable for array in arrays)
 
 
-def _write(path: Path, structure: Structure, result: Result) -> None:
+def _write(path: Path, structure: ResultStructure, result: Result) -> None:
     """A full disk is no reason to throw a long solve away."""
     try:
         save(path, Result(result.success, structure.attach_to(result.state)))

@@ -15,10 +15,10 @@ from jax import Array
 
 from scg_jax._batch import host_arrays, programs
 from scg_jax._batch.host_arrays import Rows
-from scg_jax._batch.job import Job, solve_rows
+from scg_jax._batch.template import BatchTemplate, solve_rows
 from scg_jax._batch.vmap_rule import Share
 from scg_jax._core.programs import compile_ahead
-from scg_jax._core.skeleton import split
+from scg_jax._core.static_tree import split
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
 from scg_jax._task.state import State, contents_of, with_contents, without_large_factor
@@ -26,14 +26,14 @@ from scg_jax._task.supervisor import Supervisor
 
 
 def chunk_solver_for(
-    columns: list[Any], job: Job, device: Any, capacity: int, supervisor: Supervisor
+    columns: list[Any], template: BatchTemplate, device: Any, capacity: int, supervisor: Supervisor
 ) -> "WholeChunks | SlicedChunks":
-    arrays, skeleton = split(job)
-    job = skeleton.fill(jax.device_put(arrays, device))  # once, and not for each chunk
+    arrays, static_tree = split(template)
+    template = static_tree.fill(jax.device_put(arrays, device))  # once, and not for each chunk
     padding = _Padding(columns, device, capacity)
     if supervisor.is_needed:
-        return SlicedChunks(padding, job, supervisor)
-    return WholeChunks(padding, job)
+        return SlicedChunks(padding, template, supervisor)
+    return WholeChunks(padding, template)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,10 +56,10 @@ class _Padding:
 class WholeChunks:
     """Solves a chunk to its end in one call."""
 
-    def __init__(self, padding: _Padding, job: Job) -> None:
+    def __init__(self, padding: _Padding, template: BatchTemplate) -> None:
         self._padding, blank = padding, padding.blank()
         share = Share(np.int32(0), padding.capacity)
-        self._program, inputs = compile_ahead(solve_rows, blank, share, job)
+        self._program, inputs = compile_ahead(solve_rows, blank, share, template)
         self._shared = inputs[len(blank) + 1 :]
         self.output_kinds = self._program.out_info
 
@@ -76,14 +76,14 @@ class WholeChunks:
 class SlicedChunks:
     """Hands back what it has after every slice, so that even one long solve can be cut short."""
 
-    def __init__(self, padding: _Padding, job: Job, supervisor: Supervisor) -> None:
+    def __init__(self, padding: _Padding, template: BatchTemplate, supervisor: Supervisor) -> None:
         self._padding, self._supervisor, blank = padding, supervisor, padding.blank()
-        self._prepare, inputs = compile_ahead(_prepare_rows, blank, job)
+        self._prepare, inputs = compile_ahead(_prepare_rows, blank, template)
         self._shared = inputs[len(blank) :]
         example = self._prepare(*inputs)
         share = Share(np.int32(0), padding.capacity)
         self._advance, _ = compile_ahead(
-            _advance_rows, example.state, blank, share, np.int32(0), job
+            _advance_rows, example.state, blank, share, np.int32(0), template
         )
         self.output_kinds = _for_results(self._advance.out_info)
         self._rate = 0.0  # iterations of single rows in a second
@@ -111,9 +111,9 @@ class SlicedChunks:
             yield _to_host(_for_results(result), count)
 
 
-def _prepare_rows(columns: list[Array], job: Job) -> Result:
+def _prepare_rows(columns: list[Array], template: BatchTemplate) -> Result:
     def prepare(row: list[Array]) -> Result:
-        result = job.task_for(row).prepare()
+        result = template.task_for(row).prepare()
         return Result(result.success, _nan_unless_evaluated(result.state))
 
     return jax.vmap(prepare)(columns)
@@ -130,15 +130,15 @@ def _nan_unless_evaluated(state: State) -> State:
 
 
 def _advance_rows(
-    states: State, columns: list[Array], share: Share, length: Array, job: Job
+    states: State, columns: list[Array], share: Share, length: Array, template: BatchTemplate
 ) -> Result:
     def advance(state: State, row: list[Array]) -> Result:
         # A step multiplies the old gradient by 0 even at a start, so that may not be NaN.
         jac = [jnp.where(state.nfev > 0, leaf, 0) for leaf in contents_of(state).jac]
         task = dataclasses.replace(
-            job.task_for(row), start=with_contents(state, jac=jac), slice_length=length
+            template.task_for(row), start=with_contents(state, jac=jac), slice_length=length
         )
-        return programs.solve(task, job.request, share)
+        return programs.solve(task, template.schedule, share)
 
     return jax.vmap(advance)(states, columns)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._batch.progress import Reporter
-from scg_jax._batch.tasks import Tasks
+from scg_jax._batch.task_batch import TaskBatch
 from scg_jax._core import shards
 from scg_jax._core.branch import update_if
 from scg_jax._core.vectors import select
@@ -24,7 +24,7 @@ Apply = Callable[..., Any]
 WAITING_SHARE = 2  # live lanes for each that waits
 
 
-def serial(tasks: Tasks, count: Array, reporter: Reporter) -> Result:
+def serial(tasks: TaskBatch, count: Array, reporter: Reporter) -> Result:
     """The nested loop on each of the first `count` tasks in turn."""
 
     def solve(index: Array, carry: tuple[Result, Any]) -> tuple[Result, Any]:
@@ -49,7 +49,7 @@ class _Pool(NamedTuple):
     tally: Any
 
 
-def pool(tasks: Tasks, count: Array, reporter: Reporter, width: int, passes: int) -> Result:
+def pool(tasks: TaskBatch, count: Array, reporter: Reporter, width: int, passes: int) -> Result:
     """`width` lanes in step. After each round of passes, finished ones hand over to new tasks."""
 
     def one_round(pool: _Pool) -> _Pool:
@@ -79,7 +79,7 @@ def pool(tasks: Tasks, count: Array, reporter: Reporter, width: int, passes: int
     return _unflatten(last.results, tasks)
 
 
-def lockstep(tasks: Tasks, reporter: Reporter, passes: int) -> Result:
+def lockstep(tasks: TaskBatch, reporter: Reporter, passes: int) -> Result:
     """Every task in a lane of its own. Nothing is gathered, so a sharded batch stays in place."""
     apply = tasks.over_all
 
@@ -96,7 +96,7 @@ def lockstep(tasks: Tasks, reporter: Reporter, passes: int) -> Result:
     return apply(_result, shards.while_loop(lambda carry: jnp.any(carry[1]), one_round, carry)[0])
 
 
-def _advance(apply: Apply, batch: Lane, passes: int, tasks: Tasks) -> Lane:
+def _advance(apply: Apply, batch: Lane, passes: int, tasks: TaskBatch) -> Lane:
     """A fixed number of passes, which an accelerator runs without asking the host, then reviews."""
     batch = shards.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
     if not tasks.example().method.traits.safeguarded:
@@ -137,10 +137,10 @@ def _result(task: Task, lane: Lane) -> Result:
     return task.result(lane.point)
 
 
-def _blank_results(tasks: Tasks) -> Result:
+def _blank_results(tasks: TaskBatch) -> Result:
     shapes = tasks.shapes_of(lambda task: task.result(task.first_iterate()))
     return jax.tree.map(lambda leaf: jnp.zeros((tasks.size, *leaf.shape), leaf.dtype), shapes)
 
 
-def _unflatten(results: Result, tasks: Tasks) -> Result:
+def _unflatten(results: Result, tasks: TaskBatch) -> Result:
     return jax.tree.map(lambda leaf: leaf.reshape(tasks.shape + leaf.shape[1:]), results)

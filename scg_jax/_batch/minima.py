@@ -109,9 +109,9 @@ def _default_radii(batch: Result, by: str, points: np.ndarray) -> np.ndarray:
     scalars = jax.vmap(lambda state: to_iterate(state).scalars)(batch.state)
     sizes = np.abs(points).max(axis=1)
     if by == "x":
-        return 1e-3 * sizes + 1e-4 * _typical(scalars.watch.start_size)
+        return 1e-3 * sizes + 1e-4 * _typical(scalars.monitor.start_size)
     relative = max(100 * scalars.precision.eps, 1e-8)
-    return relative * (sizes + min(1, _typical(scalars.watch.start_fun)))
+    return relative * (sizes + min(1, _typical(scalars.monitor.start_fun)))
 
 
 def _typical(values: Any) -> float:

@@ -1,6 +1,6 @@
 """The programs that `minimize` and `Solver` compile."""
 
-from scg_jax._batch.schedule import Request, Schedule
+from scg_jax._batch.schedule import Schedule
 from scg_jax._batch.vmap_rule import Share, run_batchable
 from scg_jax._implicit.rule import differentiable
 from scg_jax._task.result import Result
@@ -9,11 +9,11 @@ from scg_jax._task.task import Task
 
 def solve(
     task: Task,
-    request: Request | Schedule = Request(),  # noqa: B008 (it is frozen)
+    schedule: Schedule = Schedule(),  # noqa: B008 (it is frozen)
     share: Share | None = None,
 ) -> Result:
-    """Under vmap, `request` says how to schedule the batch, and `share` how much of it to solve."""
-    return differentiable(lambda task, share: run_batchable(task, request, share), task, share)
+    """Under vmap, `schedule` says how to run the batch, and `share` how much of it to solve."""
+    return differentiable(lambda task, share: run_batchable(task, schedule, share), task, share)
 
 
 def init(task: Task) -> Result:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from scg_jax._batch.tasks import Tasks
+from scg_jax._batch.task_batch import TaskBatch
 from scg_jax._core import flattening
 
 NAMES = ("auto", "serial", "pool", "accelerator")
@@ -16,58 +16,53 @@ ACCELERATOR_LANES, ACCELERATOR_PASSES, ACCELERATOR_BYTES = 2**16, 16, 2**31
 _VECTORS_IN_A_LANE, _MATRICES_IN_A_LANE = 12, 4
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """What the user asked for."""
-
-    schedule: str = "auto"
-    lanes: int | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.schedule, str) or self.schedule not in NAMES:
-            names = ", ".join(map(repr, NAMES))
-            raise ValueError(f"schedule must be one of {names}; got {self.schedule!r}.")
-        if self.lanes is not None and not (type(self.lanes) is int and self.lanes >= 1):
-            raise ValueError(f"lanes must be None or an integer >= 1, got {self.lanes!r}.")
-        if self.schedule == "serial" and self.lanes not in (None, 1):
-            raise ValueError(f'schedule="serial" has one lane, but lanes={self.lanes}.')
-
-
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    lanes: int
-    passes: int | None  # between tests of the loop's condition; None for the nested loop
+    """As the user asked for it, or as `choose` has completed it."""
+
+    name: str = "auto"
+    lanes: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or self.name not in NAMES:
+            names = ", ".join(map(repr, NAMES))
+            raise ValueError(f"schedule must be one of {names}; got {self.name!r}.")
+        if self.lanes is not None and not (type(self.lanes) is int and self.lanes >= 1):
+            raise ValueError(f"lanes must be None or an integer >= 1, got {self.lanes!r}.")
+        if self.name == "serial" and self.lanes not in (None, 1):
+            raise ValueError(f'schedule="serial" has one lane, but lanes={self.lanes}.')
+
+    @property
+    def passes(self) -> int:
+        """Those of a pool between tests of its loop's condition."""
+        return POOL_PASSES if self.name == "pool" else ACCELERATOR_PASSES
 
 
-SERIAL = Schedule(1, None)
+SERIAL = Schedule("serial", 1)
 
 
-def choose(request: Request | Schedule, tasks: Tasks, on_cpu: bool) -> Schedule:
-    if isinstance(request, Schedule):
-        return request
-    name = request.schedule
+def choose(asked: Schedule, tasks: TaskBatch, on_cpu: bool) -> Schedule:
+    name = asked.name
     if tasks.example().callback is not None:
-        if name not in ("auto", "serial") or request.lanes not in (None, 1):
+        if name not in ("auto", "serial") or asked.lanes not in (None, 1):
             raise ValueError('A callback needs schedule="serial": it sees one solve at a time.')
         return SERIAL
     if name == "auto" and not on_cpu:
         name = "accelerator"
     elif name == "auto":
-        wide = request.lanes is not None or (tasks.size >= 8 and _gains_from_lanes(tasks))
+        wide = asked.lanes is not None or (tasks.size >= 8 and _gains_from_lanes(tasks))
         name = "pool" if wide else "serial"
     if name == "serial":
         return SERIAL
-    most, passes, budget = (
-        (POOL_LANES, POOL_PASSES, POOL_BYTES)
-        if name == "pool"
-        else (ACCELERATOR_LANES, ACCELERATOR_PASSES, ACCELERATOR_BYTES)
+    most, budget = (
+        (POOL_LANES, POOL_BYTES) if name == "pool" else (ACCELERATOR_LANES, ACCELERATOR_BYTES)
     )
-    lanes = request.lanes or max(1, min(most, budget // _bytes_in_a_lane(tasks)))
-    return Schedule(min(lanes, tasks.size), passes)
+    lanes = asked.lanes or max(1, min(most, budget // _bytes_in_a_lane(tasks)))
+    return Schedule(name, min(lanes, tasks.size))
 
 
-def _gains_from_lanes(tasks: Tasks) -> bool:
+def _gains_from_lanes(tasks: TaskBatch) -> bool:
     """Whether the objective multiplies by a matrix that the lanes share."""
     function = tasks.example().objective.function
     shared = zip(function.arrays, tasks.shared().objective.function.arrays, strict=True)
@@ -75,7 +70,7 @@ def _gains_from_lanes(tasks: Tasks) -> bool:
     return max(sizes & function.outline.matrix_sizes, default=0) >= SHARED_MATRIX
 
 
-def _bytes_in_a_lane(tasks: Tasks) -> int:
+def _bytes_in_a_lane(tasks: TaskBatch) -> int:
     """A generous guess: the solver's arrays, and every value that the objective works out."""
     task = tasks.example()
     values = task.objective.function.outline.bytes

@@ -17,8 +17,8 @@ import numpy as np
 from scg_jax._batch import host_arrays
 from scg_jax._batch.chunk_solvers import chunk_solver_for
 from scg_jax._batch.host_arrays import Rows
-from scg_jax._batch.job import Job
 from scg_jax._batch.progress import BatchBar, lowest_success
+from scg_jax._batch.template import BatchTemplate
 from scg_jax._core import flattening
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
@@ -31,9 +31,9 @@ CPU_CAPACITY, ACCELERATOR_CAPACITY = 8192, 2**18
 CHUNK_BYTES = 2**26  # of a chunk's inputs
 
 
-def workers_for(devices: list[Any], job: Job) -> list[Any]:
+def workers_for(devices: list[Any], template: BatchTemplate) -> list[Any]:
     """A device for each thread. None stands for the default device."""
-    if job.task.callback is not None:
+    if template.task.callback is not None:
         return devices[:1]  # so that the callback sees one solve at a time
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return devices * (max(1, (cores or 1) // len(devices)) if is_cpu(devices[0]) else 1)
@@ -44,13 +44,15 @@ def is_cpu(device: Any) -> bool:
     return getattr(chosen, "platform", chosen) == "cpu"
 
 
-def chunk_capacity(columns: list[Any], job: Job, workers: list[Any], in_slices: bool) -> int:
+def chunk_capacity(
+    columns: list[Any], template: BatchTemplate, workers: list[Any], in_slices: bool
+) -> int:
     """A power of two, so that batches of similar size share a compilation."""
     row_bytes = sum(math.prod(column.shape[1:]) * column.dtype.itemsize for column in columns)
-    if in_slices and job.task.callback is not None:
+    if in_slices and template.task.callback is not None:
         return 1  # so that it sees one solve at a time
-    if in_slices and job.task.plan.dense:  # each row keeps a matrix from one slice to the next
-        row_bytes += 8 * flattening.size(job.example(columns).variables) ** 2
+    if in_slices and template.task.plan.dense:  # each row keeps a matrix from one slice to the next
+        row_bytes += 8 * flattening.size(template.example(columns).variables) ** 2
     most = CPU_CAPACITY if is_cpu(workers[0]) else ACCELERATOR_CAPACITY
     wanted = min(len(columns[0]) / len(workers), most, CHUNK_BYTES / row_bytes / 2)
     return 2 ** max(0, math.ceil(math.log2(wanted)))
@@ -65,7 +67,7 @@ def home_of(inputs: Any) -> Any:
 
 def solve_in_chunks(
     columns: list[Any],
-    job: Job,
+    template: BatchTemplate,
     workers: list[Any],
     capacity: int,
     progress: bool,
@@ -75,13 +77,13 @@ def solve_in_chunks(
     rows, size = list(map(host_arrays.to_host, columns)), len(columns[0])
     with supervisor.clock_stopped():
         solvers = {
-            device: chunk_solver_for(columns, job, device, capacity, supervisor)
+            device: chunk_solver_for(columns, template, device, capacity, supervisor)
             for device in set(workers)
         }
     treedef: Any
     kinds, treedef = jax.tree.flatten(solvers[workers[0]].output_kinds)
     results, lock = [host_arrays.empty(kind, size) for kind in kinds], threading.Lock()
-    lanes, home, bar = job.request.lanes or 1, home_of((columns, job)), BatchBar(size)
+    lanes, home, bar = template.schedule.lanes or 1, home_of((columns, template)), BatchBar(size)
     chunks = _Chunks(size, len(workers), least=1 if lanes == 1 else REFILLS * lanes, most=capacity)
 
     def store(taken: slice, found: Rows) -> None:

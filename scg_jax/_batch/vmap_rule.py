@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._batch import drivers, schedule
+from scg_jax._batch import drivers
 from scg_jax._batch.progress import Reporter
-from scg_jax._batch.schedule import Request, Schedule
-from scg_jax._batch.tasks import Tasks
+from scg_jax._batch.schedule import ACCELERATOR_PASSES, SERIAL, Schedule, choose
+from scg_jax._batch.task_batch import TaskBatch
 from scg_jax._core import shards
 from scg_jax._task.result import Result
 from scg_jax._task.task import Task
@@ -26,14 +26,14 @@ class Share:
     total: int = dataclasses.field(metadata={"static": True})  # what a progress bar counts to
 
 
-def run_batchable(task: Task, request: Request | Schedule, share: Share | None) -> Result:
+def run_batchable(task: Task, schedule: Schedule, share: Share | None) -> Result:
     if task.objective.function.outline.reaches_out:  # which it could not do from a custom_vmap
         return task.run()
     leaves, treedef = jax.tree.flatten(task)
-    return _run(Tasks(treedef, leaves, (), ((),) * len(leaves)), request, share)
+    return _run(TaskBatch(treedef, leaves, (), ((),) * len(leaves)), schedule, share)
 
 
-def _run(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Result:
+def _run(tasks: TaskBatch, schedule: Schedule, share: Share | None) -> Result:
     """Each enclosing `vmap` adds an axis to the one batch, so nested ones share a driver."""
     # The rule outlives the trace, so it may hold no tracer.
     arrays, tasks = tasks.leaves, dataclasses.replace(tasks, leaves=[])
@@ -44,20 +44,20 @@ def _run(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Resu
         with shards.solving_along(task.axes):
             if not tasks.shape:
                 return task.run()
-            return _drive(dataclasses.replace(tasks, leaves=leaves), request, share)
+            return _drive(dataclasses.replace(tasks, leaves=leaves), schedule, share)
 
     @run.def_vmap
     def add_axis(size: int, batched: Any, leaves: list[Array], share: Share | None) -> Any:
         varies = tuple((new, *old) for new, old in zip(batched[0], tasks.varies, strict=True))
-        wider = Tasks(tasks.treedef, leaves, (size, *tasks.shape), varies)
+        wider = TaskBatch(tasks.treedef, leaves, (size, *tasks.shape), varies)
         # A count is of one axis; past that, the padding is solved too.
-        result = _run(wider, request, None if tasks.shape else share)
+        result = _run(wider, schedule, None if tasks.shape else share)
         return result, jax.tree.map(lambda _: True, result)
 
     return run(arrays, share)
 
 
-def _drive(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Result:
+def _drive(tasks: TaskBatch, schedule: Schedule, share: Share | None) -> Result:
     task = tasks.example()
     total = tasks.size if share is None else share.total
     reporter = Reporter(total, enabled=task.progress)
@@ -67,17 +67,17 @@ def _drive(tasks: Tasks, request: Request | Schedule, share: Share | None) -> Re
     if tasks.size == 0:
         return tasks.over_all(lambda task: task.result(task.first_iterate()))
     if tasks.is_sharded() and count is None and task.callback is None:
-        return drivers.lockstep(tasks, reporter, schedule.ACCELERATOR_PASSES)
+        return drivers.lockstep(tasks, reporter, ACCELERATOR_PASSES)
 
     def drive(chosen: Schedule) -> Result:
-        if chosen.passes is not None and chosen.lanes == tasks.size and count is None:
+        if chosen != SERIAL and chosen.lanes == tasks.size and count is None:
             return drivers.lockstep(tasks, reporter, chosen.passes)
         wanted = jnp.asarray(tasks.size if count is None else count, jnp.int32)
-        if chosen.passes is None:
+        if chosen == SERIAL:
             return drivers.serial(tasks, wanted, reporter)
-        return drivers.pool(tasks, wanted, reporter, chosen.lanes, chosen.passes)
+        return drivers.pool(tasks, wanted, reporter, chosen.lanes or 1, chosen.passes)
 
-    on_cpu, elsewhere = (schedule.choose(request, tasks, on_cpu) for on_cpu in (True, False))
+    on_cpu, elsewhere = (choose(schedule, tasks, on_cpu) for on_cpu in (True, False))
     if on_cpu == elsewhere:
         return drive(on_cpu)
     return jax.lax.platform_dependent(cpu=partial(drive, on_cpu), default=partial(drive, elsewhere))

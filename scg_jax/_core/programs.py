@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from scg_jax._core.cache import Cache
-from scg_jax._core.skeleton import Skeleton, split
+from scg_jax._core.static_tree import StaticTree, split
 
 
 @dataclasses.dataclass
@@ -32,12 +32,12 @@ def find_program(
     There is one for each set of leaves that are not arrays. One that has to hold code of the
     user's is dropped when any of its `owners` dies.
     """
-    arrays, skeleton = split(inputs)
+    arrays, static_tree = split(inputs)
 
     def make() -> Program:
-        return Program(_jit(stage, skeleton, donated))
+        return Program(_jit(stage, static_tree, donated))
 
-    return _programs.get((stage, skeleton), make, owners), arrays
+    return _programs.get((stage, static_tree), make, owners), arrays
 
 
 def call_compiled(stage: Callable[..., Any], *inputs: Any, owners: Iterable[Any] = ()) -> Any:
@@ -53,9 +53,9 @@ def compile_ahead(stage: Callable[..., Any], *inputs: Any) -> tuple[Any, list[An
     return program.compiled.setdefault(compiled.runtime_executable(), compiled), arrays
 
 
-def _jit(stage: Callable[..., Any], skeleton: Skeleton, donated: int) -> Callable[..., Any]:
+def _jit(stage: Callable[..., Any], static_tree: StaticTree, donated: int) -> Callable[..., Any]:
     def run(*arrays: Any) -> Any:
-        return stage(*skeleton.fill(arrays))
+        return stage(*static_tree.fill(arrays))
 
     run.__name__ = stage.__name__.strip("_")
     return jax.jit(run, donate_argnums=tuple(range(donated)))

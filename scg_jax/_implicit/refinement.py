@@ -54,8 +54,8 @@ def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
         return vectors.select(has_factor, flattening.unflatten(flat, vector), metric.raised(vector))
 
     uneven = any_of(jnp.stack([any_of(leaf < 1) for leaf in learned.diagonal]))
-    useful, undetermined = has_factor | uneven, state.findings.undetermined
-    loose = jnp.where(undetermined, state.findings.stiffness, 0)
+    useful, undetermined = has_factor | uneven, state.examination.undetermined
+    loose = jnp.where(undetermined, state.examination.stiffness, 0)
     regular = useful & ~undetermined & examined
     return Knowledge(precondition, metric, useful, regular, LOOSE * state.precision.eps**2 * loose)
 

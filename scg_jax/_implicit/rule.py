@@ -10,9 +10,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from scg_jax._core import shards
-from scg_jax._core.skeleton import split
+from scg_jax._core.static_tree import split
 from scg_jax._core.status import Status
-from scg_jax._implicit import tripwire
+from scg_jax._implicit import nan_on_failure
 from scg_jax._implicit.tangents import Dependence, Tangents, at_solution
 from scg_jax._task.result import Result
 from scg_jax._task.state import State, contents_of, with_contents
@@ -28,26 +28,26 @@ def differentiable(run: Callable[..., Result], task: Task, *extras: Any) -> Resu
     def solve(task: Task, extras: Any) -> tuple[Result, Array]:
         with shards.solving_along(task.axes):
             result = run(task, *extras)
-        # Under vmap the wire must be batched whenever its tangent is, so it is no constant.
+        # Under vmap the dummy must be batched whenever its tangent is, so it is no constant.
         return result, (result.nit >= 0).astype(jnp.float32)
 
     def rule(primals: Any, tangents: Any) -> Any:
         # Calling `solve`, not `run`, makes higher derivatives use this rule too.
-        result, wire = solve(*primals)
+        result, dummy = solve(*primals)
         with shards.solving_along(primals[0].axes):
-            dstate, dwire = _tangents(primals[0], tangents[0], result.state, wire)
-        return (result, wire), (Result(_zero(result.success), dstate), dwire)
+            dstate, ddummy = _tangents(primals[0], tangents[0], result.state, dummy)
+        return (result, dummy), (Result(_zero(result.success), dstate), ddummy)
 
     solve.defjvp(rule, symbolic_zeros=True)
     return solve(task, extras)[0]
 
 
-def _tangents(task: Task, dtask: Task, state: State, wire: Array) -> tuple[State, Array]:
+def _tangents(task: Task, dtask: Task, state: State, dummy: Array) -> tuple[State, Array]:
     failed = _has_failed(state, task.derivative.best_effort)
     given = [tangent for tangent in jax.tree.leaves(dtask) if _is_perturbed(tangent)]
-    signal = tripwire.signal(failed, wire, given)
+    signal = nan_on_failure.signal(failed, dummy, given)
     contents = contents_of(state)
-    x = [tripwire.hold_if(failed, leaf) for leaf in contents.x]
+    x = [nan_on_failure.hold_if(failed, leaf) for leaf in contents.x]
     dependence = _dependence(task, dtask, failed, max(SMALL, sum(leaf.size for leaf in x)))
     if dependence.inputs:
         found = at_solution(dependence, jax.lax.stop_gradient(task), x, state, failed, signal)
@@ -58,7 +58,7 @@ def _tangents(task: Task, dtask: Task, state: State, wire: Array) -> tuple[State
     # The path to a solution has no implicit derivative.
     history, always = contents_of(zeros).history, jnp.asarray(True)
     if history is not None:
-        history = _spoil(always, tripwire.signal(always, wire, given), history)
+        history = _spoil(always, nan_on_failure.signal(always, dummy, given), history)
     moved = with_contents(  # the constants in x are those of x0
         zeros, x=found.x, jac=found.jac, aux=found.aux, history=history, structure=dtask.structure
     )
@@ -73,7 +73,7 @@ def _has_failed(state: State, best_effort: bool) -> Array:
 
 def _dependence(task: Task, dtask: Task, failed: Array, small: int) -> Dependence:
     """Cuts a failed solve off from its inputs, whose derivatives there may well be NaN."""
-    leaves, skeleton = split(task.definition, lambda leaf: True)
+    leaves, static_tree = split(task.definition, lambda leaf: True)
     tangents = jax.tree.leaves(dtask.definition)
     varying = [i for i, tangent in enumerate(tangents) if _is_perturbed(tangent)]
 
@@ -83,7 +83,7 @@ def _dependence(task: Task, dtask: Task, failed: Array, small: int) -> Dependenc
 
     # A higher derivative may be taken in any leaf, but vmap would copy a large one for each lane.
     held = [
-        tripwire.hold_if(failed, leaf)
+        nan_on_failure.hold_if(failed, leaf)
         if is_own(leaf) and _is_inexact(leaf) and (i in varying or jnp.size(leaf) <= small)
         else leaf
         for i, leaf in enumerate(leaves)
@@ -92,15 +92,15 @@ def _dependence(task: Task, dtask: Task, failed: Array, small: int) -> Dependenc
     def task_at(inputs: list[Array]) -> Task:
         replaced = dict(zip(varying, inputs, strict=True))
         merged = [replaced.get(i, leaf) for i, leaf in enumerate(held)]
-        return dataclasses.replace(task, **skeleton.fill(merged))
+        return dataclasses.replace(task, **static_tree.fill(merged))
 
     cut = [jnp.where(failed, 0, tangents[i]) if is_own(leaves[i]) else tangents[i] for i in varying]
     return Dependence(task_at, [held[i] for i in varying], cut)
 
 
 def _spoil(failed: Array, signal: Array, tree: Any) -> Any:
-    tangents, skeleton = split(tree, _is_inexact)
-    return skeleton.fill(tripwire.spoil(failed, signal, tangents))
+    tangents, static_tree = split(tree, _is_inexact)
+    return static_tree.fill(nan_on_failure.spoil(failed, signal, tangents))
 
 
 def _is_inexact(leaf: Any) -> bool:

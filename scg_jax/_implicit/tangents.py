@@ -16,7 +16,7 @@ from jax import Array
 from scg_jax._core import shards, vectors
 from scg_jax._core.precision import Precision
 from scg_jax._core.vectors import Operator, Vector
-from scg_jax._implicit import tripwire
+from scg_jax._implicit import nan_on_failure
 from scg_jax._implicit.linear_system import LinearSystem, Mismatch
 from scg_jax._implicit.refinement import knowledge_of
 from scg_jax._inputs.objective import Objective
@@ -77,7 +77,7 @@ def at_solution(
     free_dx = _symmetric_solve(
         _derivative_of_jac(on.task_at(on.inputs).objective, x, pinned),
         # JAX cannot transpose a solve unless every leaf of b depends on the tangents.
-        tripwire.tie(signal, optax.tree.scale(-1, on.jvp(free_jac))),
+        nan_on_failure.tie(signal, optax.tree.scale(-1, on.jvp(free_jac))),
         lambda b: solve(b, unmatched_share),
         lambda b: solve(b, share_felt_by_inputs),
         shards.axes_of(fixed),

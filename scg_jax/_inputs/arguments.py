@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from scg_jax._core.skeleton import is_array, split
+from scg_jax._core.static_tree import is_array, split
 from scg_jax._inputs import narrowing
 from scg_jax._inputs.tables import Table, is_sparse, is_table
 from scg_jax._tracing.traced import Recording, record
@@ -75,12 +75,12 @@ def _record(
         return Table(leaf, f"args{jax.tree_util.keystr(path)}") if is_table(leaf) else leaf
 
     def of_arrays(given: list[Any], *inputs: Any) -> Any:
-        constants, args = skeleton.fill(given)
+        constants, args = static_tree.fill(given)
         return function(
             constants, jax.tree.map_with_path(wrap, args) if wraps_tables else args, *inputs
         )
 
-    given, skeleton = split((constants, args), is_dynamic)
+    given, static_tree = split((constants, args), is_dynamic)
     return record(of_arrays, list(map(narrowing.afresh, given)), *inputs)
 
 

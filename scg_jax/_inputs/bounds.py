@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scg_jax._core.skeleton import is_array
+from scg_jax._core.static_tree import is_array
 from scg_jax._core.vectors import Vector
 from scg_jax._core.warn import warn_caller
-from scg_jax._inputs.layout import Layout
+from scg_jax._inputs.layout import VariableLayout
 
 Bounds = tuple[list[Any], list[Any]]  # the lower and upper limit of each variable
 
@@ -61,7 +61,7 @@ def _other_reading(bounds: Any, variables: list[Any]) -> str | None:
     )
 
 
-def match(bounds: Any, layout: Layout, variables: list[Any]) -> Bounds | None:
+def match(bounds: Any, layout: VariableLayout, variables: list[Any]) -> Bounds | None:
     """Limits that are not traced are checked here, and rounded before JAX can narrow them."""
     if bounds is None or (bounds[0] is None and bounds[1] is None):
         return None
@@ -108,7 +108,7 @@ def _round_inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
     return np.where(crossed, nearest[0], low), np.where(crossed, nearest[1], high)
 
 
-def fit(limits: list[Any], x: Vector, layout: Layout) -> Vector:
+def fit(limits: list[Any], x: Vector, layout: VariableLayout) -> Vector:
     """One side's limits in the dtype and rank of each variable."""
     fitted = []
     for path, limit, leaf in zip(layout.paths(), limits, x, strict=True):
@@ -135,7 +135,7 @@ def _is_empty(lower: Any, upper: Any) -> bool:
         return False  # the shapes disagree, which `fit` explains
 
 
-def _for_each_variable(name: str, limit: Any, layout: Layout, default: float) -> list[Any]:
+def _for_each_variable(name: str, limit: Any, layout: VariableLayout, default: float) -> list[Any]:
     try:
         limits = layout.for_each_variable(limit)
         return [_as_real_array(default if limit is None else limit) for limit in limits]

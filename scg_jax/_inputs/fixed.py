@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scg_jax._core.skeleton import is_traced
-from scg_jax._inputs.layout import Layout, Role
+from scg_jax._core.static_tree import is_traced
+from scg_jax._inputs.layout import Role, VariableLayout
 from scg_jax._inputs.variables import Start
 
 
@@ -18,7 +18,7 @@ def hold(start: Start, fixed: Any) -> Start:
         return start
     arrays = start.layout.arrays(start.variables, start.constants)
     roles = tuple(role if role is Role.PASSED else Role.VARIABLE for role in roles)
-    released = Layout(start.layout.skeleton, roles)
+    released = VariableLayout(start.layout.static_tree, roles)
     masks = iter(_masks(fixed, released, released.variables_among(arrays)))
     new_roles, constants = [], []
     for role, array in zip(roles, arrays, strict=True):
@@ -27,7 +27,7 @@ def hold(start: Start, fixed: Any) -> Start:
         if role is not Role.VARIABLE:
             constants += [mask, array] if role is Role.MASKED else [array]
         new_roles.append(role)
-    layout = Layout(released.skeleton, tuple(new_roles))
+    layout = VariableLayout(released.static_tree, tuple(new_roles))
     variables = layout.variables_among(arrays)
     if not any(variable.size for variable in variables):
         raise ValueError("fixed holds every variable, which leaves nothing to optimise.")
@@ -46,7 +46,7 @@ def holds_the_same(first: Start, second: Start) -> bool:
     return all(map(is_same, *(start.layout.masks(start.constants) for start in (first, second))))
 
 
-def _masks(fixed: Any, layout: Layout, variables: list[Any]) -> list[Any]:
+def _masks(fixed: Any, layout: VariableLayout, variables: list[Any]) -> list[Any]:
     try:
         given = [_as_booleans(mask) for mask in layout.for_each_variable(fixed)]
     except (TypeError, ValueError) as error:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from scg_jax._core.skeleton import Skeleton, is_array, split
+from scg_jax._core.static_tree import StaticTree, is_array, split
 from scg_jax._core.vectors import Vector, zero_where
 from scg_jax._inputs.tables import to_array
 
@@ -30,19 +30,19 @@ class Role(enum.Enum):
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class VariableLayout:
     """The structure of x, and the role of each of its arrays."""
 
-    skeleton: Skeleton
+    static_tree: StaticTree
     roles: tuple[Role, ...]
 
     def assemble(self, variables: list[Any], constants: list[Any], axis: int | None = None) -> Any:
         """x. The variables may have an `axis` that the constants lack, as in a history."""
-        return self.skeleton.fill(self.arrays(variables, constants, axis))
+        return self.static_tree.fill(self.arrays(variables, constants, axis))
 
     def assemble_gradient(self, variables: list[Any], constants: list[Any]) -> Any:
         """A pytree like x that is 0 in its frozen arrays."""
-        return self.skeleton.fill(self.gradient_arrays(variables, constants))
+        return self.static_tree.fill(self.gradient_arrays(variables, constants))
 
     def arrays(
         self, variables: list[Any], constants: list[Any], axis: int | None = None
@@ -83,7 +83,7 @@ class Layout:
 
     def variables_in(self, tree: Any) -> list[Any]:
         """The variables' leaves in a pytree shaped like x, whatever stands at the other leaves."""
-        return self.variables_among(self.skeleton.at_holes(tree))
+        return self.variables_among(self.static_tree.at_holes(tree))
 
     def for_each_variable(self, prefix: Any) -> list[Any]:
         """A number, an array or None in the prefix holds for all of x that lies below it."""
@@ -99,7 +99,7 @@ class Layout:
                 raise ValueError(f"{node!r} is neither a number nor a pytree")
             jax.tree.map(descend, node, places, is_leaf=lambda child: child is not node)
 
-        places = self.skeleton.treedef.unflatten(range(len(self.skeleton.leaves)))
+        places = self.static_tree.treedef.unflatten(range(len(self.static_tree.leaves)))
         descend(prefix, places)
         return [found[place] for place in self.variables_in(places)]
 
@@ -121,7 +121,7 @@ class Layout:
 
     def paths(self) -> list[str]:
         """How error messages name each variable."""
-        return self.variables_among(self.skeleton.hole_paths())
+        return self.variables_among(self.static_tree.hole_paths())
 
 
-ONE_ARRAY = Layout(split(np.zeros(()))[1], (Role.VARIABLE,))
+ONE_ARRAY = VariableLayout(split(np.zeros(()))[1], (Role.VARIABLE,))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from scg_jax._core.skeleton import is_array
+from scg_jax._core.static_tree import is_array
 
 
 def is_model(node: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from scg_jax._core.skeleton import Skeleton, split
+from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._core.vectors import Vector, scale
 from scg_jax._inputs.arguments import trace
 from scg_jax._inputs.variables import Start
@@ -117,18 +117,18 @@ def uphill(jac: Vector, unit: Array) -> Vector:
 
 def trace_fun(
     fun: Callable[..., Any], has_aux: bool, args: tuple[Any, ...], start: Start
-) -> tuple[Recording, Skeleton]:
-    """Trace and check the objective. Also returns aux's skeleton."""
+) -> tuple[Recording, StaticTree]:
+    """Trace and check the objective. Also returns the structure of aux."""
     x, constants, layout = start
-    aux_skeletons = []
+    aux_static_trees = []
 
     def function(constants: list[Array], args: Any, x: Vector) -> tuple[Array, list[Array]]:
         value, aux = _unpack(fun(layout.assemble(x, constants), *args), has_aux)
-        aux_arrays, aux_skeleton = split(aux)
-        aux_skeletons.append(aux_skeleton)
+        aux_arrays, aux_static_tree = split(aux)
+        aux_static_trees.append(aux_static_tree)
         return _as_real_scalar(value), aux_arrays
 
-    return trace("fun", function, constants, args, x), aux_skeletons[-1]
+    return trace("fun", function, constants, args, x), aux_static_trees[-1]
 
 
 def trace_on_vectors(

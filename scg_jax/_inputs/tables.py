@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scg_jax._core.skeleton import is_array
+from scg_jax._core.static_tree import is_array
 from scg_jax._inputs import narrowing
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or")

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from scg_jax._core.skeleton import is_array, split
+from scg_jax._core.static_tree import is_array, split
 from scg_jax._core.vectors import Vector
-from scg_jax._inputs.layout import ONE_ARRAY, Layout, Role
+from scg_jax._inputs.layout import ONE_ARRAY, Role, VariableLayout
 from scg_jax._inputs.models import is_inexact, is_model, is_numeric, variable_flags
 from scg_jax._inputs.tables import to_array
 
@@ -19,7 +19,7 @@ class Start(NamedTuple):
 
     variables: Vector
     constants: list[Any]
-    layout: Layout
+    layout: VariableLayout
 
 
 def find_variables(x0: Any, name: str) -> Start:
@@ -27,7 +27,7 @@ def find_variables(x0: Any, name: str) -> Start:
     if is_one_array and is_numeric(x0) and x0.size:
         return Start(to_floats([x0]), [], ONE_ARRAY)
     tree = numbers_to_arrays(x0)
-    arrays, skeleton = split(tree)
+    arrays, static_tree = split(tree)
     flags = variable_flags(tree, name)
     variables = [array for array, flag in zip(arrays, flags, strict=True) if flag]
     if not any(variable.size for variable in variables):
@@ -37,7 +37,7 @@ def find_variables(x0: Any, name: str) -> Start:
         )
     constants = [array for array, flag in zip(arrays, flags, strict=True) if not flag]
     roles = tuple(Role.VARIABLE if flag else Role.PASSED for flag in flags)
-    return Start(to_floats(variables), constants, Layout(skeleton, roles))
+    return Start(to_floats(variables), constants, VariableLayout(static_tree, roles))
 
 
 def numbers_to_arrays(tree: Any) -> Any:

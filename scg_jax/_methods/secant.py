@@ -36,7 +36,10 @@ def modified_secant(step: Step, m: float, negative_mu_weight: float) -> Secant:
 
 
 def descent_beta(step: Step, z: Secant, weight: float = 1) -> Array:
-    """Hager and Zhang's family, which points downhill whatever the step if weight > 1/4."""
+    """Hager and Zhang's g+'z / d'z - weight z'z g+'d / (d'z)^2.
+
+    With a weight above 1/4, d+ points downhill whatever the step.
+    """
     return z.gz / z.dz - weight * (z.zz / z.dz) * (step.new_slope / z.dz)
 
 

@@ -37,6 +37,11 @@ class _ModifiedSecant(_BoundedTheta):
             raise ValueError(f"m must be an integer >= 3 or math.inf, got {self.m}.")
 
     def coefficients(self, step: Step) -> tuple[Array, Array]:
+        """The paper's theta and beta, which "scg" and "scgmmwls" share.
+
+        beta = max(g+'z / d'z - z'z g+'d / (d'z)^2, g'd / d'd), with z = y + t s.
+        theta = (s'g+ + beta d'z) / g+'z, or 1 if that is outside [1/4 + eta, tau].
+        """
         z = modified_secant(step, self.m, self.traits.negative_mu_weight)
         beta = jnp.maximum(descent_beta(step, z), step.old_slope / step.dd)
         return quasi_newton_theta(step, z, beta, self.eta, self.tau), beta

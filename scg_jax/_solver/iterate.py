@@ -22,7 +22,7 @@ from scg_jax._solver.history import History
 NEVER = 2**31 - 1  # an iteration that is not reached
 
 
-class Course(NamedTuple):
+class SearchLine(NamedTuple):
     """The scalars that go with the gradient g and the direction d.
 
     Both vectors are stored in units of `unit`, a power of two that is 1 unless their inner
@@ -38,10 +38,10 @@ class Course(NamedTuple):
     signal: Array  # how far above the noise in f the next probe should stand; 0 for no probe
     since_restart: Array
     quadratic_run: Array  # how many steps in a row have looked quadratic
-    carried: tuple[Array, ...] = ()  # for the steering
+    carried: tuple[Array, ...] = ()  # for the `DirectionUpdate`
 
 
-class Watch(NamedTuple):
+class StallMonitor(NamedTuple):
     """What the stopping tests remember."""
 
     start_fun: Array
@@ -49,29 +49,29 @@ class Watch(NamedTuple):
     gradient_scale: Array  # how large this objective's gradients typically are
     measured_noise: Array  # in f, where a failed search has shown more than eps suggests
     size: Array  # an upper bound on max|x| in the metric, kept without a pass over x
-    record_fun: Array
-    record_norm: Array
+    record_fun: Array  # the lowest f so far
+    record_norm: Array  # |g| when f or |g| last set a record
     idle: Array  # grows while no record is set; each whole number calls for an examination
 
 
-def fresh_watch(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> Watch:
+def fresh_monitor(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> StallMonitor:
     size = vectors.max_abs(
         [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in x], dtype
     )
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return Watch(infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero)
+    return StallMonitor(infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero)
 
 
 class Due(enum.IntEnum):
     """What must be done before the next iteration."""
 
     NOTHING = 0
-    RESCALE = 1
-    MEASURE = 2
-    STALLED = 3  # a measurement too
+    RESCALE = 1  # reconsider the diagonal preconditioner
+    MEASURE = 2  # examine the point by its Hessian, on schedule
+    STALLED = 3  # the same, because progress has stopped
 
 
-class Learning(NamedTuple):
+class LearningSchedule(NamedTuple):
     """When the preconditioner is next worked on."""
 
     rescale_at: Array  # the iteration at which the window closes
@@ -81,19 +81,19 @@ class Learning(NamedTuple):
     factor_from: Array  # the first iterate whose direction comes from the factor
 
 
-def no_learning(dtype: Any) -> Learning:
+def no_learning(dtype: Any) -> LearningSchedule:
     never = code(NEVER)
-    return Learning(never, never, jnp.ones((), dtype), never, never)
+    return LearningSchedule(never, never, jnp.ones((), dtype), never, never)
 
 
-class Findings(NamedTuple):
-    """What the examinations so far have shown."""
+class ExaminationRecord(NamedTuple):
+    """What earlier examinations, which test a point by its Hessian, have shown."""
 
     fun: Array  # this and the Newton gain are from the last one that saw progress
     gain: Array
     energy: Array  # the sum of H_ii x_i^2
     stiffness: Array  # |H_ii| is about this over the learned D_i
-    size: Array  # the watch's, at the last one
+    size: Array  # the monitor's, at the last one
     valley_end: Array  # above this f, a valley that was met may still hide some gain
     nit: Array  # at the last one
     futile: Array  # stalls since the last progress
@@ -102,13 +102,15 @@ class Findings(NamedTuple):
     undetermined: Array
 
 
-def no_findings(dtype: Any) -> Findings:
+def no_examination(dtype: Any) -> ExaminationRecord:
     zero, infinity, no = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.asarray(False)
     count = code(0)
-    return Findings(infinity, infinity, zero, zero, zero, infinity, count, count, count, no, no)
+    return ExaminationRecord(
+        infinity, infinity, zero, zero, zero, infinity, count, count, count, no, no
+    )
 
 
-class Modelling(NamedTuple):
+class ModellingState(NamedTuple):
     """What a solve keeps that may move to a point without evaluating there."""
 
     seen_fun: Array  # at the last point that was evaluated
@@ -120,6 +122,8 @@ class Modelling(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Scalars:
+    """All of an iterate that is not a vector."""
+
     fun: Array
     nit: Array
     nfev: Array
@@ -129,12 +133,12 @@ class Scalars:
     due: Array
     busy: Array  # whether the preconditioner must be worked on before the next iteration
     starting: Array  # x must be evaluated afresh before the next search
-    next_unit: Array  # differs from the course's unit only while starting
-    course: Course
-    watch: Watch
-    learning: Learning
-    findings: Findings
-    modelling: Modelling | None
+    next_unit: Array  # differs from the line's unit only while starting
+    line: SearchLine
+    monitor: StallMonitor
+    learning: LearningSchedule
+    examination: ExaminationRecord
+    modelling: ModellingState | None
     precision: Precision = dataclasses.field(metadata={"static": True})
 
     @property
@@ -149,7 +153,7 @@ class Scalars:
         return dataclasses.replace(self, status=status)
 
 
-class Pairs(NamedTuple):
+class SecantPairs(NamedTuple):
     """The last modified secant pairs, in a ring with a row for each."""
 
     s: Vector
@@ -169,10 +173,10 @@ class Window(NamedTuple):
 
 class Factor(NamedTuple):
     matrix: Array  # F, where F'F is near the inverse Hessian
-    gradient: Array  # F g, over the root of the course's unit
+    gradient: Array  # F g, over the root of the line's unit
 
 
-class Learned(NamedTuple):
+class LearnedPreconditioner(NamedTuple):
     """The preconditioner that the solver has made for itself."""
 
     diagonal: list[Array]
@@ -186,14 +190,16 @@ class Point(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """x_k, g_k and d_k, with all that the solver remembers."""
+
     x: Vector
-    gradient: Vector  # this and the direction are in the course's unit
+    gradient: Vector  # this and the direction are in the line's unit
     direction: Vector
     aux: list[Array]
     history: History | None
     scalars: Scalars
-    pairs: Pairs | None = None
-    learned: Learned | None = None
+    pairs: SecantPairs | None = None
+    learned: LearnedPreconditioner | None = None
     seen: Point | None = None  # the last that was evaluated, while x is modelled; else spare room
 
     def evaluated(self) -> "Iterate":
@@ -212,14 +218,14 @@ class Iterate(NamedTuple):
     def metric(self) -> Metric:
         return Metric(self.learned and self.learned.diagonal)
 
-    def carrying(self, carried: tuple[Array, ...], pairs: Pairs | None) -> "Iterate":
-        """With these for a steering to carry, and with nothing learned."""
+    def carrying(self, carried: tuple[Array, ...], pairs: SecantPairs | None) -> "Iterate":
+        """With these for a `DirectionUpdate` to carry, and with nothing learned."""
         state = self.scalars
-        course, learning = (
-            state.course._replace(carried=carried),
+        line, learning = (
+            state.line._replace(carried=carried),
             no_learning(state.precision.dtype),
         )
-        scalars = dataclasses.replace(state, course=course, learning=learning)
+        scalars = dataclasses.replace(state, line=line, learning=learning)
         return self._replace(scalars=scalars, pairs=pairs, learned=None)
 
 
@@ -228,18 +234,20 @@ class PackedIterate(NamedTuple):
 
     vectors: Iterate  # without its scalars
     changing: Packed[Scalars]
-    reviewed: Packed[tuple[Learning, Findings]]  # the scalars that no iteration changes
+    reviewed: Packed[
+        tuple[LearningSchedule, ExaminationRecord]
+    ]  # the scalars that no iteration changes
 
     @classmethod
     def of(cls, point: Iterate) -> "PackedIterate":
         state, nothing = point.scalars, cast(Any, None)
-        reviewed = pack((state.learning, state.findings), state.precision.dtype)
+        reviewed = pack((state.learning, state.examination), state.precision.dtype)
         return cls(point._replace(scalars=nothing), cls.pack_changing(state), reviewed)
 
     @staticmethod
     def pack_changing(state: Scalars) -> Packed[Scalars]:
         nothing = cast(Any, None)
-        state = dataclasses.replace(state, learning=nothing, findings=nothing)
+        state = dataclasses.replace(state, learning=nothing, examination=nothing)
         return pack(state, state.precision.dtype)
 
     def after_step(self, point: Iterate, changing: Packed[Scalars]) -> "PackedIterate":
@@ -247,8 +255,8 @@ class PackedIterate(NamedTuple):
 
     @property
     def scalars(self) -> Scalars:
-        learning, findings = self.reviewed.open()
-        return dataclasses.replace(self.changing.open(), learning=learning, findings=findings)
+        learning, examination = self.reviewed.open()
+        return dataclasses.replace(self.changing.open(), learning=learning, examination=examination)
 
     def open(self) -> Iterate:
         return self.vectors._replace(scalars=self.scalars)
@@ -269,10 +277,10 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
         busy=jnp.asarray(False),
         starting=jnp.asarray(True),
         next_unit=one,
-        course=Course(one, -one, one, one, one, one, count, count),
-        watch=fresh_watch(x, precision.dtype),
+        line=SearchLine(one, -one, one, one, one, one, count, count),
+        monitor=fresh_monitor(x, precision.dtype),
         learning=no_learning(precision.dtype),
-        findings=no_findings(precision.dtype),
+        examination=no_examination(precision.dtype),
         modelling=None,
         precision=precision,
     )

@@ -16,7 +16,7 @@ from scg_jax._core.vectors import select
 from scg_jax._inputs.objective import Evaluator
 from scg_jax._solver import report, stages
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.direction.advance import Move
+from scg_jax._solver.direction.advance import StepRecord
 from scg_jax._solver.iterate import Due, Iterate, PackedIterate, first_true
 from scg_jax._solver.search.line_search import Search
 from scg_jax._solver.search.probe import Probe
@@ -74,28 +74,30 @@ def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     search = select(lane.searching, judged, search)
 
     ended = lane.searching & ~search.active
-    measures, heading = stages.measure(point, settings, search, trial)
-    scalars, move = stages.decide(state, settings, probed, search, measures)
-    moved = stages.take_step(point, settings, search, trial, heading, move)
+    at_new_point, h = stages.measure(point, settings, search, trial)
+    scalars, step_record = stages.decide(state, settings, probed, search, at_new_point)
+    moved = stages.take_step(point, settings, search, trial, h, step_record)
     new = select(ended, moved._replace(scalars=scalars), point)
     if settings.plan.learns:
-        new, move = _learn(new, move, settings)
-    new = report.close_iteration(state, new, move, ended, settings)
+        new, step_record = _learn(new, step_record, settings)
+    new = report.close_iteration(state, new, step_record, ended, settings)
     due = jnp.where(new.scalars.status == Status.RUNNING, new.scalars.due, 0)
     new = new._replace(scalars=dataclasses.replace(new.scalars, due=due))
     probing = select(ended, stages.begin_probe(new.scalars, settings, ended), probed)
     return Lane(new, probing, search)
 
 
-def _learn(point: Iterate, move: Move, settings: Settings) -> tuple[Iterate, Move]:
+def _learn(
+    point: Iterate, step_record: StepRecord, settings: Settings
+) -> tuple[Iterate, StepRecord]:
     def learn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         before = point._replace(direction=carry[0], learned=carry[1], scalars=carry[2])
-        after, turned = learning.learn(before, carry[3], settings)
-        return after.direction, after.learned, after.scalars, turned
+        after, step_record = learning.learn(before, carry[3], settings)
+        return after.direction, after.learned, after.scalars, step_record
 
-    changing = (point.direction, point.learned, point.scalars, move)
-    direction, learned, state, move = update_if(point.scalars.busy, learn, changing)
-    return point._replace(direction=direction, learned=learned, scalars=state), move
+    changing = (point.direction, point.learned, point.scalars, step_record)
+    direction, learned, state, step_record = update_if(point.scalars.busy, learn, changing)
+    return point._replace(direction=direction, learned=learned, scalars=state), step_record
 
 
 def review(lane: Lane, stage: Callable[[PackedIterate], PackedIterate], settings: Settings) -> Lane:

@@ -11,15 +11,15 @@ from scg_jax._core.packing import Packed, in_block, once, pack
 from scg_jax._inputs.objective import Evaluation, Evaluator
 from scg_jax._solver import report, review, stages
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.direction.advance import Move, no_move
+from scg_jax._solver.direction.advance import StepRecord, no_step
 from scg_jax._solver.iterate import Due, Iterate, PackedIterate, Scalars
 from scg_jax._solver.search.line_search import Search
 from scg_jax._solver.search.probe import Probe
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria
 
-# Carrying the last trial's buffers along, if the iterate does not, saves clearing them each time.
-_Carry = tuple[PackedIterate, Evaluation | None, Packed[Move]]
+# The iterate, the last trial and the last step. The trial is carried only to reuse its buffers.
+_Carry = tuple[PackedIterate, Evaluation | None, Packed[StepRecord]]
 _Searching = tuple[Packed[Search], Evaluation]
 
 
@@ -30,7 +30,7 @@ def run(
     until: Callable[[Scalars], Array] | None = None,
 ) -> Iterate:
     """Iterate until the solve is finished, or sooner if `until` says so."""
-    examines = until is not review.is_examination_due  # or it would be dead code
+    examines = until is not review.is_examination_due  # else the loop ends before any
 
     def is_wanted(packed: PackedIterate) -> Array:
         running = criteria.is_to_go_on(packed.scalars, settings)
@@ -48,9 +48,9 @@ def run(
         carry = _iterate(carry, objective, settings, is_iterating(carry))
         return _learn(carry, settings) if settings.plan.always_busy else carry
 
-    def between_runs(carry: _Carry) -> tuple[PackedIterate, Move]:
+    def between_runs(carry: _Carry) -> tuple[PackedIterate, StepRecord]:
         if settings.plan.learns and not settings.plan.always_busy:
-            # As a loop of one turn, a small problem's upkeep is a single task.
+            # A loop that runs at most once: XLA makes it one task, and a cond several.
             carry = shards.while_loop(is_busy, lambda at: _learn(once(at), settings), carry)
         packed = review.rescale_if_due(carry[0], settings)
         if examines:
@@ -61,9 +61,11 @@ def run(
         return between_runs(shards.while_loop(is_iterating, iterate, _to_carry(packed)))[0]
 
     def one_watched_iteration(packed: PackedIterate) -> PackedIterate:
-        new, move = between_runs(iterate(_to_carry(packed)))
+        new, step_record = between_runs(iterate(_to_carry(packed)))
         old, wanted = packed.scalars, is_wanted(packed)
-        return PackedIterate.of(report.close_iteration(old, new.open(), move, wanted, settings))
+        return PackedIterate.of(
+            report.close_iteration(old, new.open(), step_record, wanted, settings)
+        )
 
     packed = PackedIterate.of(point)
     if report.is_needed(point, settings):
@@ -85,15 +87,15 @@ def run_until_examination(point: Iterate, objective: Evaluator, settings: Settin
 
 
 def _learn(carry: _Carry, settings: Settings) -> _Carry:
-    packed, scratch, move = carry
-    point, turned = learning.learn(packed.open(), move.open(), settings)
-    return PackedIterate.of(point), scratch, pack(turned, point.scalars.precision.dtype)
+    packed, scratch, step_record = carry
+    point, updated = learning.learn(packed.open(), step_record.open(), settings)
+    return PackedIterate.of(point), scratch, pack(updated, point.scalars.precision.dtype)
 
 
 def _to_carry(packed: PackedIterate) -> _Carry:
     state, vectors = packed.scalars, packed.vectors
     scratch = None if vectors.seen else _last_trial(packed.open())
-    return packed, scratch, pack(no_move(state), state.precision.dtype)
+    return packed, scratch, pack(no_step(state), state.precision.dtype)
 
 
 def _last_trial(point: Iterate) -> Evaluation:
@@ -127,14 +129,14 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         try_step,
         (block(stages.begin_search, probed, wanted), scratch or _last_trial(point)),
     )
-    measures, heading = stages.measure(point, settings, search.open(), trial)
+    at_new_point, h = stages.measure(point, settings, search.open(), trial)
 
-    def decide() -> tuple[Packed[Scalars], Packed[Move]]:
-        state, move = stages.decide(
-            packed.scalars, settings, probed.open(), search.open(), measures
+    def decide() -> tuple[Packed[Scalars], Packed[StepRecord]]:
+        state, step_record = stages.decide(
+            packed.scalars, settings, probed.open(), search.open(), at_new_point
         )
-        return PackedIterate.pack_changing(state), pack(move, dtype)
+        return PackedIterate.pack_changing(state), pack(step_record, dtype)
 
-    changing, move = in_block(wanted, decide)
-    vectors = stages.take_step(point, settings, search.open(), trial, heading, move.open())
-    return packed.after_step(vectors, changing), scratch and trial, move
+    changing, step_record = in_block(wanted, decide)
+    vectors = stages.take_step(point, settings, search.open(), trial, h, step_record.open())
+    return packed.after_step(vectors, changing), scratch and trial, step_record

@@ -65,9 +65,9 @@ class Face:
         """The part of the last direction that has not run into a bound."""
         return direction
 
-    def admit(self, heading: Vector) -> Vector:
-        """The part of `heading` whose negative leads into the region."""
-        return heading
+    def admit(self, h: Vector) -> Vector:
+        """The part of `h` whose negative leads into the region."""
+        return h
 
     def products(self, point: Iterate, gradient: Vector, dot: Dot) -> dict[str, Array]:
         """The entries of the last `Step` that have to be measured anew on this face."""
@@ -126,8 +126,8 @@ class SubspaceFace(Face):
 
     only = keep
 
-    def admit(self, heading: Vector) -> Vector:
-        return self.keep(heading)
+    def admit(self, h: Vector) -> Vector:
+        return self.keep(h)
 
 
 @jax.tree_util.register_dataclass
@@ -174,11 +174,11 @@ class BoxFace(Face):
 
         return list(map(inside, direction, self.at_lower, self.at_upper))
 
-    def admit(self, heading: Vector) -> Vector:
+    def admit(self, h: Vector) -> Vector:
         def inward(leaf: Array, at_lower: Array, at_upper: Array) -> Array:
             return jnp.where(jnp.where(leaf > 0, at_lower, at_upper), 0, leaf)
 
-        return list(map(inward, self.keep(heading), self.at_lower, self.at_upper))
+        return list(map(inward, self.keep(h), self.at_lower, self.at_upper))
 
     def products(self, point: Iterate, gradient: Vector, dot: Dot) -> dict[str, Array]:
         old, direction = self.keep(point.gradient), self.carry(point.direction)

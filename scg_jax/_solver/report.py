@@ -6,7 +6,7 @@ from jax import Array
 from scg_jax._core import vectors
 from scg_jax._core.status import Status
 from scg_jax._solver import history
-from scg_jax._solver.direction.advance import Move, no_move
+from scg_jax._solver.direction.advance import StepRecord, no_step
 from scg_jax._solver.history import History
 from scg_jax._solver.iterate import Iterate, Scalars, first_true
 from scg_jax._solver.settings import Settings
@@ -18,7 +18,7 @@ def is_needed(point: Iterate, settings: Settings) -> bool:
 
 
 def close_iteration(
-    old: Scalars, new: Iterate, move: Move, live: Array, settings: Settings
+    old: Scalars, new: Iterate, step_record: StepRecord, live: Array, settings: Settings
 ) -> Iterate:
     """`live` is False in a lane of a batch that only idled through this iteration."""
     state = new.scalars
@@ -36,10 +36,10 @@ def close_iteration(
         )
     if new.history is None:
         return new
-    unit = old.course.unit
-    move = move._replace(alpha=move.alpha / unit, mu=move.mu * unit)
+    unit = old.line.unit
+    step_record = step_record._replace(alpha=step_record.alpha / unit, mu=step_record.mu * unit)
     row = _row(
-        new, settings, vectors.select(moved, move, no_move(state)), new.history.x is not None
+        new, settings, vectors.select(moved, step_record, no_step(state)), new.history.x is not None
     )
     started = live & old.starting & (state.nit == 0)
     return new._replace(history=history.record(new.history, state.nit, row, moved | started))
@@ -52,25 +52,25 @@ def with_history(
     if maxiter is None:
         return point._replace(history=None)
     state = point.scalars
-    row = _row(point, settings, no_move(state), with_x=kind == "x")
+    row = _row(point, settings, no_step(state), with_x=kind == "x")
     room = history.allocate(row, maxiter, point.history)
     missing = (state.nfev > 0) & jnp.isnan(room.fun[state.nit])
     return point._replace(history=history.record(room, state.nit, row, missing))
 
 
 def _largest_gradient(point: Iterate, settings: Settings) -> Array:
-    return criteria.optimality(point.evaluated(), settings) * point.scalars.course.unit
+    return criteria.optimality(point.evaluated(), settings) * point.scalars.line.unit
 
 
-def _row(point: Iterate, settings: Settings, move: Move, with_x: bool) -> History:
+def _row(point: Iterate, settings: Settings, step_record: StepRecord, with_x: bool) -> History:
     return History(
         fun=point.scalars.seen_fun,
         grad_norm=_largest_gradient(point, settings),
         nfev=point.scalars.nfev,
         njev=point.scalars.njev,
         x=point.evaluated().x if with_x else None,
-        alpha=move.alpha,
-        mu=move.mu,
-        beta=move.beta,
-        theta=move.theta,
+        alpha=step_record.alpha,
+        mu=step_record.mu,
+        beta=step_record.beta,
+        theta=step_record.theta,
     )

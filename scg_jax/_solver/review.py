@@ -50,7 +50,7 @@ def skip_examination(point: PackedIterate, settings: Settings) -> PackedIterate:
     """For a caller that has no Hessian, and need not know why progress has stopped."""
 
     def give_up_if_hopeless(point: Iterate) -> Iterate:
-        hopeless = point.scalars.watch.idle > verdict.MAX_FUTILE
+        hopeless = point.scalars.monitor.idle > verdict.MAX_FUTILE
         status = first_true([(hopeless, Status.LINE_SEARCH_FAILED)], Status.RUNNING)
         return point._replace(scalars=point.scalars.with_status(status))
 
@@ -86,17 +86,19 @@ def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterat
     face = settings.region.face(point.x, point.gradient, strict=not criteria.has_gtol(settings))
     confirmed = verdict.is_confirmed(state, settings)
     model = _measure(point, objective, settings, face, is_examination_due(state) & ~confirmed)
-    status, findings = verdict.judge(point, model, face, settings, confirmed)
+    status, examination = verdict.judge(point, model, face, settings, confirmed)
 
-    noisiest = jnp.maximum(state.watch.measured_noise, noise.from_energy(state, findings.energy))
+    noisiest = jnp.maximum(
+        state.monitor.measured_noise, noise.from_energy(state, examination.energy)
+    )
     state = dataclasses.replace(
         state,
         status=status,
-        nfev=state.nfev + model.tally.gradients,
-        njev=state.njev + model.tally.gradients,
-        nhev=state.nhev + model.tally.products,
-        findings=findings,
-        watch=state.watch._replace(idle=state.watch.idle % 1, measured_noise=noisiest),
+        nfev=state.nfev + model.work.gradients,
+        njev=state.njev + model.work.gradients,
+        nhev=state.nhev + model.work.products,
+        examination=examination,
+        monitor=state.monitor._replace(idle=state.monitor.idle % 1, measured_noise=noisiest),
     )
     point = point._replace(scalars=state, seen=model.room or point.seen)
     return _follow(_learn(point, model, settings), model, face)
@@ -107,7 +109,7 @@ def _measure(
 ) -> Model:
     state, plan, has_gtol = point.scalars, settings.plan, criteria.has_gtol(settings)
     # With a gtol no success rests on the products, and differences need less memory.
-    exact = None if has_gtol and not plan.dense else objective.hessian(point.x, state.course.unit)
+    exact = None if has_gtol and not plan.dense else objective.hessian(point.x, state.line.unit)
     hessian = Hessian(point, objective, settings, exact, checked=not has_gtol)
     if not plan.dense:
         return matrix_free.measure(hessian, face, wanted)
@@ -116,7 +118,7 @@ def _measure(
 
     # A solve that has so far cost less than the whole Hessian would is first tested without it.
     easy = (state.nit < state.precision.size) & (state.learning.factor_from == NEVER)
-    easy &= state.findings.passed | (state.findings.fun == jnp.inf)
+    easy &= state.examination.passed | (state.examination.fun == jnp.inf)
     quick = matrix_free.measure(dataclasses.replace(hessian, checked=False), face, wanted & easy)
     whole = dense.measure(hessian, face, wanted & ~easy)
     quick = quick._replace(factor=whole.factor, has_factor=False, room=None)
@@ -158,35 +160,37 @@ def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
         ahead = face.admit(optax.tree.scale(-1, model.direction))
         blocked = vectors.dot(ahead, ahead, dtype) < vectors.norm(model.direction, dtype) ** 2 / 2
         backwards |= saddle & (slope == 0) & blocked
-    heading = face.admit(vectors.scale(jnp.where(backwards, 1.0, -1.0), model.direction))
-    slope = -vectors.dot(gradient, heading, dtype)
+    h = face.admit(vectors.scale(jnp.where(backwards, 1.0, -1.0), model.direction))
+    slope = -vectors.dot(gradient, h, dtype)
     gg, dd = (
         metric.of_gradients(gradient, gradient, dtype),
-        metric.of_steps(heading, heading, dtype),
+        metric.of_steps(h, h, dtype),
     )
     usable = model.complete & ((slope < 0) | saddle) & (dd > 0) & (dd < jnp.inf)
 
-    size, unit = metric.largest(point.x, dtype), state.course.unit
-    watch = state.watch._replace(size=size, record_norm=jnp.sqrt(gg) * unit)
-    state = dataclasses.replace(state, watch=watch, findings=state.findings._replace(size=size))
+    size, unit = metric.largest(point.x, dtype), state.line.unit
+    monitor = state.monitor._replace(size=size, record_norm=jnp.sqrt(gg) * unit)
+    state = dataclasses.replace(
+        state, monitor=monitor, examination=state.examination._replace(size=size)
+    )
     short = first_step(state, dd)
     longest = jnp.where(size > 0, LONGEST_NEWTON * short, jnp.inf)
-    level = noise.at_minimum(state, state.findings.energy) / unit
+    level = noise.at_minimum(state, state.examination.energy) / unit
     escape = jnp.where(state.fun == 0, short, jnp.sqrt(2 * ESCAPE * level) / jnp.sqrt(-model.bend))
     guess = jnp.minimum(jnp.where(saddle, escape, 1), longest)
-    course = state.course._replace(
+    line = state.line._replace(
         # A search needs a slope, so a saddle lends it a little of that which lies ahead.
         slope=jnp.where(saddle, jnp.minimum(slope, guess * model.bend / ESCAPE), slope),
         gg=gg,
         dd=dd,
         guess=guess,
-        signal=jnp.where(saddle, 0, state.course.signal),
+        signal=jnp.where(saddle, 0, state.line.signal),
         since_restart=0 * state.nit,
         quadratic_run=0 * state.nit,
     )
-    course = vectors.select(usable, course, state.course)
+    line = vectors.select(usable, line, state.line)
     return point._replace(
-        direction=[jnp.where(usable, -leaf, 0) for leaf in heading],
+        direction=[jnp.where(usable, -leaf, 0) for leaf in h],
         pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),
-        scalars=dataclasses.replace(state, course=course, starting=~usable),
+        scalars=dataclasses.replace(state, line=line, starting=~usable),
     )

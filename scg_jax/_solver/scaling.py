@@ -16,13 +16,13 @@ def is_out_of_range(gg: Array, precision: Precision) -> Array:
 
 def next_unit(state: Scalars, largest: Array, has_metric: bool) -> Array:
     """The present unit, unless that is out of range. `largest` is max|g| in that unit."""
-    unit, tiny = state.course.unit, state.precision.tiny
+    unit, tiny = state.line.unit, state.precision.tiny
     if has_metric:
-        gg = state.course.gg
+        gg = state.line.gg
         largest = jnp.where((gg > 0) & (gg < jnp.inf), jnp.sqrt(gg), largest)
     wanted = jnp.where(largest > 0, jnp.clip(largest * unit, tiny, 1 / tiny), 1)
     return jnp.where(
-        is_out_of_range(state.course.gg, state.precision), _power_of_two_below(wanted), unit
+        is_out_of_range(state.line.gg, state.precision), _power_of_two_below(wanted), unit
     )
 
 

@@ -10,7 +10,7 @@ from scg_jax._core import vectors
 from scg_jax._methods.base import Method
 from scg_jax._methods.spectral import SCG
 from scg_jax._solver.curvature.plan import Plan
-from scg_jax._solver.direction.plain import Steering
+from scg_jax._solver.direction.plain import DirectionUpdate
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.region import Region
 
@@ -31,7 +31,7 @@ class Settings:
     method: Method
     limits: Limits
     region: Region
-    steering: Steering
+    direction_update: DirectionUpdate
     plan: Plan
     stop: Callable[[Iterate], Array] | None = None
     observers: tuple[Observer, ...] = ()

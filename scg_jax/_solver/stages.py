@@ -17,8 +17,8 @@ from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, Evaluator
 from scg_jax._solver import scaling
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.direction.advance import Measures, Move, advance
-from scg_jax._solver.direction.plain import Arrival, Heading
+from scg_jax._solver.direction.advance import NewPointScalars, StepRecord, advance
+from scg_jax._solver.direction.plain import NewPoint, PreconditionedGradient
 from scg_jax._solver.iterate import (
     Due,
     Iterate,
@@ -27,8 +27,8 @@ from scg_jax._solver.iterate import (
     blank_iterate,
     code,
     first_true,
-    fresh_watch,
-    no_findings,
+    fresh_monitor,
+    no_examination,
 )
 from scg_jax._solver.region import Slopes
 from scg_jax._solver.search import line_search, modelled, probe
@@ -40,16 +40,16 @@ from scg_jax._solver.stopping import criteria, stall
 
 class Decision(NamedTuple):
     scalars: Scalars
-    move: Move
+    step_record: StepRecord
 
 
 def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
     point = blank_iterate(settings.region.project(x), shapes)
-    return learning.prepare(point, settings.steering, settings.plan)
+    return learning.prepare(point, settings.direction_update, settings.plan)
 
 
 def begin_probe(state: Scalars, settings: Settings, wanted: Array) -> Probe:
-    wanted &= settings.steering.wants_probe(state.course.carried)
+    wanted &= settings.direction_update.wants_probe(state.line.carried)
     wanted &= ~modelled.is_expected(state)
     return probe.begin(state, wanted & ~state.starting & _can_probe(state.nfev, settings))
 
@@ -91,10 +91,10 @@ def _trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
 
 def _arrive(point: Iterate, settings: Settings, search: Search) -> tuple[Vector, Vector]:
     """The x of a search's last trial, and that of its step. Keeping the first would cost a copy."""
-    if search.landing is None:
+    if search.model_step is None:
         return (x := _trial_point(point, settings, search.alpha)), x
-    tried = _trial_point(point, settings, search.landing.tried)
-    rest = search.alpha - search.landing.tried
+    tried = _trial_point(point, settings, search.model_step.tried)
+    rest = search.alpha - search.model_step.tried
     return tried, settings.region.along(point._replace(x=tried), rest)
 
 
@@ -107,11 +107,11 @@ def judge_trial(
 
 def measure(
     point: Iterate, settings: Settings, search: Search, trial: Evaluation
-) -> tuple[Measures, Heading]:
+) -> tuple[NewPointScalars, PreconditionedGradient]:
     """Survey the point that a search ended at."""
     state, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
     tried, x = _arrive(point, settings, search)
-    fun = trial.fun if search.landing is None else search.landing.fun
+    fun = trial.fun if search.model_step is None else search.model_step.fun
     gradient = modelled.blend(search.ratio, point.gradient, trial.gradient)
     face = region.face(x, gradient)
     raised = point.metric.tied_to(search.alpha).raised(face.keep(gradient))
@@ -123,8 +123,8 @@ def measure(
     # A tolerance is met only by the trial, which was evaluated.
     largest = criteria.largest_gradient(free, least_gg, state, settings)
     projected = criteria.projected_gradient(tried, trial.gradient, state.next_unit, settings)
-    heading = settings.steering.head(
-        Arrival(
+    h = settings.direction_update.preconditioned_gradient(
+        NewPoint(
             point=point,
             gradient=gradient,
             face=face,
@@ -136,7 +136,7 @@ def measure(
             mu=lambda: line_search.final_mu(search, state, settings.method, fun),
         )
     )
-    measures = Measures(
+    at_new_point = NewPointScalars(
         fun=fun,
         seen_fun=trial.fun,
         gg=gg,
@@ -144,38 +144,40 @@ def measure(
         largest=largest,
         optimality=largest if projected is None else vectors.max_abs(projected, dtype),
         on_face=face.products(point, gradient, settings.dot),
-        heading=heading.products,
+        h=h.products,
     )
-    return measures, heading
+    return at_new_point, h
 
 
 def decide(
-    state: Scalars, settings: Settings, probed: Probe, search: Search, measures: Measures
+    state: Scalars, settings: Settings, probed: Probe, search: Search, at_new_point: NewPointScalars
 ) -> Decision:
     """Choose the next direction after a search, and apply the stopping tests."""
     safeguarded = settings.method.traits.safeguarded
-    new, move = advance(state, settings, search, measures)
+    new, step_record = advance(state, settings, search, at_new_point)
     if safeguarded:
-        watch = stall.observe(state, new, search, criteria.has_gtol(settings))
-        new = dataclasses.replace(new, watch=watch)
-    finite = jnp.isfinite(new.fun) & jnp.isfinite(measures.largest) & ~jnp.isnan(measures.gg)
+        monitor = stall.observe(state, new, search, criteria.has_gtol(settings))
+        new = dataclasses.replace(new, monitor=monitor)
+    finite = (
+        jnp.isfinite(new.fun) & jnp.isfinite(at_new_point.largest) & ~jnp.isnan(at_new_point.gg)
+    )
     status = first_true(
         [
             (search.phase == Phase.UNBOUNDED, Status.UNBOUNDED),
-            (~(finite & jnp.isfinite(new.watch.start_size)), Status.NONFINITE),
-            (criteria.is_converged(new, settings, measures.optimality), Status.CONVERGED),
+            (~(finite & jnp.isfinite(new.monitor.start_size)), Status.NONFINITE),
+            (criteria.is_converged(new, settings, at_new_point.optimality), Status.CONVERGED),
             (search.phase == Phase.OUT_OF_EVALUATIONS, Status.MAX_EVALS),
             ((search.phase == Phase.FAILED) & (not safeguarded), Status.LINE_SEARCH_FAILED),
         ],
         Status.RUNNING,
     )
-    next_unit = scaling.next_unit(new, measures.largest, settings.plan.learns)
+    next_unit = scaling.next_unit(new, at_new_point.largest, settings.plan.learns)
     new = dataclasses.replace(
         new,
         status=status,
         nfev=state.nfev + probed.made + search.trials,
         njev=state.njev + search.trials,
-        starting=(next_unit != new.course.unit) | modelled.is_spent(state, new),
+        starting=(next_unit != new.line.unit) | modelled.is_spent(state, new),
         next_unit=next_unit,
         busy=learning.is_busy(new, settings),
     )
@@ -186,7 +188,7 @@ def decide(
         running &= jnp.logical_not(criteria.is_spent(settings, new.nfev, reserve=0))
         new = dataclasses.replace(new, due=jnp.where(running, due, 0))
     limited = jnp.where(new.due != Due.NOTHING, status, criteria.apply_limits(new, settings))
-    return Decision(new.with_status(limited), move)
+    return Decision(new.with_status(limited), step_record)
 
 
 def take_step(
@@ -194,29 +196,29 @@ def take_step(
     settings: Settings,
     search: Search,
     trial: Evaluation,
-    heading: Heading,
-    move: Move,
+    h: PreconditionedGradient,
+    step_record: StepRecord,
 ) -> Iterate:
     """Update the vectors; the scalars are the decision's."""
-    tried, x = _arrive(point, settings, search._replace(alpha=move.alpha))
-    gradient = modelled.blend(move.ratio, point.gradient, trial.gradient)
+    tried, x = _arrive(point, settings, search._replace(alpha=step_record.alpha))
+    gradient = modelled.blend(step_record.ratio, point.gradient, trial.gradient)
     # Held back until their old values have been read, the other two need no spare copies.
     x, direction, gradient = once((x, point.direction, gradient))
     face = settings.region.face(x, gradient)
-    kept = vectors.scale(move.beta, face.carry(direction))
+    kept = vectors.scale(step_record.beta, face.carry(direction))
     return point._replace(
         x=x,
         gradient=gradient,
-        direction=vectors.add_scaled(kept, -move.theta, heading.vector or face.keep(gradient)),
+        direction=vectors.add_scaled(kept, -step_record.theta, h.vector or face.keep(gradient)),
         aux=trial.aux,
-        pairs=heading.pairs,
+        pairs=h.pairs,
         seen=point.seen and Point(tried, trial.gradient),
     )
 
 
 def restart(saved: Iterate, settings: Settings) -> Iterate:
     """From nothing but a point, its evaluation and its counts. A finished solve stays as it is."""
-    saved = learning.prepare(saved, settings.steering, settings.plan)
+    saved = learning.prepare(saved, settings.direction_update, settings.plan)
     state = saved.scalars
     finished = ~criteria.is_paused(state)
     if criteria.has_gtol(settings):  # which may be tighter than the one that it has met
@@ -239,10 +241,10 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
         seen.scalars,
         starting=jnp.asarray(True),
         next_unit=jnp.ones_like(state.next_unit),
-        watch=fresh_watch(x, dtype, state.watch.gradient_scale)._replace(
+        monitor=fresh_monitor(x, dtype, state.monitor.gradient_scale)._replace(
             size=point.metric.largest(x, dtype)
         ),
-        findings=no_findings(dtype)._replace(nit=state.nit),
+        examination=no_examination(dtype)._replace(nit=state.nit),
     )
     # A blend takes in the old gradient even at a start, if only times 0.
     finite = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in seen.gradient]

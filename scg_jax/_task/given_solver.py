@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from scg_jax._core.vectors import Operator, Vector
-from scg_jax._inputs.layout import Layout
+from scg_jax._inputs.layout import VariableLayout
 from scg_jax._tracing.reading import by_value, comparable
 from scg_jax._tracing.traced import record
 
@@ -16,12 +16,12 @@ from scg_jax._tracing.traced import record
 @dataclasses.dataclass(frozen=True)
 class GivenSolver:
     solve: Callable[..., Any] = dataclasses.field(compare=False)
-    layout: Layout
+    layout: VariableLayout
     witness: Hashable = None  # equal for solvers that do the same to a sample system
 
     @classmethod
     def of(
-        cls, solve: Callable[..., Any], layout: Layout, constants: list[Array], x: Vector
+        cls, solve: Callable[..., Any], layout: VariableLayout, constants: list[Array], x: Vector
     ) -> "GivenSolver":
         def on_sample(constants: list[Array], b: Vector) -> Vector:
             return cls(solve, layout)(constants, lambda vector: optax.tree.scale(2, vector), b)

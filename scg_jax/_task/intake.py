@@ -12,7 +12,7 @@ import numpy as np
 
 from scg_jax._core import shards
 from scg_jax._core.precision import Precision
-from scg_jax._core.skeleton import Row, describe
+from scg_jax._core.static_tree import Row, describe
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs import bounds, narrowing
@@ -34,8 +34,8 @@ from scg_jax._task.result import Result
 from scg_jax._task.state import (
     PUBLIC_SCALARS,
     Contents,
+    ResultStructure,
     State,
-    Structure,
     contents_of,
     new_state,
     with_contents,
@@ -73,7 +73,7 @@ def _resumed(state: State, fixed: Any) -> State:
         state if contents.memory is None else as_unfinished(state),
         x=new.variables,
         jac=new.layout.variables_among(old.layout.gradient_arrays(contents.jac, old.constants)),
-        structure=Structure(new.constants, new.layout, contents.structure.aux_skeleton),
+        structure=ResultStructure(new.constants, new.layout, contents.structure.aux_static_tree),
         history=history,
         memory=None,
     )
@@ -92,7 +92,7 @@ def call_for(method: Method) -> Call:
 
 def build_task(
     options: Options, start: Start | State, args: tuple[Any, ...], call: Call
-) -> tuple[Task, Structure]:
+) -> tuple[Task, ResultStructure]:
     """The task's own structure has no layout. Its results get that from the one beside it."""
     if isinstance(start, State) and start.status.ndim:
         raise ValueError(
@@ -102,7 +102,7 @@ def build_task(
     x, constants, layout = parts = _parts_of(start)
     region = _build_region(options.bounds, parts)
     check_data("args", args)
-    fun, aux_skeleton = trace_fun(options.fun, options.has_aux, args, parts)
+    fun, aux_static_tree = trace_fun(options.fun, options.has_aux, args, parts)
     value, aux = fun.shapes
     if (summed := shards.axes_of(x) - shards.axes_of(value)) and not callable(options.jac):
         raise ValueError(
@@ -114,7 +114,7 @@ def build_task(
     if any(shards.axes_of(leaf) != axes for leaf in x):  # each shard will have an x of its own
         x = [_varying(leaf, axes) for leaf in x]
         parts = parts._replace(variables=x)
-        fun, aux_skeleton = trace_fun(options.fun, options.has_aux, args, parts)
+        fun, aux_static_tree = trace_fun(options.fun, options.has_aux, args, parts)
         value, aux = fun.shapes
     if isinstance(start, State):
         _check_same_outputs((start.fun, contents_of(start).aux), (value, aux))
@@ -127,8 +127,8 @@ def build_task(
         preconditioner = call.traced(
             trace_on_vectors("preconditioner", precondition, args, parts, takes_x=False)
         )
-    structure = Structure(constants, layout, aux_skeleton)
-    bare = Structure(list(map(narrowing.afresh, constants)))
+    structure = ResultStructure(constants, layout, aux_static_tree)
+    bare = ResultStructure(list(map(narrowing.afresh, constants)))
     if options.stop is not None:
         stop = call.traced(
             observers.trace_stop(options.stop, _example(x, value, aux, bare, axes), structure)
@@ -195,7 +195,7 @@ def _check_signature(preconditioner: Callable[..., Any], x: Vector, args: tuple[
 
 
 def _example(
-    x: Vector, value: Any, aux: list[Any], structure: Structure, axes: shards.Axes
+    x: Vector, value: Any, aux: list[Any], structure: ResultStructure, axes: shards.Axes
 ) -> State:
     """The shapes of a state's public part."""
     count, value = _scalar(jnp.int32, axes), _scalar(value.dtype, axes)
@@ -213,7 +213,7 @@ def _varying(leaf: Any, axes: shards.Axes) -> Any:
     return Row(leaf.column, jax.typeof(shards.vary(jnp.zeros(leaf.shape, leaf.dtype), axes)))
 
 
-def _derivative(options: Implicit, x: Vector, structure: Structure) -> Implicit:
+def _derivative(options: Implicit, x: Vector, structure: ResultStructure) -> Implicit:
     if options.solve is None:
         return options
     solver: Any = GivenSolver.of(options.solve, structure.layout, structure.constants, x)

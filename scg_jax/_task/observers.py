@@ -15,13 +15,15 @@ from scg_jax._core.status import Status
 from scg_jax._inputs.arguments import trace
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.settings import Observer
-from scg_jax._task.state import State, Structure, to_state
+from scg_jax._task.state import ResultStructure, State, to_state
 from scg_jax._tracing.call import Call
 from scg_jax._tracing.loans import Borrowed
 from scg_jax._tracing.traced import Recording
 
 
-def trace_stop(function: Callable[[State], Any], example: State, structure: Structure) -> Recording:
+def trace_stop(
+    function: Callable[[State], Any], example: State, structure: ResultStructure
+) -> Recording:
     def ask(_: Any, __: Any, state: State) -> Array:
         answer = function(structure.attach_to(state))
         if answer is None or jnp.shape(answer) != () or jnp.asarray(answer).dtype != bool:
@@ -36,7 +38,7 @@ class _Receiver:
     """Hands a state from the program to the user's callback."""
 
     function: Callable[[State], Any]
-    structure: Structure
+    structure: ResultStructure
 
     def __call__(self, state: State) -> None:
         self.function(self.structure.attach_to(state))
@@ -50,7 +52,7 @@ class HostCallback:
 
     @classmethod
     def of(
-        cls, function: Callable[[State], Any], structure: Structure, call: Call
+        cls, function: Callable[[State], Any], structure: ResultStructure, call: Call
     ) -> "HostCallback":
         receiver = _Receiver(function, structure.without_arrays())
         if call.is_staged:
@@ -58,7 +60,7 @@ class HostCallback:
             return cls((), receiver)
         return cls((call.lend([receiver]).ticket,), Borrowed())
 
-    def observer(self, structure: Structure) -> Observer:
+    def observer(self, structure: ResultStructure) -> Observer:
         function, x64 = self.function, jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def send(point: Iterate, _: Array, moved: Array, ended: Array) -> None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from scg_jax._core import scipy_hints
-from scg_jax._core.skeleton import is_traced
+from scg_jax._core.static_tree import is_traced
 from scg_jax._inputs.bounds import as_pair
 from scg_jax._methods.base import Method
 from scg_jax._methods.registry import resolve_method

@@ -13,7 +13,14 @@ from scg_jax._core.packing import Packed, pack
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, uphill
 from scg_jax._solver.history import History
-from scg_jax._solver.iterate import Iterate, Learned, Pairs, Point, Scalars, blank_iterate
+from scg_jax._solver.iterate import (
+    Iterate,
+    LearnedPreconditioner,
+    Point,
+    Scalars,
+    SecantPairs,
+    blank_iterate,
+)
 
 COUNTS = ("nit", "nfev", "njev", "nhev")
 PUBLIC_SCALARS = ("fun", *COUNTS, "status")
@@ -22,21 +29,23 @@ KEPT_FACTOR = 16  # variables
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Structure:
+class ResultStructure:
     """What it takes to make the user's x and aux out of lists of arrays."""
 
     constants: list[Array]
     # A compiled program goes without these two, as they hold objects of the user's.
     layout: Any = dataclasses.field(default=None, metadata={"static": True})
-    aux_skeleton: Any = dataclasses.field(default=None, metadata={"static": True})
+    aux_static_tree: Any = dataclasses.field(default=None, metadata={"static": True})
 
     def attach_to(self, state: "State") -> "State":
         """The state with this structure around its own constants."""
         constants = contents_of(state).structure.constants
-        return with_contents(state, structure=Structure(constants, self.layout, self.aux_skeleton))
+        return with_contents(
+            state, structure=ResultStructure(constants, self.layout, self.aux_static_tree)
+        )
 
-    def without_arrays(self) -> "Structure":
-        return Structure([], self.layout, self.aux_skeleton)
+    def without_arrays(self) -> "ResultStructure":
+        return ResultStructure([], self.layout, self.aux_static_tree)
 
 
 class SolverMemory(NamedTuple):
@@ -45,8 +54,8 @@ class SolverMemory(NamedTuple):
     modelled: Point | None  # where it goes on from, if steps may be modelled
     direction: Vector
     scalars: Packed[Scalars]
-    pairs: Pairs | None
-    learned: Learned | None
+    pairs: SecantPairs | None
+    learned: LearnedPreconditioner | None
 
 
 class InverseHessian(NamedTuple):
@@ -60,7 +69,7 @@ class Contents(NamedTuple):
     x: Vector
     jac: Vector
     aux: list[Array]
-    structure: Structure
+    structure: ResultStructure
     history: History | None = None
     memory: SolverMemory | None = None  # a loaded state has none
     inverse_hessian: InverseHessian | None = None
@@ -103,7 +112,7 @@ class State:
     @property
     def aux(self) -> Any:
         """The objective's second output at `x`, or None."""
-        return self._contents.structure.aux_skeleton.fill(self._contents.aux)
+        return self._contents.structure.aux_static_tree.fill(self._contents.aux)
 
     def __repr__(self) -> str:
         names = (*PUBLIC_SCALARS, "x")
@@ -122,7 +131,7 @@ def new_state(scalars: dict[str, Any], contents: Contents) -> State:
     return State(**scalars, _contents=contents)
 
 
-def to_state(iterate: Iterate, structure: Structure) -> State:
+def to_state(iterate: Iterate, structure: ResultStructure) -> State:
     scalars, seen = iterate.scalars, iterate.evaluated()
     memory = SolverMemory(
         modelled=iterate.seen and Point(iterate.x, iterate.gradient),
@@ -131,7 +140,7 @@ def to_state(iterate: Iterate, structure: Structure) -> State:
         pairs=iterate.pairs,
         learned=iterate.learned,
     )
-    jac = optax.tree.conj(vectors.scale(scalars.course.unit, seen.gradient))
+    jac = optax.tree.conj(vectors.scale(scalars.line.unit, seen.gradient))
     return new_state(
         {name: getattr(seen.scalars, name) for name in PUBLIC_SCALARS},
         Contents(seen.x, jac, iterate.aux, structure, iterate.history, memory),
@@ -143,7 +152,7 @@ def to_iterate(state: State) -> Iterate:
     if memory is None:
         return _iterate_without_memory(state)
     scalars = memory.scalars.open().with_status(state.status)  # which the host may have set
-    seen = Point(contents.x, uphill(contents.jac, scalars.course.unit))
+    seen = Point(contents.x, uphill(contents.jac, scalars.line.unit))
     x, gradient = memory.modelled or seen
     rest = (contents.aux, contents.history, scalars, memory.pairs, memory.learned)
     return Iterate(x, gradient, memory.direction, *rest, memory.modelled and seen)
@@ -154,7 +163,7 @@ def _iterate_without_memory(state: State) -> Iterate:
     blank = blank_iterate(x, Evaluation(state.fun, x, aux))
     known: Any = {name: jnp.asarray(getattr(state, name)) for name in PUBLIC_SCALARS}
     scalars = dataclasses.replace(blank.scalars, **known)
-    gradient = uphill(jac, scalars.course.unit)
+    gradient = uphill(jac, scalars.line.unit)
     return blank._replace(gradient=gradient, aux=aux, history=history, scalars=scalars)
 
 
@@ -168,7 +177,7 @@ def is_undetermined(scalars: Packed[Scalars]) -> Array:
     """Whether the last look at the Hessian found a direction without clear curvature."""
     if scalars.bits.ndim > 1:
         return jax.vmap(is_undetermined)(scalars)
-    return scalars.open().findings.undetermined
+    return scalars.open().examination.undetermined
 
 
 def without_large_factor(state: State) -> State:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import shards
-from scg_jax._core.skeleton import describe
+from scg_jax._core.static_tree import describe
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, Objective
@@ -17,14 +17,21 @@ from scg_jax._methods.registry import with_rule
 from scg_jax._solver import loop, report, stages
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import Plan
-from scg_jax._solver.direction.choice import steering_for
+from scg_jax._solver.direction.choice import direction_update_for
 from scg_jax._solver.iterate import NEVER, Iterate
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
 from scg_jax._task.implicit_options import Implicit
 from scg_jax._task.observers import HostCallback, ProgressBar
 from scg_jax._task.result import Result
-from scg_jax._task.state import State, Structure, contents_of, public_part, to_iterate, to_state
+from scg_jax._task.state import (
+    ResultStructure,
+    State,
+    contents_of,
+    public_part,
+    to_iterate,
+    to_state,
+)
 from scg_jax._tracing.traced import Traced
 
 _STATIC = {"static": True}
@@ -33,8 +40,10 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
+    """A start, an objective and the options: all that a compiled solve is given."""
+
     start: Vector | State
-    structure: Structure
+    structure: ResultStructure
     objective: Objective
     region: Region
     preconditioner: Traced | None
@@ -75,12 +84,19 @@ class Task:
             None if ask is None else lambda point: ask(public_part(to_state(point, self.structure)))
         )
         method = self.method if self.rule is None else with_rule(self.method, self.rule)
-        steering = steering_for(method, self.preconditioner)
+        direction_update = direction_update_for(method, self.preconditioner)
         pause_at = None
         if isinstance(self.start, State) and self.slice_length is not None:
             pause_at = self.start.nit + jnp.minimum(self.slice_length, NEVER - self.start.nit)
         return Settings(
-            method, self.limits, self.region, steering, self.plan, stop, tuple(observers), pause_at
+            method,
+            self.limits,
+            self.region,
+            direction_update,
+            self.plan,
+            stop,
+            tuple(observers),
+            pause_at,
         )
 
     def first_iterate(self, reopen: bool = True) -> Iterate:
@@ -94,9 +110,9 @@ class Task:
             point = stages.restart(to_iterate(self.start), settings)
         else:
             point = to_iterate(self.start)
-            blank = learning.prepare(point, settings.steering, self.plan)
+            blank = learning.prepare(point, settings.direction_update, self.plan)
             point = learning.restore_factor(point, blank)
-            if describe(blank) != describe(point):  # it was steered in another way
+            if describe(blank) != describe(point):  # it was made by another method
                 point = stages.reopen(blank, settings, outdated=True)
             elif reopen:
                 point = stages.reopen(point, settings)

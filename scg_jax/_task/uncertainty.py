@@ -9,7 +9,7 @@ from jax import Array
 
 from scg_jax._core import flattening
 from scg_jax._core.memory import require_memory
-from scg_jax._core.skeleton import is_traced
+from scg_jax._core.static_tree import is_traced
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.layout import Role
 from scg_jax._task.state import InverseHessian, State, contents_of
@@ -45,7 +45,7 @@ def standard_errors(state: State, observations: Any) -> Any:
     arrays = layout.gradient_arrays(
         _errors(inverse, x, state.fun, observations), structure.constants
     )
-    return layout.skeleton.fill(
+    return layout.static_tree.fill(
         [
             _blank(inverse, array.shape[batch:], array.dtype) if role is Role.FROZEN else array
             for array, role in zip(arrays, layout.roles, strict=True)

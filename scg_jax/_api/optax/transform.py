@@ -16,16 +16,16 @@ from jax.typing import ArrayLike
 from scg_jax._api.minimize import options_from_keywords
 from scg_jax._api.optax.frozen import Frozen
 from scg_jax._core import shards, vectors
-from scg_jax._core.skeleton import split
+from scg_jax._core.static_tree import split
 from scg_jax._core.vectors import Vector
-from scg_jax._inputs.layout import Layout, Role
+from scg_jax._inputs.layout import Role, VariableLayout
 from scg_jax._inputs.objective import Evaluation
 from scg_jax._inputs.variables import Start, to_floats
 from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
 from scg_jax._solver import loop, stages
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import plan_for
-from scg_jax._solver.direction.choice import steering_for
+from scg_jax._solver.direction.choice import direction_update_for
 from scg_jax._solver.iterate import Iterate, blank_iterate
 from scg_jax._solver.stopping import noise
 from scg_jax._task.intake import build_task, call_for
@@ -78,7 +78,7 @@ def as_optax(
         value = jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype)
         plan = plan_for(x, chosen, precondition is not None)
         point = blank_iterate(x, Evaluation(value, x, []))
-        point = learning.prepare(point, steering_for(chosen, precondition), plan)
+        point = learning.prepare(point, direction_update_for(chosen, precondition), plan)
         count, grad = point.scalars.nit, _like(params, point.gradient)
         state = SCGState(count, jnp.ones_like(value), count, value, grad, count, point)
         state = jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
@@ -122,8 +122,8 @@ def as_optax(
         if precondition is not None:
             method = dataclasses.replace(method, preconditioner=lambda g, _: precondition(g))
         options = options_from_keywords(fun, {"method": method, "gtol": gtol, "maxiter": math.inf})
-        leaves, skeleton = split(params)
-        start = Start(leaves, [], Layout(skeleton, (Role.VARIABLE,) * len(leaves)))
+        leaves, static_tree = split(params)
+        start = Start(leaves, [], VariableLayout(static_tree, (Role.VARIABLE,) * len(leaves)))
         task = build_task(options, start, (keywords,), call)[0]
         # The plan is that of init, which sees no objective.
         return dataclasses.replace(task, plan=plan_for(leaves, chosen, precondition is not None))
@@ -145,8 +145,8 @@ def _update(
     found = task.result(after).state
     new_x, new_jac, *_ = contents_of(found)
     step = objective.free_part(optax.tree.sub(new_x, x))
-    dtype, course = before.scalars.precision.dtype, before.scalars.course
-    old_length = vectors.norm(before.direction, dtype) * course.unit
+    dtype, line = before.scalars.precision.dtype, before.scalars.line
+    old_length = vectors.norm(before.direction, dtype) * line.unit
     old_length = jnp.where(outdated, vectors.norm(jac, dtype), old_length)
     length = vectors.norm(step, dtype)
     return step, SCGState(
@@ -178,9 +178,9 @@ def _is_outdated(point: Iterate, x: Vector, value: Array, jac: Vector) -> Array:
 
     # Callers disagree on whether a complex gradient is conjugated, so only sizes are compared.
     sizes = [abs(leaf) for leaf in jac]
-    known = [abs(leaf) for leaf in vectors.scale(state.course.unit, point.gradient)]
-    gradient_size = state.watch.gradient_scale + vectors.max_abs(known, precision.dtype)
-    value_size = jnp.maximum(abs(state.fun), abs(state.watch.start_fun))
+    known = [abs(leaf) for leaf in vectors.scale(state.line.unit, point.gradient)]
+    gradient_size = state.monitor.gradient_scale + vectors.max_abs(known, precision.dtype)
+    value_size = jnp.maximum(abs(state.fun), abs(state.monitor.start_fun))
     return (
         (state.nfev == 0)
         | differ(x, point.x, vectors.max_abs(x, precision.dtype) * 4 / noise.ROUNDINGS)

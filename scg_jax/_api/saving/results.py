@@ -8,9 +8,9 @@ import numpy as np
 
 from scg_jax._api.saving import archive, trees
 from scg_jax._batch.result import BatchResult
-from scg_jax._core.skeleton import Skeleton, is_traced, split
+from scg_jax._core.static_tree import StaticTree, is_traced, split
 from scg_jax._core.status import Status
-from scg_jax._inputs.layout import Layout, Role
+from scg_jax._inputs.layout import Role, VariableLayout
 from scg_jax._inputs.variables import numbers_to_arrays
 from scg_jax._solver.history import History
 from scg_jax._task.result import Result
@@ -18,7 +18,7 @@ from scg_jax._task.state import (
     PUBLIC_SCALARS,
     Contents,
     InverseHessian,
-    Structure,
+    ResultStructure,
     contents_of,
     new_state,
 )
@@ -55,9 +55,9 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     if inverse is not None:
         arrays |= {"hess_inv": inverse.matrix, "rank": inverse.rank}
     header = {
-        "x": trees.to_json(layout.skeleton),
+        "x": trees.to_json(layout.static_tree),
         "roles": [_ROLE_NAMES[role] for role in layout.roles],
-        "aux": trees.to_json(contents.structure.aux_skeleton),
+        "aux": trees.to_json(contents.structure.aux_static_tree),
     }
     archive.write(path, header, arrays)
 
@@ -96,10 +96,10 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
 def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Result:
     roles = tuple(_ROLES[name] for name in header["roles"])
     x, status = [arrays[f"x/{place}"] for place in range(len(roles))], arrays["status"]
-    skeleton = trees.from_json(header["x"])
+    static_tree = trees.from_json(header["x"])
     if like is not None:
-        skeleton = _matching_skeleton(like, header["x"], x, status.shape)
-    layout = Layout(skeleton, roles)
+        static_tree = _matching_tree(like, header["x"], x, status.shape)
+    layout = VariableLayout(static_tree, roles)
     places = layout.variables_among(list(range(len(roles))))
     constants = [array for array, role in zip(x, roles, strict=True) if not role.is_variable]
     history = inverse = None
@@ -113,7 +113,7 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
         x=layout.variables_among(x),
         jac=[arrays[f"jac/{place}"] for place in places],
         aux=[arrays[f"aux/{place}"] for place in range(len(trees.array_paths(header["aux"])))],
-        structure=Structure(constants, layout, trees.from_json(header["aux"])),
+        structure=ResultStructure(constants, layout, trees.from_json(header["aux"])),
         history=history,
         inverse_hessian=inverse,
     )
@@ -121,11 +121,11 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
     return (BatchResult if status.ndim else Result)(status == Status.CONVERGED, state)
 
 
-def _matching_skeleton(like: Any, saved: Any, x: list[Any], batch: tuple[int, ...]) -> Skeleton:
-    given, skeleton = split(numbers_to_arrays(like))
+def _matching_tree(like: Any, saved: Any, x: list[Any], batch: tuple[int, ...]) -> StaticTree:
+    given, static_tree = split(numbers_to_arrays(like))
     found, wanted = (
         ["".join(f"[{key}]" for key in path) for path in trees.array_paths(tree)]
-        for tree in (trees.to_json(skeleton), saved)
+        for tree in (trees.to_json(static_tree), saved)
     )
     if found != wanted:
         raise ValueError(
@@ -137,7 +137,7 @@ def _matching_skeleton(like: Any, saved: Any, x: list[Any], batch: tuple[int, ..
             raise ValueError(
                 f"like has shape {np.shape(array)} for x{path}, but the file has {stored.shape}"
             )
-    return skeleton
+    return static_tree
 
 
 def _numbered(name: str, arrays: list[Any], places: list[int] | None = None) -> dict[str, Any]:

@@ -5,16 +5,16 @@ from typing import Any
 
 import jax
 
-from scg_jax._core.skeleton import HOLE, Skeleton, split
+from scg_jax._core.static_tree import HOLE, StaticTree, split
 
 _PLAIN = (str, int, float, bool, type(None))
 
 
-def to_json(skeleton: Skeleton) -> Any:
-    return _describe(skeleton.treedef.unflatten(skeleton.leaves))
+def to_json(static_tree: StaticTree) -> Any:
+    return _describe(static_tree.treedef.unflatten(static_tree.leaves))
 
 
-def from_json(description: Any) -> Skeleton:
+def from_json(description: Any) -> StaticTree:
     """Any class of the user's comes back as an OrderedDict, which keeps its arrays in order."""
     return split(_build(description), lambda leaf: leaf is HOLE)[1]
 

@@ -25,7 +25,7 @@ from scg_jax._solver import lane as lanes
 from scg_jax._solver import review as reviews
 from scg_jax._solver import stages
 from scg_jax._solver.curvature.plan import plan_for
-from scg_jax._solver.direction.choice import steering_for
+from scg_jax._solver.direction.choice import direction_update_for
 from scg_jax._solver.lane import Lane
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
@@ -35,7 +35,7 @@ from scg_jax._tracing.traced import Traced
 _Data = tuple[Limits, Region, Traced | None]  # the last is the user's own direction rule
 
 
-class Visit(NamedTuple):
+class HostIterate(NamedTuple):
     x: np.ndarray
     fun: float
     jac: np.ndarray
@@ -49,8 +49,8 @@ def solve(
     method: Method,
     limits: Limits,
     region: Region,
-    review: Callable[[Visit, bool], Status],
-) -> Visit:
+    review: Callable[[HostIterate, bool], Status],
+) -> HostIterate:
     """`review(visit, is_new)` sees the start, each iterate and the end, and may set the status."""
     with jax.enable_x64(True):
         call = call_for(method)
@@ -70,7 +70,7 @@ def solve(
             is_probe, new_nit, status, _ = np.asarray(question.flags).tolist()
         # A search always ends with the evaluation of the point that it moves to.
         if jac is not None and (new_nit > nit or status != Status.RUNNING):
-            visit = Visit(x, fun, jac, new_nit, Status(status))
+            visit = HostIterate(x, fun, jac, new_nit, Status(status))
             visit = visit._replace(status=review(visit, new_nit > nit))
             if visit.status != Status.RUNNING:
                 return visit
@@ -124,7 +124,9 @@ class _Answer:
 def _settings(method: Method, data: _Data, x: Vector) -> Settings:
     limits, region, rule = data
     method = method if rule is None else with_rule(method, rule)
-    return Settings(method, limits, region, steering_for(method, None), plan_for(x, method, False))
+    return Settings(
+        method, limits, region, direction_update_for(method, None), plan_for(x, method, False)
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from scg_jax._api.scipy.host_loop import Visit
+from scg_jax._api.scipy.host_loop import HostIterate
 from scg_jax._api.scipy.host_objective import HostObjective
 from scg_jax._core.memory import require_memory
 from scg_jax._implicit.inverse_hessian import MATRICES
@@ -51,7 +51,7 @@ class LazyInverseHessian(LinearOperator):
 
 
 def lazy_inverse_hessian(
-    objective: HostObjective, end: Visit, success: bool, bounds: Any, gtol: float
+    objective: HostObjective, end: HostIterate, success: bool, bounds: Any, gtol: float
 ) -> LazyInverseHessian:
     x, jac, (lower, upper) = end.x.copy(), end.jac.copy(), bounds
 

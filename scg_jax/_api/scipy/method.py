@@ -13,7 +13,7 @@ import numpy as np
 
 from scg_jax._api.scipy import host_loop
 from scg_jax._api.scipy.differences import Differences
-from scg_jax._api.scipy.host_loop import Visit
+from scg_jax._api.scipy.host_loop import HostIterate
 from scg_jax._api.scipy.host_objective import HostObjective
 from scg_jax._core.status import Status
 from scg_jax._core.warn import warn_caller
@@ -107,7 +107,7 @@ def scipy_method(
 
     path: list[np.ndarray] = []
 
-    def review(visit: Visit, is_new: bool) -> Status:
+    def review(visit: HostIterate, is_new: bool) -> Status:
         if is_new and return_all:
             path.append(visit.x.copy())
         if is_new and visit.nit > 0 and not report(visit):
@@ -200,7 +200,7 @@ def _with_memory(method: Method, maxcor: Any) -> Method:
     return dataclasses.replace(method, memory=int(maxcor))
 
 
-def _reporter(callback: Callable[..., Any] | None) -> Callable[[Visit], bool]:
+def _reporter(callback: Callable[..., Any] | None) -> Callable[[HostIterate], bool]:
     """A function that calls back in the form that the callback asks for, and says if to go on."""
     from scipy.optimize import OptimizeResult
 
@@ -210,7 +210,7 @@ def _reporter(callback: Callable[..., Any] | None) -> Callable[[Visit], bool]:
     with contextlib.suppress(ValueError):  # some built-in functions have no signature
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
 
-    def report(visit: Visit) -> bool:
+    def report(visit: HostIterate) -> bool:
         try:
             if wants_result:
                 callback(intermediate_result=OptimizeResult(x=visit.x.copy(), fun=visit.fun))

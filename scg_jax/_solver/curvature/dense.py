@@ -26,7 +26,7 @@ from scg_jax._solver.curvature.model import (
     least_believed,
     worst_gain,
 )
-from scg_jax._solver.curvature.products import Hessian, Tally
+from scg_jax._solver.curvature.products import Hessian, WorkCounts
 from scg_jax._solver.iterate import Due, Factor, Iterate, Scalars
 from scg_jax._solver.region import Face
 from scg_jax._solver.stopping import criteria
@@ -42,12 +42,12 @@ class _Basis(NamedTuple):
     inverses: Array  # of the curvatures; 0 for a direction that later ones leave alone
     stiffness: Array  # |H_ii|
     done: Array
-    tally: Tally
+    work: WorkCounts
 
 
 def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     point, state = hessian.point, hessian.point.scalars
-    dtype, eps, unit = state.precision.dtype, state.precision.eps, state.course.unit
+    dtype, eps, unit = state.precision.dtype, state.precision.eps, state.line.unit
     gradient = flattening.flatten(face.keep(point.gradient), dtype)
     free = _is_free(face, point.x, dtype)
     basis = _conjugate(hessian, gradient, free, wanted)
@@ -93,7 +93,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         stiffness=softest,
         undetermined=any_of(free & ~clear),
         complete=(basis.done == len(free)) & jnp.isfinite(total(scales + roots)),
-        tally=basis.tally,
+        work=basis.work,
         factor=Factor(directions * (roots * jax.lax.rsqrt(unit))[:, None], slopes * roots),
         has_factor=True,
     )
@@ -117,7 +117,7 @@ def _across_valley(
     left = along(gradient)
     slopes = jnp.where(softest, 0, each_row(directions, gradient - left))
     step = -mix_rows(slopes / pivots, directions)
-    largest = greatest(jnp.abs(left)) * state.course.unit
+    largest = greatest(jnp.abs(left)) * state.line.unit
     met = largest <= criteria.tolerance(state, hessian.settings) / 2
     return step - along(step), met & (state.due == Due.MEASURE)
 
@@ -156,7 +156,7 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
         zero = 0 * gradient
         direction, weights = shards.fori_loop(0, 2, project, (jnp.where(axis, 1, zero), zero))
         vector = flattening.unflatten(direction, x)
-        found, tally = hessian.times(vector, reach(direction), basis.tally, keep_going(basis))
+        found, work = hessian.times(vector, reach(direction), basis.work, keep_going(basis))
         product = flattening.flatten(found, precision.dtype)
         curvature = total(product * direction, where=direction != 0)
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
@@ -174,15 +174,15 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
             inverses=jnp.where(axis & usable & is_free, 1 / curvature, basis.inverses),
             stiffness=stiffness,
             done=basis.done + 1,
-            tally=tally,
+            work=work,
         )
 
     def keep_going(basis: _Basis) -> Array:
-        return wanted & (basis.done < n) & hessian.can_afford(basis.tally)
+        return wanted & (basis.done < n) & hessian.can_afford(basis.work)
 
-    zeros, tally = jnp.zeros_like(gradient), hessian.first_tally()
+    zeros, work = jnp.zeros_like(gradient), hessian.no_work()
     matrix = jnp.broadcast_to(zeros, (n, n))
-    first = _Basis(matrix, matrix, zeros, zeros, zeros, 0 * tally.products, tally)
+    first = _Basis(matrix, matrix, zeros, zeros, zeros, 0 * work.products, work)
     return shards.while_loop(keep_going, extend, first)
 
 
@@ -222,5 +222,5 @@ def _way_off_saddle(
     mix_bend = bound + share * (share * other - 2 * jnp.abs(coupling))
 
     has_mix = (greatest(ratios) > 0) & (mix_bend < 0)
-    mixed = has_mix & ((bend == 0) | (state.findings.escapes > 0))
+    mixed = has_mix & ((bend == 0) | (state.examination.escapes > 0))
     return jnp.where(mixed, mix, direction), jnp.where(mixed, mix_bend, bend)

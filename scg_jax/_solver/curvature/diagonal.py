@@ -20,8 +20,8 @@ from scg_jax._core.reduce import greatest, least, total
 from scg_jax._core.vectors import Vector
 from scg_jax._solver.curvature import metric
 from scg_jax._solver.curvature.metric import STORED
-from scg_jax._solver.direction.advance import Move
-from scg_jax._solver.iterate import Iterate, Learning, Scalars, Window
+from scg_jax._solver.direction.advance import StepRecord
+from scg_jax._solver.iterate import Iterate, LearningSchedule, Scalars, Window
 from scg_jax._solver.region import Face
 from scg_jax._solver.search.line_search import Phase
 
@@ -77,15 +77,20 @@ def takes_last_step(state: Scalars) -> Array:
     return state.learning.sampled == state.nit - 1
 
 
-def sample(point: Iterate, move: Move, face: Face) -> Iterate:
+def sample(point: Iterate, step_record: StepRecord, face: Face) -> Iterate:
     """Add the y of the last step and the expected s of the next, if the window takes them."""
-    state, learned, course = point.scalars, point.learned, point.scalars.course
+    state, learned, line = point.scalars, point.learned, point.scalars.line
     assert learned is not None and learned.window is not None
     window, opens = learned.window, state.learning.rescale_at - state.nit >= SAMPLES
     # A typical step size keeps the sums in range.
     before = state.learning.typical_step
-    typical = jnp.where(state.busy & opens, course.guess, before)
-    last = state.busy & takes_last_step(state) & (move.phase == Phase.ACCEPTED) & (move.sy > 0)
+    typical = jnp.where(state.busy & opens, line.guess, before)
+    last = (
+        state.busy
+        & takes_last_step(state)
+        & (step_record.phase == Phase.ACCEPTED)
+        & (step_record.sy > 0)
+    )
     following = state.busy & takes_next_step(state)
 
     def add(sums: Vector, left: Vector, right: Vector, weight: Array, wanted: Array) -> Vector:
@@ -96,10 +101,10 @@ def sample(point: Iterate, move: Move, face: Face) -> Iterate:
         return [(a.astype(b.dtype) + b).astype(STORED) for a, b in zip(sums, terms, strict=True)]
 
     d, y = point.direction, face.keep(optax.tree.sub(point.gradient, window.gradient))
-    weight = course.guess / typical / -course.slope
+    weight = line.guess / typical / -line.slope
     window = window._replace(
         steps=add(window.steps, d, point.metric.lowered(d), weight, following),
-        changes=add(window.changes, y, point.metric.raised(y), before / move.sy, last),
+        changes=add(window.changes, y, point.metric.raised(y), before / step_record.sy, last),
         gradient=vectors.select(following, point.gradient, window.gradient),
     )
     sampled = jnp.where(following, state.nit, state.learning.sampled)
@@ -111,7 +116,7 @@ def sample(point: Iterate, move: Move, face: Face) -> Iterate:
 
 def close(
     window: Window, diagonal: list[Array], state: Scalars
-) -> tuple[Window, list[Array], Learning, Array]:
+) -> tuple[Window, list[Array], LearningSchedule, Array]:
     """The next window, the diagonal, the next window's schedule, and whether D has changed."""
     steps, changes, old = (optax.tree.cast(part, jnp.float32) for part in window[:3])
     ratios = [jnp.log(s / y) / 2 for s, y in zip(steps, changes, strict=True)]
@@ -130,7 +135,7 @@ def close(
     diagonal = metric.stored(vectors.scale(1 / _most(moved), moved), state.precision)
     proposal = [jnp.where(adopted, 0, leaf).astype(STORED) for leaf in new]
 
-    measure_at = jnp.minimum(state.learning.measure_at, 2 * state.findings.nit)
+    measure_at = jnp.minimum(state.learning.measure_at, 2 * state.examination.nit)
     # Windows are slow to settle a D that is far out, so products with the Hessian take over.
     learning = state.learning._replace(
         rescale_at=state.nit + jnp.where(adopted, SAMPLES, state.nit // 2),

@@ -17,7 +17,7 @@ from scg_jax._core.reduce import total
 from scg_jax._core.vectors import Vector
 from scg_jax._methods.secant import weighted_mu
 from scg_jax._methods.spectral import SCG
-from scg_jax._solver.direction.advance import Move, first_step
+from scg_jax._solver.direction.advance import StepRecord, first_step
 from scg_jax._solver.iterate import Factor, Iterate, Scalars
 from scg_jax._solver.region import Face
 from scg_jax._solver.search.line_search import Phase
@@ -32,59 +32,66 @@ def is_in_use(state: Scalars) -> Array:
     return state.nit >= state.learning.factor_from
 
 
-def steer(
-    point: Iterate, move: Move, face: Face, method: SCG, rarely: bool
-) -> tuple[Iterate, Move]:
+def update_direction(
+    point: Iterate, step_record: StepRecord, face: Face, method: SCG, rarely: bool
+) -> tuple[Iterate, StepRecord]:
     """Take in the step that led here, and turn the direction into -P g."""
     state, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
     assert learned is not None and learned.factor is not None
-    wanted, root = state.busy & is_in_use(state), jnp.sqrt(state.course.unit)
+    wanted, root = state.busy & is_in_use(state), jnp.sqrt(state.line.unit)
     gradient = root * flattening.flatten(face.keep(point.gradient), dtype)
 
     def update(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
-        factor = _update(carry[0], gradient, move, state, wanted, method)
+        factor = _update(carry[0], gradient, step_record, state, wanted, method)
         return factor, mix_rows(factor.gradient, factor.matrix)
 
     carry = (learned.factor, gradient)
     factor, flat = update_if(wanted, update, carry) if rarely else update(carry)
-    heading = face.admit(flattening.unflatten(root * flat, point.x))
+    h = face.admit(flattening.unflatten(root * flat, point.x))
     gh = total(factor.gradient**2)
     if not face.is_whole:
-        gh = vectors.dot(point.gradient, heading, dtype)
-    hh = point.metric.of_steps(heading, heading, dtype)
+        gh = vectors.dot(point.gradient, h, dtype)
+    hh = point.metric.of_steps(h, h, dtype)
 
-    usable = wanted & (move.phase != Phase.FAILED) & (gh > 0) & (hh < jnp.inf)
-    guess = jnp.where(move.phase == Phase.ACCEPTED, 1, first_step(state, hh))
-    course = state.course._replace(slope=-gh, dd=hh, guess=guess)
-    course, direction = vectors.select(
-        usable, (course, [-leaf for leaf in heading]), (state.course, point.direction)
+    usable = wanted & (step_record.phase != Phase.FAILED) & (gh > 0) & (hh < jnp.inf)
+    guess = jnp.where(step_record.phase == Phase.ACCEPTED, 1, first_step(state, hh))
+    line = state.line._replace(slope=-gh, dd=hh, guess=guess)
+    line, direction = vectors.select(
+        usable, (line, [-leaf for leaf in h]), (state.line, point.direction)
     )
     point = point._replace(
         direction=direction,
         learned=learned._replace(factor=factor),
-        scalars=dataclasses.replace(state, course=course),
+        scalars=dataclasses.replace(state, line=line),
     )
-    theta, beta = jnp.where(usable, 1, move.theta), jnp.where(usable, 0, move.beta)
-    return point, move._replace(theta=theta, beta=beta)
+    theta, beta = jnp.where(usable, 1, step_record.theta), jnp.where(usable, 0, step_record.beta)
+    return point, step_record._replace(theta=theta, beta=beta)
 
 
 def _update(
-    factor: Factor, gradient: Array, move: Move, state: Scalars, wanted: Array, method: SCG
+    factor: Factor,
+    gradient: Array,
+    step_record: StepRecord,
+    state: Scalars,
+    wanted: Array,
+    method: SCG,
 ) -> Factor:
     """In the variables u of x = F'u, the pair is s = -alpha g and z = g+ - shrink g."""
-    alpha, old, new = move.alpha, factor.gradient, each_row(factor.matrix, gradient)
+    alpha, old, new = step_record.alpha, factor.gradient, each_row(factor.matrix, gradient)
     length, cross, gg = total(jnp.stack([old * old, old * new, new * new]), axis=1)
-    shrink = 1 + weighted_mu(move.mu, method.m, method.traits.negative_mu_weight) / (alpha * length)
+    shrink = 1 + weighted_mu(step_record.mu, method.m, method.traits.negative_mu_weight) / (
+        alpha * length
+    )
     ss, sz = alpha**2 * length, alpha * (shrink * length - cross)
     on_old = shrink / sz - alpha / (jnp.sqrt(sz) * jnp.sqrt(ss))
 
     # A step that a bound has bent, or that went along another direction, is not F's.
-    accepted = wanted & (move.phase == Phase.ACCEPTED)
-    usable = accepted & (jnp.abs(move.old_slope + length) <= 0.1 * length)
+    accepted = wanted & (step_record.phase == Phase.ACCEPTED)
+    usable = accepted & (jnp.abs(step_record.old_slope + length) <= 0.1 * length)
     usable &= (sz > 0) & jnp.isfinite(on_old * gg)
     # A factor that was not measured takes its scale from the step before its first use.
     is_first = accepted & (state.nit == state.learning.factor_from)
-    scale = jnp.sqrt(jnp.where(is_first & ~usable, alpha / state.course.unit, 1))
+    scale = jnp.sqrt(jnp.where(is_first & ~usable, alpha / state.line.unit, 1))
     weights = jnp.where(usable, jnp.stack([on_old, -1 / sz, -alpha, -alpha * cross]), 0)
     on_old, on_new, along, slope = weights
     change, step = (jnp.where(usable, v, 0) for v in (on_old * old + on_new * new, along * old))

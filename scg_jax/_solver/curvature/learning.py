@@ -14,21 +14,21 @@ from scg_jax._methods.spectral import SCG
 from scg_jax._solver.curvature import diagonal, factor
 from scg_jax._solver.curvature.metric import STORED
 from scg_jax._solver.curvature.plan import Plan
-from scg_jax._solver.direction.advance import Move
-from scg_jax._solver.direction.plain import Steering
-from scg_jax._solver.iterate import NEVER, Iterate, Learned, Scalars, code, first_true
+from scg_jax._solver.direction.advance import StepRecord
+from scg_jax._solver.direction.plain import DirectionUpdate
+from scg_jax._solver.iterate import NEVER, Iterate, LearnedPreconditioner, Scalars, code, first_true
 from scg_jax._solver.search import modelled
 from scg_jax._solver.settings import Settings
 
 
-def prepare(point: Iterate, steering: Steering, plan: Plan) -> Iterate:
-    """The iterate with blank room for what the steering and the plan carry, and no more."""
-    point = steering.prepare(modelled.prepare(point, plan.models))
+def prepare(point: Iterate, direction_update: DirectionUpdate, plan: Plan) -> Iterate:
+    """The iterate with blank room for just what the direction update and the plan carry."""
+    point = direction_update.prepare(modelled.prepare(point, plan.models))
     if not plan.learns:
         return point
     state, x, dtype = point.scalars, point.x, point.scalars.precision.dtype
     entries = [jnp.ones_like(leaf, STORED) for leaf in x]
-    learned = Learned(
+    learned = LearnedPreconditioner(
         diagonal=entries,
         window=diagonal.blank_window(x) if plan.windows else None,
         factor=factor.from_diagonal(entries, x, dtype) if plan.dense else None,
@@ -54,19 +54,23 @@ def is_busy(state: Scalars, settings: Settings) -> Array:
     return busy
 
 
-def learn(point: Iterate, move: Move, settings: Settings) -> tuple[Iterate, Move]:
+def learn(
+    point: Iterate, step_record: StepRecord, settings: Settings
+) -> tuple[Iterate, StepRecord]:
     """It changes nothing unless the iterate is `busy`."""
     if point.learned is None:
-        return point, move
+        return point, step_record
     assert isinstance(settings.method, SCG)
     face = settings.region.face(point.x, point.gradient)
     if settings.plan.dense:
         # With many variables the windows come here far more often than the factor is in use.
-        point, move = factor.steer(point, move, face, settings.method, rarely=settings.plan.windows)
+        point, step_record = factor.update_direction(
+            point, step_record, face, settings.method, rarely=settings.plan.windows
+        )
     if settings.plan.windows:
-        point = diagonal.sample(point, move, face)
+        point = diagonal.sample(point, step_record, face)
     state = point.scalars
-    return point._replace(scalars=dataclasses.replace(state, busy=state.busy & False)), move
+    return point._replace(scalars=dataclasses.replace(state, busy=state.busy & False)), step_record
 
 
 def rescale(point: Iterate, settings: Settings) -> Iterate:
@@ -80,14 +84,16 @@ def rescale(point: Iterate, settings: Settings) -> Iterate:
         free = settings.region.face(point.x, point.gradient).keep(point.gradient)
         entries, changed = diagonal.from_start(point.x, free, state.precision)
         entries = vectors.select(changed, entries, learned.diagonal)
-        learned = Learned(entries, None, factor.from_diagonal(entries, point.x, dtype))
+        learned = LearnedPreconditioner(
+            entries, None, factor.from_diagonal(entries, point.x, dtype)
+        )
         learning = state.learning._replace(rescale_at=jnp.full_like(state.nit, NEVER))
     point = point._replace(learned=learned)
     size = point.metric.largest(point.x, dtype)
-    watch = state.watch._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
-    watch = vectors.select(changed, watch, state.watch)
+    monitor = state.monitor._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
+    monitor = vectors.select(changed, monitor, state.monitor)
     # A fresh start takes every product anew, in the new metric.
-    state = dataclasses.replace(state, learning=learning, watch=watch, starting=changed)
+    state = dataclasses.replace(state, learning=learning, monitor=monitor, starting=changed)
     return point._replace(scalars=state)
 
 

@@ -28,7 +28,7 @@ from scg_jax._solver.curvature.model import (
     least_believed,
     worst_gain,
 )
-from scg_jax._solver.curvature.products import Hessian, Tally
+from scg_jax._solver.curvature.products import Hessian, WorkCounts
 from scg_jax._solver.iterate import Due, Point, Scalars
 from scg_jax._solver.region import Face
 from scg_jax._solver.stopping import criteria, noise
@@ -53,7 +53,7 @@ class _Numbers(NamedTuple):
     gain: Array
     curvature: Array  # along the last direction, over its squared length and `size`
     length: Array  # that squared length
-    tally: Tally
+    work: WorkCounts
 
     def is_bent(self, eps: float) -> Array:
         return ~(self.curvature > eps)
@@ -86,7 +86,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         proven = (small | (now.steps > LANCZOS)) & (now.hidden_gain(state) <= now.level / 8)
         over = proven | (small & (now.gain > now.level)) | now.is_bent(eps) | ~(now.rr > 0)
         over |= now.steps >= limit
-        return wanted & ((now.steps <= 0) | ~over) & hessian.can_afford(now.tally)
+        return wanted & ((now.steps <= 0) | ~over) & hessian.can_afford(now.work)
 
     def origin() -> tuple[Vector, Vector]:
         return optax.tree.zeros_like(point.x), face.keep(point.gradient)
@@ -95,20 +95,20 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         now, live = carry.numbers.open(), keep_going(carry)
         length = Metric(carry.diagonal).of_steps(carry.direction, carry.direction, dtype)
         reach = jnp.sqrt(jnp.where(now.xx > 0, now.xx, 1)) / jnp.sqrt(length)
-        product, tally = hessian.times(carry.direction, reach, now.tally, live)
-        product, now = face.only(product), now._replace(tally=tally, length=length)
+        product, work = hessian.times(carry.direction, reach, now.work, live)
+        product, now = face.only(product), now._replace(work=work, length=length)
         step, residual = vectors.select(now.probes == 0, origin(), (carry.step, carry.residual))
         carry = _step(carry._replace(step=step, residual=residual), now, product, eps)
         return update_if(now.steps < 0, partial(_probe, hessian, face, product), carry)
 
-    tally, zero = hessian.first_tally(), 0 * state.course.unit
+    work, zero = hessian.no_work(), 0 * state.line.unit
     one, window = zero + 1, point.learned and point.learned.window
     ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
-    diagonal, count = point.metric.diagonal or ones, tally.products
+    diagonal, count = point.metric.diagonal or ones, work.products
     xx = point.metric.of_steps(point.x, point.x, dtype)
     numbers = _Numbers(
         probes=count, sweeps_left=count, steps=count - 1, size=one, typical=one, level=zero, xx=xx,
-        gg=zero, rr=zero, gain=zero, curvature=one, length=zero, tally=tally,
+        gg=zero, rr=zero, gain=zero, curvature=one, length=zero, work=work,
     )  # fmt: skip
     first = _Carry(
         pack(numbers, dtype),
@@ -140,8 +140,8 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         metric=Metric(last.diagonal),
         stiffness=end.typical,
         undetermined=end.curvature <= CLEAR * eps,
-        complete=(end.steps > 0) & hessian.can_afford(end.tally) & jnp.isfinite(end.rr + end.size),
-        tally=end.tally,
+        complete=(end.steps > 0) & hessian.can_afford(end.work) & jnp.isfinite(end.rr + end.size),
+        work=end.work,
         room=point.seen and Point(last.step, last.residual),
     )
 
@@ -177,7 +177,7 @@ def _step(carry: _Carry, now: _Numbers, product: Vector, eps: float) -> _Carry:
 def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Carry:
     """Ruiz's scaling, with the size of each row taken from a few products."""
     point, now = hessian.point, carry.numbers.open()
-    precision, unit, wanted = point.scalars.precision, point.scalars.course.unit, now.steps < 0
+    precision, unit, wanted = point.scalars.precision, point.scalars.line.unit, now.steps < 0
     dtype, entries = precision.dtype, [leaf.astype(precision.dtype) for leaf in carry.diagonal]
     seen = [jnp.abs(p).astype(dtype) * jnp.sqrt(d) for p, d in zip(product, entries, strict=True)]
     opening, closing = (wanted & (now.probes % PROBES == k) for k in (0, PROBES - 1))

@@ -7,7 +7,7 @@ from jax import Array
 
 from scg_jax._core.vectors import Vector
 from scg_jax._solver.curvature.metric import Metric
-from scg_jax._solver.curvature.products import Tally
+from scg_jax._solver.curvature.products import WorkCounts
 from scg_jax._solver.iterate import Factor, Point, Scalars
 from scg_jax._solver.stopping import noise
 
@@ -29,7 +29,7 @@ class Model(NamedTuple):
     stiffness: Array  # |H_ii| is about this over the metric's D_i
     undetermined: Array  # whether some direction has no clear curvature
     complete: Array  # False if the evaluations ran out, or the products were not finite
-    tally: Tally
+    work: WorkCounts
     factor: Factor | None = None
     has_factor: Any = False
     room: Point | None = None  # the iterate's spare vectors, if they were borrowed
@@ -44,13 +44,13 @@ def least_believed(state: Scalars) -> Array:
     Along a curved valley, a soft one may come from nothing but the height of x above the floor.
     """
     precision = state.precision
-    in_valley = state.fun.astype(precision.dtype) > state.findings.valley_end
+    in_valley = state.fun.astype(precision.dtype) > state.examination.valley_end
     return jnp.where(in_valley, FIRM * precision.eps, CLEAR * precision.eps).astype(precision.dtype)
 
 
 def excess_slope(slope: Array, scale: Array, state: Scalars) -> Array:
     """What rounding does not explain of a slope, whose terms are about sqrt(scale f) in size."""
-    value = jnp.abs(state.fun).astype(slope.dtype) / state.course.unit
+    value = jnp.abs(state.fun).astype(slope.dtype) / state.line.unit
     rounding = SLOPE_ROUNDINGS * state.precision.eps * jnp.sqrt(scale) * jnp.sqrt(value)
     return jnp.maximum(jnp.abs(slope) - rounding, 0)
 
@@ -65,8 +65,8 @@ def worst_gain(slope: Array, scale: Array, state: Scalars) -> Array:
 
 def is_time_to_escape(state: Scalars, bend: Array, gain: Array, energy: Array) -> Array:
     """Whether there is a way off a saddle, and a Newton step has nothing more to offer."""
-    unit, findings = state.course.unit, state.findings
+    unit, examination = state.line.unit, state.examination
     gain, energy, size = gain * unit, energy * unit, jnp.abs(state.fun).astype(gain.dtype)
-    spent = (findings.futile > 0) | (gain <= 4 * noise.least_gain(state, energy + size))
+    spent = (examination.futile > 0) | (gain <= 4 * noise.least_gain(state, energy + size))
     spent &= gain <= noise.at_minimum(state, energy)
-    return (bend < 0) & spent & (findings.escapes < MAX_ESCAPES)
+    return (bend < 0) & spent & (examination.escapes < MAX_ESCAPES)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from scg_jax._core import flattening
-from scg_jax._core.skeleton import type_of
+from scg_jax._core.static_tree import type_of
 from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method
 from scg_jax._methods.spectral import SCG

@@ -21,7 +21,7 @@ GROWTH = 16
 CLEARANCE = 64  # times the slope, which at a stall is as large as its own noise
 
 
-class Tally(NamedTuple):
+class WorkCounts(NamedTuple):
     products: Array
     gradients: Array
 
@@ -36,31 +36,31 @@ class Hessian:
     exact: Callable[[Vector], Vector] | None
     checked: bool  # whether differences stand by to take the place of autodiff
 
-    def first_tally(self) -> Tally:
+    def no_work(self) -> WorkCounts:
         zero = 0 * self.point.scalars.nit  # on an Explicit mesh, vmap cannot carry a bare constant
-        return Tally(zero, zero + int(self.exact is not None))
+        return WorkCounts(zero, zero + int(self.exact is not None))
 
-    def can_afford(self, tally: Tally) -> Array | bool:
-        used = self.point.scalars.nfev + tally.gradients
+    def can_afford(self, work: WorkCounts) -> Array | bool:
+        used = self.point.scalars.nfev + work.gradients
         return jnp.logical_not(criteria.is_spent(self.settings, used, reserve=1))
 
     def times(
-        self, vector: Vector, reach: Array, tally: Tally, wanted: Array
-    ) -> tuple[Vector, Tally]:
+        self, vector: Vector, reach: Array, work: WorkCounts, wanted: Array
+    ) -> tuple[Vector, WorkCounts]:
         """`reach` times the vector is about as large as the part of x that it moves."""
         if self.exact is None:
             nothing = optax.tree.zeros_like(vector)
-            return self._by_differences(vector, reach, nothing, tally, wanted)
+            return self._by_differences(vector, reach, nothing, work, wanted)
         product = self.exact(vector)
-        tally = tally._replace(products=tally.products + wanted.astype(jnp.int32))
+        work = work._replace(products=work.products + wanted.astype(jnp.int32))
         if not self.checked:
-            return product, tally
+            return product, work
         # Where the gradient is right, its derivative can still be 0 times infinity, or be cut off
         # by a stop_gradient. So differences get one try before the solve gives up.
-        findings = self.point.scalars.findings
-        doubted = (findings.futile == 1) & ~findings.passed
+        examination = self.point.scalars.examination
+        doubted = (examination.futile == 1) & ~examination.passed
         doubted |= ~jnp.isfinite(self._along(vector, product))
-        return self._by_differences(vector, reach, product, tally, wanted & doubted)
+        return self._by_differences(vector, reach, product, work, wanted & doubted)
 
     def _along(self, direction: Vector, gradient: Vector) -> Array:
         if isinstance(self.settings.region, Box):  # a held variable may have no second derivative
@@ -68,8 +68,8 @@ class Hessian:
         return vectors.dot(direction, gradient, self.point.scalars.precision.dtype)
 
     def _by_differences(
-        self, vector: Vector, reach: Array, otherwise: Vector, tally: Tally, wanted: Array
-    ) -> tuple[Vector, Tally]:
+        self, vector: Vector, reach: Array, otherwise: Vector, work: WorkCounts, wanted: Array
+    ) -> tuple[Vector, WorkCounts]:
         """Over a step that grows until the change in the slope stands clear.
 
         A kink changes the slope by no more than its own size, so it cannot pass for curvature.
@@ -82,7 +82,7 @@ class Hessian:
         tries = round(-jnp.finfo(precision.dtype).machep / 8) + 1  # the last reaches about |x|
 
         def one_side(carry: Any) -> Any:
-            turn, step, _, change, last_slope, tally = carry
+            turn, step, _, change, last_slope, work = carry
             closing = sides == 1 or turn % 2 == 1
             ahead, back = (jnp.minimum(step, room).astype(step.dtype) for room in rooms)
             if sides == 1:
@@ -91,7 +91,7 @@ class Hessian:
             else:
                 at, width = jnp.where(closing, ahead, -back), ahead + back
             x = region.project(vectors.add_scaled(point.x, at, vector))
-            gradient = self.objective.evaluate(x, point.scalars.course.unit).gradient
+            gradient = self.objective.evaluate(x, point.scalars.line.unit).gradient
             slope = self._along(vector, gradient)
             rise = jnp.abs(slope - last_slope)
             # A step that has just grown may have met far steeper curvature than is here.
@@ -101,13 +101,13 @@ class Hessian:
             change = quotient if sides == 1 else vectors.select(closing, quotient, gradient)
             done = closing & ~((rise <= least) & (turn < sides * tries - 1))
             step = jnp.where(closing, GROWTH * step, step)
-            tally = tally._replace(gradients=tally.gradients + 1)
-            return turn + 1, step, done, change, slope, tally
+            work = work._replace(gradients=work.gradients + 1)
+            return turn + 1, step, done, change, slope, work
 
         def keep_going(carry: Any) -> Array:
             return ~carry[2] & ((carry[0] % sides > 0) | self.can_afford(carry[5]))
 
         step = FIRST_STEP * precision.eps**0.5 * reach
-        first = (0 * tally.products, step, ~wanted, otherwise, least, tally)
-        *_, product, _, tally = shards.while_loop(keep_going, one_side, first)
-        return product, tally
+        first = (0 * work.products, step, ~wanted, otherwise, least, work)
+        *_, product, _, work = shards.while_loop(keep_going, one_side, first)
+        return product, work

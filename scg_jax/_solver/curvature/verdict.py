@@ -7,7 +7,7 @@ from scg_jax._core import vectors
 from scg_jax._core.reduce import total
 from scg_jax._core.status import Status
 from scg_jax._solver.curvature.model import MAX_ESCAPES, SLOPE_ROUNDINGS, Model
-from scg_jax._solver.iterate import Due, Findings, Iterate, Scalars, first_true
+from scg_jax._solver.iterate import Due, ExaminationRecord, Iterate, Scalars, first_true
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, noise
@@ -22,10 +22,10 @@ NOISY_GAIN = 1e-6  # the same, relative to f
 
 def judge(
     point: Iterate, model: Model, face: Face, settings: Settings, confirmed: Array
-) -> tuple[Array, Findings]:
+) -> tuple[Array, ExaminationRecord]:
     """The status, and what the next examination should know."""
     state, has_gtol = point.scalars, criteria.has_gtol(settings)
-    unit, before = state.course.unit, state.findings
+    unit, before = state.line.unit, state.examination
     energy = jnp.where(model.complete, model.energy(face.keep(point.x)) * unit, before.energy)
     level, gain = noise.at_minimum(state, energy), model.gain * unit
     hidden = _hidden_gain(state, model)
@@ -70,10 +70,10 @@ def is_confirmed(state: Scalars, settings: Settings) -> Array:
 
     It then needs no second measurement.
     """
-    before, precision = state.findings, state.precision
+    before, precision = state.examination, state.precision
     if criteria.has_gtol(settings):
         return jnp.asarray(False)
-    moved = (state.watch.size - before.size) / precision.size**0.5
+    moved = (state.monitor.size - before.size) / precision.size**0.5
     still = (moved <= precision.eps ** (1 / 3) * before.size) & (state.due == Due.STALLED)
     level = noise.at_minimum(state, before.energy)
     return before.passed & still & (jnp.abs(_drop(state)) <= 2 * level)
@@ -81,26 +81,26 @@ def is_confirmed(state: Scalars, settings: Settings) -> Array:
 
 def _hidden_gain(state: Scalars, model: Model) -> Array:
     """An f that has fallen to within its noise of 0 is taken to end there, as a misfit does."""
-    hidden, size = CAUTION * model.hidden_gain * state.course.unit, jnp.abs(state.fun)
+    hidden, size = CAUTION * model.hidden_gain * state.line.unit, jnp.abs(state.fun)
     size = size.astype(hidden.dtype)
-    is_slight = size < NOISY_STEP * state.watch.start_fun
+    is_slight = size < NOISY_STEP * state.monitor.start_fun
     return jnp.where(is_slight, jnp.minimum(hidden, size / CAUTION), hidden)
 
 
 def _drop(state: Scalars) -> Array:
     """How much lower f is than at any earlier examination."""
-    return state.findings.fun - state.fun.astype(state.precision.dtype)
+    return state.examination.fun - state.fun.astype(state.precision.dtype)
 
 
 def _track_progress(
     state: Scalars, model: Model, settings: Settings, stalled: Array, fallen: Array, level: Array
-) -> Findings:
-    before, fun = state.findings, state.fun.astype(state.precision.dtype)
-    gain, hidden = model.gain * state.course.unit, _hidden_gain(state, model)
+) -> ExaminationRecord:
+    before, fun = state.examination, state.fun.astype(state.precision.dtype)
+    gain, hidden = model.gain * state.line.unit, _hidden_gain(state, model)
     drop = _drop(state)
     progress = fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
     progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
-    cut_short = criteria.is_spent(settings, state.nfev + model.tally.gradients, reserve=1)
+    cut_short = criteria.is_spent(settings, state.nfev + model.work.gradients, reserve=1)
     futile = stalled & ~model.escaping & jnp.logical_not(cut_short)
     # A valley shows as a solve that stalls with a slope along a direction that seems flat.
     in_valley = stalled & model.complete & (hidden > level) & (gain <= 64 * level)
@@ -120,7 +120,7 @@ def _is_gradient_noise(state: Scalars, model: Model, energy: Array) -> Array:
 
     The gradient still shows the way when f has long since become too coarse to.
     """
-    precision, unit = state.precision, state.course.unit
+    precision, unit = state.precision, state.line.unit
     size = jnp.abs(state.fun).astype(precision.dtype)
     terms = jnp.sqrt(size) * jnp.sqrt(model.energy(model.direction) * unit)
     rounding = 4 * noise.least_gain(state, energy) + SLOPE_ROUNDINGS / 2 * precision.eps * terms
@@ -131,8 +131,8 @@ def _is_near(point: Iterate, model: Model, energy: Array) -> Array:
     """Searches fail this near a minimum if f is noisier than its dtype, or g is a little off."""
     state = point.scalars
     fun = state.fun.astype(state.precision.dtype)
-    scale = jnp.minimum(jnp.abs(fun), state.watch.start_fun - fun)  # a constant in f is no scale
-    slight = model.gain * state.course.unit <= NOISY_GAIN * scale
+    scale = jnp.minimum(jnp.abs(fun), state.monitor.start_fun - fun)  # a constant in f is no scale
+    slight = model.gain * state.line.unit <= NOISY_GAIN * scale
     return slight | _is_step_short(point, model, NOISY_STEP, NOISY_STEP**4 * energy)
 
 
@@ -142,25 +142,25 @@ def _is_step_short(point: Iterate, model: Model, share: float, floor: Array) -> 
         jnp.where(jnp.abs(step) <= share * jnp.abs(leaf), 0, step)
         for step, leaf in zip(model.direction, point.x, strict=True)
     ]
-    return (model.energy(rest) * point.scalars.course.unit <= floor) & (model.gain < jnp.inf)
+    return (model.energy(rest) * point.scalars.line.unit <= floor) & (model.gain < jnp.inf)
 
 
 def _has_vanished(point: Iterate) -> Array:
     """Whether x and f have both all but reached 0, where rounding would never stop them."""
     state, precision = point.scalars, point.scalars.precision
     x_size = vectors.max_abs(point.x, precision.dtype)
-    collapsed = x_size <= precision.eps ** (1 / 3) * state.watch.start_size
-    return collapsed & noise.has_vanished(state, state.watch.start_fun)
+    collapsed = x_size <= precision.eps ** (1 / 3) * state.monitor.start_size
+    return collapsed & noise.has_vanished(state, state.monitor.start_fun)
 
 
 def _has_run_away(point: Iterate) -> Array:
     """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
     state = point.scalars
-    watch, dtype = state.watch, state.precision.dtype
+    monitor, dtype = state.monitor, state.precision.dtype
     fun, x_size = state.fun.astype(dtype), vectors.max_abs(point.x, dtype)
     terms = [
         total(jnp.abs(g * x)).astype(dtype) for g, x in zip(point.gradient, point.x, strict=True)
     ]
-    grown = x_size * state.precision.eps**0.5 > jnp.maximum(watch.start_size, 1)
-    steep = sum(terms) * state.course.unit >= 0.5 * (watch.start_fun - fun)
-    return grown & steep & (fun < -jnp.abs(watch.start_fun))
+    grown = x_size * state.precision.eps**0.5 > jnp.maximum(monitor.start_size, 1)
+    steep = sum(terms) * state.line.unit >= 0.5 * (monitor.start_fun - fun)
+    return grown & steep & (fun < -jnp.abs(monitor.start_fun))

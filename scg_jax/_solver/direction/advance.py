@@ -10,7 +10,7 @@ from scg_jax._core import vectors
 from scg_jax._core.packing import once
 from scg_jax._methods.base import Step
 from scg_jax._solver.direction import restart
-from scg_jax._solver.iterate import Course, Scalars
+from scg_jax._solver.iterate import Scalars, SearchLine
 from scg_jax._solver.search import line_search, modelled, probe
 from scg_jax._solver.search.line_search import Phase, Search
 from scg_jax._solver.settings import Settings
@@ -22,7 +22,7 @@ FIRST_STEP = 0.01  # relative to the size of x
 SHARED_BY = 1024  # variables
 
 
-class Measures(NamedTuple):
+class NewPointScalars(NamedTuple):
     """What is known of the point that a search ended at, in the variables that are free there."""
 
     fun: Array
@@ -32,11 +32,11 @@ class Measures(NamedTuple):
     largest: Array  # max|g+|
     optimality: Array  # what the tolerance is for
     on_face: dict[str, Array]
-    heading: Any  # the steering's own products
+    h: Any  # the inner products of the preconditioned gradient
 
 
-class Move(NamedTuple):
-    """What an iteration did, in the paper's symbols and the units of the course before it."""
+class StepRecord(NamedTuple):
+    """What an iteration did, in the paper's symbols and the unit of the gradient before it."""
 
     alpha: Array
     mu: Array
@@ -48,87 +48,94 @@ class Move(NamedTuple):
     ratio: Array | None  # of a modelled step to its trial
 
 
-def no_move(state: Scalars) -> Move:
-    zero = 0 * state.course.unit
+def no_step(state: Scalars) -> StepRecord:
+    """What stands for the step that led to a start."""
+    zero = 0 * state.line.unit
     ratio = None if state.modelling is None else zero + 1
-    return Move(zero + jnp.nan, zero + jnp.nan, zero, zero + 1, 0 * state.nit, zero, zero, ratio)
+    return StepRecord(
+        zero + jnp.nan, zero + jnp.nan, zero, zero + 1, 0 * state.nit, zero, zero, ratio
+    )
 
 
 def advance(
-    state: Scalars, settings: Settings, search: Search, measures: Measures
-) -> tuple[Scalars, Move]:
-    course, method, steering, alpha = state.course, settings.method, settings.steering, search.alpha
-    mu = once(line_search.final_mu(search, state, method, measures.fun))
-    step = _products(course, search, mu, measures)
-    turn = steering.turn(method, step, course.carried, measures.heading)
+    state: Scalars, settings: Settings, search: Search, at_new_point: NewPointScalars
+) -> tuple[Scalars, StepRecord]:
+    """theta and beta for d+, or a restart, and the step size that the next search starts from."""
+    line, alpha = state.line, search.alpha
+    method, direction_update = settings.method, settings.direction_update
+    mu = once(line_search.final_mu(search, state, method, at_new_point.fun))
+    step = _products(line, search, mu, at_new_point)
+    new = direction_update.next_direction(method, step, line.carried, at_new_point.h)
 
-    old_slope, new_slope = search.slopes.over_step(course.slope)
+    old_slope, new_slope = search.slopes.over_step(line.slope)
     sy = alpha * (new_slope - old_slope)
     mean_drop = alpha * jnp.abs(old_slope + new_slope)
     is_quadratic = jnp.abs(mu) <= QUADRATIC_TOLERANCE * mean_drop
-    quadratic_run = jnp.where(is_quadratic, course.quadratic_run + 1, 0)
-    since_restart = course.since_restart + 1
-    usable = (turn.slope < 0) & (turn.dd > 0) & (turn.dd < jnp.inf)
+    quadratic_run = jnp.where(is_quadratic, line.quadratic_run + 1, 0)
+    since_restart = line.since_restart + 1
+    usable = (new.slope < 0) & (new.dd > 0) & (new.dd < jnp.inf)
     restarting = (search.phase != Phase.ACCEPTED) | ~usable
     if method.traits.restarts:
         restarting |= restart.is_due(state.precision.size, since_restart, quadratic_run)
-    afresh: Any = (steering.restart(step, measures.heading), 0, 0)
-    turn, since_restart, quadratic_run = vectors.select(
-        once(restarting), afresh, (turn, since_restart, quadratic_run)
+    afresh: Any = (direction_update.restart(step, at_new_point.h), 0, 0)
+    new, since_restart, quadratic_run = vectors.select(
+        once(restarting), afresh, (new, since_restart, quadratic_run)
     )
 
-    most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(turn.slope.dtype)
-    accepted, growth = search.phase == Phase.ACCEPTED, course.slope / turn.slope
+    most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(new.slope.dtype)
+    accepted, growth = search.phase == Phase.ACCEPTED, line.slope / new.slope
     modelling = state.modelling
-    if modelling is not None and search.landing is not None:
+    if modelling is not None and search.model_step is not None:
         modelling = modelled.after_step(
-            modelling, search.landing, accepted, search.curvature(course), measures.seen_fun
+            modelling, search.model_step, accepted, search.curvature(line), at_new_point.seen_fun
         )
-        growth = modelled.expected_step(modelling, turn.slope / alpha, turn.dd, growth)
+        growth = modelled.expected_step(modelling, new.slope / alpha, new.dd, growth)
     guess = jnp.where(
         accepted,
-        steering.guess(alpha * jnp.clip(growth, 1 / GUESS_RANGE, most), measures.heading),
+        direction_update.guess(alpha * jnp.clip(growth, 1 / GUESS_RANGE, most), at_new_point.h),
         first_step(state, afresh[0].dd),
     )
-    error = jnp.where(search.trials == 1, jnp.abs(search.slopes.end / course.slope), 1)
-    signal = probe.next_signal(course.signal, error)
-    course = Course(
+    error = jnp.where(search.trials == 1, jnp.abs(search.slopes.end / line.slope), 1)
+    signal = probe.next_signal(line.signal, error)
+    line = SearchLine(
         unit=state.next_unit,
-        slope=turn.slope,
+        slope=new.slope,
         gg=step.new_gg,
-        dd=turn.dd,
+        dd=new.dd,
         guess=guess,
-        signal=jnp.where(modelled.is_expected(state), course.signal, signal),
+        signal=jnp.where(modelled.is_expected(state), line.signal, signal),
         since_restart=since_restart,
         quadratic_run=quadratic_run,
-        carried=turn.carried,
+        carried=new.carried,
     )
     nit = jnp.where(alpha > 0, state.nit + 1, state.nit)
     state = dataclasses.replace(
-        state, fun=measures.fun, nit=nit, course=course, modelling=modelling
+        state, fun=at_new_point.fun, nit=nit, line=line, modelling=modelling
     )
-    return state, Move(alpha, mu, turn.beta, turn.theta, search.phase, old_slope, sy, search.ratio)
+    return state, StepRecord(
+        alpha, mu, new.beta, new.theta, search.phase, old_slope, sy, search.ratio
+    )
 
 
-def _products(course: Course, search: Search, mu: Array, measures: Measures) -> Step:
+def _products(line: SearchLine, search: Search, mu: Array, at_new_point: NewPointScalars) -> Step:
     """Every product that a rule needs follows from two passes over memory; y is never formed."""
     step = Step(
-        alpha=search.alpha / course.unit,
-        mu=mu / course.unit,
-        old_slope=course.slope,
+        alpha=search.alpha / line.unit,
+        mu=mu / line.unit,
+        old_slope=line.slope,
         new_slope=search.slopes.end,
-        old_gg=course.gg,
-        new_gg=measures.gg,
-        cross=measures.cross,
-        dd=course.dd,
-        unit=course.unit,
+        old_gg=line.gg,
+        new_gg=at_new_point.gg,
+        cross=at_new_point.cross,
+        dd=line.dd,
+        unit=line.unit,
     )
-    return step._replace(**measures.on_face)
+    return step._replace(**at_new_point.on_face)
 
 
 def first_step(state: Scalars, dd: Array) -> Array:
     """A step that is short beside x, so as not to leap over the nearest minimum."""
-    size, share = state.watch.size, FIRST_STEP
+    size, share = state.monitor.size, FIRST_STEP
     if state.modelling is not None:  # shared by very many variables, it would hardly move any
         share *= max(1.0, (state.precision.size / SHARED_BY) ** 0.5)
     return share * jnp.where(size > 0, size, 1) / jnp.sqrt(dd)

@@ -1,4 +1,4 @@
-"""Picks the steering that a method asks for."""
+"""Picks the direction update that a method asks for."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,13 @@ from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method
 from scg_jax._methods.spectral import SCG
 from scg_jax._solver.direction.memory import LimitedMemory
-from scg_jax._solver.direction.plain import Steering
+from scg_jax._solver.direction.plain import DirectionUpdate
 from scg_jax._solver.direction.preconditioned import Preconditioned
 
 
-def steering_for(method: Method, precondition: Callable[[Vector], Vector] | None) -> Steering:
+def direction_update_for(
+    method: Method, precondition: Callable[[Vector], Vector] | None
+) -> DirectionUpdate:
     if isinstance(method, SCG) and method.memory:
         return LimitedMemory(method, precondition)
-    return Steering() if precondition is None else Preconditioned(precondition)
+    return DirectionUpdate() if precondition is None else Preconditioned(precondition)

@@ -14,10 +14,15 @@ from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.secant import weighted_mu
 from scg_jax._methods.spectral import SCG
-from scg_jax._solver.direction.plain import Arrival, Heading, Steering, Turn
+from scg_jax._solver.direction.plain import (
+    DirectionUpdate,
+    NewDirection,
+    NewPoint,
+    PreconditionedGradient,
+)
 from scg_jax._solver.direction.preconditioned import Downhill, or_gradient
 from scg_jax._solver.direction.restart import has_entered_quadratic
-from scg_jax._solver.iterate import Iterate, Pairs, Scalars
+from scg_jax._solver.iterate import Iterate, Scalars, SecantPairs
 
 LOOSE_SIGMA = 0.5
 
@@ -28,7 +33,7 @@ class _Products(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class LimitedMemory(Steering):
+class LimitedMemory(DirectionUpdate):
     """It carries whether the direction has the length of a Newton step."""
 
     method: SCG
@@ -40,25 +45,27 @@ class LimitedMemory(Steering):
 
     def prepare(self, point: Iterate) -> Iterate:
         rows = [jnp.broadcast_to(jnp.zeros_like(x), (self.size, *x.shape)) for x in point.x]
-        zero = jnp.zeros_like(point.scalars.course.gg)
-        pairs = Pairs(rows, rows, jnp.zeros(self.size, zero.dtype) + zero, 0 * point.scalars.nit)
+        zero = jnp.zeros_like(point.scalars.line.gg)
+        pairs = SecantPairs(
+            rows, rows, jnp.zeros(self.size, zero.dtype) + zero, 0 * point.scalars.nit
+        )
         return point.carrying((zero > 0,), pairs)
 
-    def head(self, arrival: Arrival) -> Heading:
-        pairs = self._restart_if_due(_remember(arrival, self.method), arrival.point.scalars)
-        heading, scaled = self._times_inverse_hessian(arrival, pairs)
-        heading, new = or_gradient(heading, arrival)
+    def preconditioned_gradient(self, new_point: NewPoint) -> PreconditionedGradient:
+        pairs = self._restart_if_due(_remember(new_point, self.method), new_point.point.scalars)
+        h, scaled = self._times_inverse_hessian(new_point, pairs)
+        h, new = or_gradient(h, new_point)
         scaled &= new.usable
-        return Heading(heading, _Products(new, scaled), pairs)
+        return PreconditionedGradient(h, _Products(new, scaled), pairs)
 
-    def turn(
+    def next_direction(
         self, method: Method, step: Step, carried: tuple[Array, ...], products: _Products
-    ) -> Turn:
+    ) -> NewDirection:
         one = jnp.ones_like(step.dd)
         return self.restart(step, products)._replace(theta=one, beta=0 * one)
 
-    def restart(self, step: Step, products: _Products) -> Turn:
-        return Turn(1, 0, -products.new.gh, products.new.hh, (products.scaled,))
+    def restart(self, step: Step, products: _Products) -> NewDirection:
+        return NewDirection(1, 0, -products.new.gh, products.new.hh, (products.scaled,))
 
     def guess(self, extrapolated: Array, products: _Products) -> Array:
         return jnp.where(products.scaled, 1, extrapolated)
@@ -71,17 +78,19 @@ class LimitedMemory(Steering):
         """A tight search would refuse the step 1 so often that probing costs less."""
         return self.method.sigma < LOOSE_SIGMA
 
-    def _restart_if_due(self, pairs: Pairs, state: Scalars) -> Pairs:
+    def _restart_if_due(self, pairs: SecantPairs, state: Scalars) -> SecantPairs:
         """With exact steps and too few pairs to span the space this is CG, and restarts like it."""
         if not self._is_tight or self.size >= state.precision.size:
             return pairs
-        entered = has_entered_quadratic(state.course.since_restart, state.course.quadratic_run)
+        entered = has_entered_quadratic(state.line.since_restart, state.line.quadratic_run)
         due = entered & (pairs.written > self.size)
         return pairs._replace(written=jnp.where(due, 0, pairs.written))
 
-    def _times_inverse_hessian(self, arrival: Arrival, pairs: Pairs) -> tuple[Vector, Array]:
+    def _times_inverse_hessian(
+        self, new_point: NewPoint, pairs: SecantPairs
+    ) -> tuple[Vector, Array]:
         """Also returns whether any pair gave the result a scale."""
-        face, dtype = arrival.face, pairs.sz.dtype
+        face, dtype = new_point.face, pairs.sz.dtype
         count = jnp.minimum(pairs.written, self.size)
 
         def dot(left: Vector, right: Vector) -> Array:
@@ -105,11 +114,11 @@ class LimitedMemory(Steering):
             (s, z, _), (weight, inverse) = pair(age), weights[age]
             return vectors.add_scaled(vector, weight - inverse * dot(z, vector), s)
 
-        first = (face.keep(arrival.gradient), jnp.stack([jnp.zeros_like(pairs.sz)] * 2, axis=1))
+        first = (face.keep(new_point.gradient), jnp.stack([jnp.zeros_like(pairs.sz)] * 2, axis=1))
         vector, weights = shards.fori_loop(0 * count, count, newest_first, first)
         age = jnp.argmax(weights[:, 1] > 0).astype(count.dtype)
         z, scaled = pair(age)[1], weights[age, 1] > 0
-        metric = arrival.point.metric
+        metric = new_point.point.metric
         vector, scale = metric.raised(vector), 1 / (weights[age, 1] * dot(z, metric.raised(z)))
         if self.precondition is not None:
             # z'P z would take a second application, so P's size along this vector stands in.
@@ -119,14 +128,14 @@ class LimitedMemory(Steering):
         return shards.fori_loop(0 * count, count, oldest_first, vector), scaled
 
 
-def _remember(arrival: Arrival, method: SCG) -> Pairs:
+def _remember(new_point: NewPoint, method: SCG) -> SecantPairs:
     """Add this step's pair. After any but an accepted step, all are forgotten."""
-    pairs, size = arrival.point.pairs, method.memory
+    pairs, size = new_point.point.pairs, method.memory
     assert pairs is not None
-    s, dtype = arrival.displacement(), pairs.sz.dtype
-    y = optax.tree.sub(arrival.gradient, arrival.point.gradient)
-    lowered = arrival.point.metric.lowered(s)
-    t = weighted_mu(arrival.mu(), method.m, method.traits.negative_mu_weight)
+    s, dtype = new_point.displacement(), pairs.sz.dtype
+    y = optax.tree.sub(new_point.gradient, new_point.point.gradient)
+    lowered = new_point.point.metric.lowered(s)
+    t = weighted_mu(new_point.mu(), method.m, method.traits.negative_mu_weight)
     t /= vectors.dot(s, lowered, dtype)
     z = vectors.add_scaled(y, jnp.where(jnp.isfinite(t), t, 0), lowered)
     s, z, sz = jax.tree.map(
@@ -134,7 +143,7 @@ def _remember(arrival: Arrival, method: SCG) -> Pairs:
         pairs[:3],
         (s, z, vectors.dot(s, z, dtype)),
     )
-    return Pairs(s, z, sz, jnp.where(arrival.accepted, pairs.written + 1, 0))
+    return SecantPairs(s, z, sz, jnp.where(new_point.accepted, pairs.written + 1, 0))
 
 
 def _row(rows: Any, index: Array) -> Any:

@@ -1,4 +1,4 @@
-"""The method's own rule on the gradient, and the interface that the other parts share."""
+"""The method's own rule on the gradient. The other direction updates subclass it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,12 +8,12 @@ from jax import Array
 
 from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method, Step, products_with_direction
-from scg_jax._solver.iterate import Iterate, Pairs
+from scg_jax._solver.iterate import Iterate, SecantPairs
 from scg_jax._solver.region import Face
 
 
-class Arrival(NamedTuple):
-    """Where a search ended. The functions are for the parts that need more."""
+class NewPoint(NamedTuple):
+    """Where a search ended. s and mu are functions, as only limited memory needs them."""
 
     point: Iterate  # where it began
     gradient: Vector
@@ -26,39 +26,43 @@ class Arrival(NamedTuple):
     mu: Callable[[], Array]
 
 
-class Heading(NamedTuple):
+class PreconditionedGradient(NamedTuple):
     vector: Vector | None = None  # h; None where it is the gradient itself
-    products: Any = None  # the scalars that `turn` will need
-    pairs: Pairs | None = None
+    products: Any = None  # the scalars that `next_direction` will need
+    pairs: SecantPairs | None = None
 
 
-class Turn(NamedTuple):
-    """A direction. One whose slope is not negative is not taken."""
+class NewDirection(NamedTuple):
+    """d+ by its coefficients and inner products. One whose slope is not negative is not taken."""
 
     theta: Any
     beta: Any
     slope: Array  # g+'d+
     dd: Array
-    carried: tuple[Array, ...] = ()  # what the part needs again in the next iteration
+    carried: tuple[Array, ...] = ()  # what the update needs again in the next iteration
 
 
-class Steering:
+class DirectionUpdate:
+    """d+ = -theta h + beta d, with h = g+, or D g+ once a diagonal D has been learned."""
+
     def prepare(self, point: Iterate) -> Iterate:
-        """The iterate with blank room for what this part carries, and for nothing else."""
+        """The iterate with blank room for what this update carries, and for nothing else."""
         return point.carrying((), None)
 
-    def head(self, arrival: Arrival) -> Heading:
-        """The work on vectors."""
-        return Heading(None if arrival.point.learned is None else arrival.raised)
+    def preconditioned_gradient(self, new_point: NewPoint) -> PreconditionedGradient:
+        """h and its inner products: all the work on vectors."""
+        return PreconditionedGradient(None if new_point.point.learned is None else new_point.raised)
 
-    def turn(self, method: Method, step: Step, carried: tuple[Array, ...], products: Any) -> Turn:
+    def next_direction(
+        self, method: Method, step: Step, carried: tuple[Array, ...], products: Any
+    ) -> NewDirection:
         theta, beta = method.coefficients(step)
         theta = jnp.asarray(theta, beta.dtype)
-        return Turn(theta, beta, *products_with_direction(step, theta, beta))
+        return NewDirection(theta, beta, *products_with_direction(step, theta, beta))
 
-    def restart(self, step: Step, products: Any) -> Turn:
+    def restart(self, step: Step, products: Any) -> NewDirection:
         """The direction -h, which is always downhill."""
-        return Turn(1, 0, -step.new_gg, step.new_gg)
+        return NewDirection(1, 0, -step.new_gg, step.new_gg)
 
     def guess(self, extrapolated: Array, products: Any) -> Array:
         """The step size to expect, given that which the last one suggests."""

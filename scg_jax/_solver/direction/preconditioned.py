@@ -14,7 +14,12 @@ from jax import Array
 from scg_jax._core import vectors
 from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method, Step
-from scg_jax._solver.direction.plain import Arrival, Heading, Steering, Turn
+from scg_jax._solver.direction.plain import (
+    DirectionUpdate,
+    NewDirection,
+    NewPoint,
+    PreconditionedGradient,
+)
 from scg_jax._solver.iterate import Iterate
 
 
@@ -24,17 +29,17 @@ class Downhill(NamedTuple):
     hh: Array
 
 
-def or_gradient(heading: Vector, arrival: Arrival) -> tuple[Vector, Downhill]:
+def or_gradient(h: Vector, new_point: NewPoint) -> tuple[Vector, Downhill]:
     """h, unless -h is not clearly downhill, or the last search has just failed with its like."""
-    precision, gradient = arrival.point.scalars.precision, arrival.face.keep(arrival.gradient)
-    heading = arrival.face.admit(heading)
-    gh = vectors.dot(gradient, heading, precision.dtype)
-    hh = arrival.point.metric.of_steps(heading, heading, precision.dtype)
-    steep = gh > precision.eps * jnp.sqrt(arrival.gg) * jnp.sqrt(hh)
-    usable = steep & (hh > 0) & ~arrival.failed
-    fallback = (arrival.raised, arrival.gg, arrival.gg)
-    heading, gh, hh = vectors.select(usable, (heading, gh, hh), fallback)
-    return heading, Downhill(usable, gh, hh)
+    precision, gradient = new_point.point.scalars.precision, new_point.face.keep(new_point.gradient)
+    h = new_point.face.admit(h)
+    gh = vectors.dot(gradient, h, precision.dtype)
+    hh = new_point.point.metric.of_steps(h, h, precision.dtype)
+    steep = gh > precision.eps * jnp.sqrt(new_point.gg) * jnp.sqrt(hh)
+    usable = steep & (hh > 0) & ~new_point.failed
+    fallback = (new_point.raised, new_point.gg, new_point.gg)
+    h, gh, hh = vectors.select(usable, (h, gh, hh), fallback)
+    return h, Downhill(usable, gh, hh)
 
 
 class _Products(NamedTuple):
@@ -44,34 +49,34 @@ class _Products(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Preconditioned(Steering):
+class Preconditioned(DirectionUpdate):
     """It carries g'h, d'P^-1 d, and whether those are with P or with the identity in its place."""
 
     apply: Callable[[Vector], Vector]
 
     def prepare(self, point: Iterate) -> Iterate:
-        one = jnp.ones_like(point.scalars.course.gg)
+        one = jnp.ones_like(point.scalars.line.gg)
         return point.carrying((one, one, one > 0), None)
 
-    def head(self, arrival: Arrival) -> Heading:
-        point, face = arrival.point, arrival.face
-        heading, new = or_gradient(self.apply(face.keep(arrival.gradient)), arrival)
+    def preconditioned_gradient(self, new_point: NewPoint) -> PreconditionedGradient:
+        point, face = new_point.point, new_point.face
+        h, new = or_gradient(self.apply(face.keep(new_point.gradient)), new_point)
         cross, hd = (
-            vectors.dot(heading, old, point.scalars.precision.dtype)
+            vectors.dot(h, old, point.scalars.precision.dtype)
             for old in (point.gradient, face.carry(point.direction))
         )
-        return Heading(heading, _Products(new, cross, hd))
+        return PreconditionedGradient(h, _Products(new, cross, hd))
 
-    def turn(
+    def next_direction(
         self, method: Method, step: Step, carried: tuple[Array, ...], products: _Products
-    ) -> Turn:
+    ) -> NewDirection:
         (old_gh, old_length, was_usable), (new, cross, hd) = carried, products
         weighted = step._replace(old_gg=old_gh, new_gg=new.gh, cross=cross, dd=old_length)
-        theta, beta, slope, length, _ = super().turn(method, weighted, (), None)
+        theta, beta, slope, length, _ = super().next_direction(method, weighted, (), None)
         dd = beta * (beta * step.dd - 2 * theta * hd) + theta**2 * new.hh
         slope = jnp.where((new.usable == was_usable) & (length > 0), slope, 0)
-        return Turn(theta, beta, slope, dd, (new.gh, length, new.usable))
+        return NewDirection(theta, beta, slope, dd, (new.gh, length, new.usable))
 
-    def restart(self, step: Step, products: _Products) -> Turn:
+    def restart(self, step: Step, products: _Products) -> NewDirection:
         new = products.new
-        return Turn(1, 0, -new.gh, new.hh, (new.gh, new.gh, new.usable))
+        return NewDirection(1, 0, -new.gh, new.hh, (new.gh, new.gh, new.usable))

@@ -1,9 +1,11 @@
 """The modified Wolfe line search, as a function of scalars that judges one trial at a time.
 
-A search always ends with the evaluation of the point to move to. If it fails, that is a second
-look at the best trial, or at x itself, so the loop never has to keep a spare gradient. A start is
-a search that consists of such a look alone. From a modelled x, which may lie where f is not even
-finite, a step of 0 goes back to the last point that was evaluated.
+A step s = alpha d is accepted if f+ <= f + rho g's and (g+ + min(t, 0) s)'d >= sigma g'd.
+
+A search always ends with the evaluation of the point to move to. If it fails, it evaluates its best
+trial or x again, so the loop never has to keep a spare gradient. The first evaluation of a solve is
+a search that does nothing but that, with alpha = 0. From a modelled x, which may lie where f is
+not even finite, a step of 0 goes back to the last point that was evaluated.
 """
 
 import enum
@@ -17,11 +19,11 @@ from scg_jax._core.branch import either
 from scg_jax._core.packing import once
 from scg_jax._core.vectors import select
 from scg_jax._methods.base import Method
-from scg_jax._solver.iterate import Course, Scalars, first_true
+from scg_jax._solver.iterate import Scalars, SearchLine, first_true
 from scg_jax._solver.region import Region, Slopes
 from scg_jax._solver.search import modelled
 from scg_jax._solver.search.interpolation import between_slopes
-from scg_jax._solver.search.modelled import Landing
+from scg_jax._solver.search.modelled import ModelledStep
 from scg_jax._solver.stopping import noise
 
 MAX_TRIALS = 50
@@ -32,12 +34,15 @@ TRIALS_BEFORE_BISECTION = 6
 
 
 class Phase(enum.IntEnum):
-    """A search goes on while this is negative. Minus a final phase is the last look before it."""
+    """How a search ended, or a negative number while it goes on.
+
+    -FAILED, for example, means that one more evaluation is due, after which the phase is FAILED.
+    """
 
     SEARCHING = -9
-    IDLE = 0
+    IDLE = 0  # a lane of a batch that has nothing to do
     ACCEPTED = 1
-    STARTED = 2
+    STARTED = 2  # x was evaluated afresh, and no step was taken
     FAILED = 3
     UNBOUNDED = 4
     OUT_OF_EVALUATIONS = 5
@@ -55,7 +60,7 @@ class Search(NamedTuple):
     slopes: Slopes  # at the last trial
     trials: Array
     bracket: Array  # the samples `low` and `high`, in one array so that one kernel updates them
-    landing: Landing | None  # if steps may be modelled
+    model_step: ModelledStep | None  # if steps may be modelled
 
     @property
     def active(self) -> Array:
@@ -63,7 +68,7 @@ class Search(NamedTuple):
 
     @property
     def ratio(self) -> Array | None:
-        return None if self.landing is None else self.landing.ratio
+        return None if self.model_step is None else self.model_step.ratio
 
     @property
     def low(self) -> Sample:
@@ -75,18 +80,18 @@ class Search(NamedTuple):
         """Fails the decrease condition. It lies at infinity until a trial does."""
         return Sample(*self.bracket[1])
 
-    def curvature(self, course: Course) -> Array:
+    def curvature(self, line: SearchLine) -> Array:
         """Along the step that the search ended with."""
-        old_slope, new_slope = self.slopes.over_step(course.slope)
-        return (new_slope - old_slope) / (self.alpha * course.dd)
+        old_slope, new_slope = self.slopes.over_step(line.slope)
+        return (new_slope - old_slope) / (self.alpha * line.dd)
 
 
 def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
-    looking = state.starting
-    if state.modelling is not None:  # a modelled x has to pass as a trial, next to no step away
-        alpha = jnp.where(looking, jnp.finfo(alpha.dtype).tiny ** 0.9, alpha)
-        looking &= ~state.modelled
-    phase = first_true([(~wanted, Phase.IDLE), (looking, -Phase.STARTED)], Phase.SEARCHING)
+    at_x = state.starting
+    if state.modelling is not None:  # a modelled x may be invalid: try it by a tiny step
+        alpha = jnp.where(at_x, jnp.finfo(alpha.dtype).tiny ** 0.9, alpha)
+        at_x &= ~state.modelled
+    phase = first_true([(~wanted, Phase.IDLE), (at_x, -Phase.STARTED)], Phase.SEARCHING)
     origin = np.array([[0, 0, 0], [np.inf] * 3], alpha.dtype)
     is_low_slope = np.array([[False, False, True], [False] * 3])
     return Search(
@@ -94,14 +99,14 @@ def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search
         alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(state)), 0),
         slopes=region.no_slopes(jnp.zeros_like(alpha), state.modelling is not None),
         trials=jnp.zeros((), jnp.int32),
-        bracket=jnp.where(is_low_slope, state.course.slope, origin),
-        landing=modelled.no_landing(state),
+        bracket=jnp.where(is_low_slope, state.line.slope, origin),
+        model_step=modelled.no_modelled_step(state),
     )
 
 
 def final_mu(search: Search, state: Scalars, method: Method, value: Array) -> Array:
-    if search.landing is not None:
-        return search.landing.mu
+    if search.model_step is not None:
+        return search.model_step.mu
     change = noise.change_to(value, state)
     return _change_and_mu(state, method, search.alpha, change, search.slopes)[1]
 
@@ -110,7 +115,7 @@ def _change_and_mu(
     state: Scalars, method: Method, alpha: Array, change: Array, slopes: Slopes
 ) -> tuple[Array, Array]:
     """The change in f over a step, as far as the method believes it, and the paper's mu."""
-    old_slope, new_slope = slopes.over_step(state.course.slope)
+    old_slope, new_slope = slopes.over_step(state.line.slope)
     from_slopes = 0.5 * alpha * (old_slope + new_slope)
     if method.traits.safeguarded:
         change = noise.believed(change, from_slopes, state)
@@ -126,7 +131,7 @@ def judge(
     spent: Array | bool,
 ) -> Search:
     """Take in the trial at `search.alpha`. `spent` says that only one evaluation is left."""
-    alpha, old_slope, slope = search.alpha, state.course.slope, slopes.end
+    alpha, old_slope, slope = search.alpha, state.line.slope, slopes.end
     searching = search.phase == Phase.SEARCHING
     trial = Sample(alpha, noise.change_to(value, state), slope)
     change, mu = _change_and_mu(state, method, alpha, trial.change, slopes)
@@ -135,11 +140,11 @@ def judge(
         decreases &= slope <= -method.sigma * old_slope
     correction = method.traits.negative_mu_weight * jnp.minimum(mu, 0)
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
-    landing = None
-    if search.landing is not None:
+    model_step = None
+    if search.model_step is not None:
         wanted = searching & _is_finite(trial) & ~state.starting
-        landing = modelled.land(state, alpha, value, mu, slopes, wanted)
-        accepted = (accepted & wanted) | (landing.ratio != 1)
+        model_step = modelled.land(state, alpha, value, mu, slopes, wanted)
+        accepted = (accepted & wanted) | (model_step.ratio != 1)
 
     replaced = searching & (once(decreases) == np.array([[True], [False]]))
     new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
@@ -170,17 +175,17 @@ def judge(
         proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
         # The paper's method takes no step that fails the conditions, so for it x stays the best.
         best = _best_step(low, high) if method.traits.safeguarded else 0
-        if landing is not None:
+        if model_step is not None:
             best = jnp.where(doubted, 0, best)
         return jnp.where(phase == Phase.SEARCHING, proposal, best)
 
     # Most searches end at their first trial, and need no interpolation.
     alpha = either(phase < 0, next_step, lambda: alpha)
-    if landing is not None:
+    if model_step is not None:
         alpha, slopes = select(
-            landing.ratio != 1, (landing.ratio * alpha, slopes.levelled()), (alpha, slopes)
+            model_step.ratio != 1, (model_step.ratio * alpha, slopes.levelled()), (alpha, slopes)
         )
-    return Search(phase, alpha, slopes, search.trials + 1, new.bracket, landing)
+    return Search(phase, alpha, slopes, search.trials + 1, new.bracket, model_step)
 
 
 def unexplained_jump(search: Search) -> Array:
@@ -198,10 +203,10 @@ def _is_finite(sample: Sample) -> Array:
 
 def _is_below_rounding(state: Scalars, low: Sample, high: Sample) -> Array:
     """Whether `low` is too short to move x at all, and `high` moves it by next to nothing."""
-    course = state.course
-    unmoved = (low.change == 0) & (low.slope == course.slope) & (high.alpha <= 8 * low.alpha)
+    line = state.line
+    unmoved = (low.change == 0) & (low.slope == line.slope) & (high.alpha <= 8 * low.alpha)
     return unmoved & (
-        high.alpha * jnp.sqrt(course.dd) <= 8 * state.precision.eps * state.watch.size
+        high.alpha * jnp.sqrt(line.dd) <= 8 * state.precision.eps * state.monitor.size
     )
 
 
@@ -242,4 +247,4 @@ def _next_trial(old: Search, new: Search, state: Scalars, method: Method) -> Arr
 def _longest_step(state: Scalars) -> Array:
     """An objective that still falls steeply after a step this long is taken to be unbounded."""
     precision = state.precision
-    return jnp.minimum(precision.huge**0.7 / jnp.sqrt(state.course.dd), precision.huge / 4)
+    return jnp.minimum(precision.huge**0.7 / jnp.sqrt(state.line.dd), precision.huge / 4)

@@ -14,7 +14,7 @@ from jax import Array
 
 from scg_jax._core import vectors
 from scg_jax._core.vectors import Vector
-from scg_jax._solver.iterate import Iterate, Modelling, Point, Scalars
+from scg_jax._solver.iterate import Iterate, ModellingState, Point, Scalars
 from scg_jax._solver.region import Slopes
 from scg_jax._solver.stopping import noise
 
@@ -27,7 +27,7 @@ SHORTFALL = 0.85  # of the trial, as one that overshoots too far has to be follo
 DOUBT = 4  # trials without a decrease, after which a modelled x is in doubt
 
 
-class Landing(NamedTuple):
+class ModelledStep(NamedTuple):
     """Where the last trial leads: to itself, or to a modelled point."""
 
     tried: Array  # a
@@ -42,8 +42,8 @@ def prepare(point: Iterate, wanted: bool) -> Iterate:
     point = point.evaluated()
     state, modelling, seen = point.scalars, None, None
     if wanted:
-        zero = jnp.zeros_like(state.course.gg)
-        modelling = Modelling(state.fun, zero > 0, 0 * state.nit, zero)
+        zero = jnp.zeros_like(state.line.gg)
+        modelling = ModellingState(state.fun, zero > 0, 0 * state.nit, zero)
         seen = Point(point.x, point.gradient)
     return point._replace(scalars=dataclasses.replace(state, modelling=modelling), seen=seen)
 
@@ -53,31 +53,31 @@ def is_expected(state: Scalars) -> Array | np.bool_:
     return np.False_ if state.modelling is None else state.modelling.calm_run >= CALM_RUN
 
 
-def no_landing(state: Scalars) -> Landing | None:
-    zero = jnp.zeros_like(state.course.gg)
-    return state.modelling and Landing(zero, zero + 1, state.fun, zero, zero > 0)
+def no_modelled_step(state: Scalars) -> ModelledStep | None:
+    zero = jnp.zeros_like(state.line.gg)
+    return state.modelling and ModelledStep(zero, zero + 1, state.fun, zero, zero > 0)
 
 
 def land(
     state: Scalars, alpha: Array, value: Array, mu: Array, slopes: Slopes, wanted: Array
-) -> Landing:
-    course, precision = state.course, state.precision
-    turn = slopes.end - course.slope
-    ratio, bend = -course.slope / turn, jnp.abs(mu) / (alpha * turn)
+) -> ModelledStep:
+    line, precision = state.line, state.precision
+    turn = slopes.end - line.slope
+    ratio, bend = -line.slope / turn, jnp.abs(mu) / (alpha * turn)
     eligible = (turn > 0) & slopes.is_straight(alpha * jnp.maximum(ratio, 1))
     eligible &= state.nit < state.learning.factor_from  # a modelled gradient would mislead it
     trusted = wanted & eligible & (is_expected(state) | (bend <= EXACT_BEND))
     trusted &= (ratio <= LONGEST) & (bend * jnp.abs(1 - ratio) <= TOLERANCE)
-    least = precision.roundings(noise.STEP_ROUNDINGS) * state.watch.size
-    trusted &= alpha * jnp.sqrt(course.dd) > least
+    least = precision.roundings(noise.STEP_ROUNDINGS) * state.monitor.size
+    trusted &= alpha * jnp.sqrt(line.dd) > least
     # Users see the trial, so it must be no worse than the last, even where f is too coarse to tell.
     trusted &= (_rise(value, state) < -1) | (is_no_worse(value, state) & (ratio >= 0.5))
 
     # The cubic through both ends gives f, but far beyond them it would amplify an error in f.
     cubic = jnp.maximum(ratio**2 * (3 - 2 * ratio), 0)
-    change = (ratio * alpha * course.slope - cubic * mu) / 2
-    fun = state.fun.astype(precision.dtype) + change * course.unit
-    return Landing(
+    change = (ratio * alpha * line.slope - cubic * mu) / 2
+    fun = state.fun.astype(precision.dtype) + change * line.unit
+    return ModelledStep(
         tried=alpha,
         ratio=jnp.where(trusted, ratio, 1),
         fun=jnp.where(trusted, fun.astype(value.dtype), value),
@@ -123,24 +123,28 @@ def squared_norms(ratio: Array, with_old: Array, with_trial: Array) -> tuple[Arr
 def is_spent(old: Scalars, new: Scalars) -> Array:
     """Whether the modelled gradient has cancelled to rounding, so that x must be evaluated."""
     share = old.precision.roundings(noise.STEP_ROUNDINGS)
-    return new.modelled & (new.course.gg <= share**2 * old.course.gg)
+    return new.modelled & (new.line.gg <= share**2 * old.line.gg)
 
 
 def after_step(
-    before: Modelling, landing: Landing, accepted: Array, curvature: Array, seen_fun: Array
-) -> Modelling:
-    calm = accepted & landing.is_calm
+    before: ModellingState,
+    model_step: ModelledStep,
+    accepted: Array,
+    curvature: Array,
+    seen_fun: Array,
+) -> ModellingState:
+    calm = accepted & model_step.is_calm
     mean = jnp.where(
         before.calm_run > 0, jnp.sqrt(before.curvature) * jnp.sqrt(curvature), curvature
     )
-    return Modelling(
+    return ModellingState(
         seen_fun=seen_fun,
-        modelled=landing.ratio != 1,
+        modelled=model_step.ratio != 1,
         calm_run=jnp.where(calm, before.calm_run + 1, 0),
         curvature=jnp.where(calm, mean, 0),
     )
 
 
-def expected_step(now: Modelling, slope: Array, dd: Array, otherwise: Array) -> Array:
+def expected_step(now: ModellingState, slope: Array, dd: Array, otherwise: Array) -> Array:
     """The curvature along d changes less from one iteration to the next than the step does."""
     return jnp.where(now.calm_run > 0, SHORTFALL * -slope / (now.curvature * dd), otherwise)

@@ -34,23 +34,23 @@ class Probe(NamedTuple):
 
 
 def begin(state: Scalars, wanted: Array) -> Probe:
-    course, size = state.course, state.watch.size
-    from_rounding_x = noise.from_rounding_x(state, size * jnp.sqrt(course.gg))
-    level = noise.level(state) / course.unit + from_rounding_x
+    line, size = state.line, state.monitor.size
+    from_rounding_x = noise.from_rounding_x(state, size * jnp.sqrt(line.gg))
+    level = noise.level(state) / line.unit + from_rounding_x
     # The parabola that has its minimum at the guess rises by `level` over this step.
-    visible = jnp.sqrt(2 * level / -course.slope) * jnp.sqrt(course.guess)
-    longest = jnp.maximum(LONGEST * size / jnp.sqrt(course.dd), course.guess)
-    active = wanted & (course.signal > 0) & (LEAST_SIGNAL**0.5 * visible <= longest)
-    stretched = jnp.clip(jnp.sqrt(course.signal) * visible, course.guess, longest)
-    nothing = jnp.full_like(course.guess, jnp.nan)
-    alpha = jnp.where(active, stretched, course.guess)
+    visible = jnp.sqrt(2 * level / -line.slope) * jnp.sqrt(line.guess)
+    longest = jnp.maximum(LONGEST * size / jnp.sqrt(line.dd), line.guess)
+    active = wanted & (line.signal > 0) & (LEAST_SIGNAL**0.5 * visible <= longest)
+    stretched = jnp.clip(jnp.sqrt(line.signal) * visible, line.guess, longest)
+    nothing = jnp.full_like(line.guess, jnp.nan)
+    alpha = jnp.where(active, stretched, line.guess)
     return Probe(active, jnp.zeros((), jnp.int32), alpha, nothing, nothing)
 
 
 def judge(probe: Probe, state: Scalars, value: Array) -> Probe:
     """Fit a parabola to the value at `probe.alpha`, or a cubic if there is an earlier one."""
-    course = state.course
-    rise = 1 - noise.change_to(value, state) / (probe.alpha * course.slope)  # above the tangent
+    line = state.line
+    rise = 1 - noise.change_to(value, state) / (probe.alpha * line.slope)  # above the tangent
     ratio = probe.last_alpha / probe.alpha
     cubic = (probe.last_rise - rise * ratio) / (ratio * (ratio - 1))
     fraction = cubic_minimiser(rise - cubic, cubic)
@@ -60,11 +60,11 @@ def judge(probe: Probe, state: Scalars, value: Array) -> Probe:
         convex, fraction, jnp.where(jnp.isfinite(rise), MAX_MOVE, 1 / MAX_CUT**0.5)
     )
 
-    stretched = (probe.made == 0) & (probe.alpha > course.guess)
+    stretched = (probe.made == 0) & (probe.alpha > line.guess)
     trusted = (fraction <= TRUSTED_RATIO) & (fraction * TRUSTED_RATIO >= 1)
-    trusted |= convex & (stretched | (course.quadratic_run > 0))
+    trusted |= convex & (stretched | (line.quadratic_run > 0))
     estimate = probe.alpha * jnp.where(trusted, fraction, jnp.clip(fraction, 1 / MAX_CUT, MAX_MOVE))
-    expected = jnp.minimum(probe.alpha, course.guess)
+    expected = jnp.minimum(probe.alpha, line.guess)
     return Probe(
         active=~trusted & (probe.made + 1 < MAX_PROBES),
         made=probe.made + 1,

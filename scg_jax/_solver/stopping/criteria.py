@@ -55,7 +55,7 @@ def projected_gradient(
 def optimality(point: Iterate, settings: Settings) -> Array:
     """What the tolerance is compared with, in the gradient's unit."""
     state = point.scalars
-    projected = projected_gradient(point.x, point.gradient, state.course.unit, settings)
+    projected = projected_gradient(point.x, point.gradient, state.line.unit, settings)
     free = projected or settings.region.face(point.x, point.gradient).keep(point.gradient)
     return vectors.max_abs(free, state.precision.dtype)
 
@@ -64,10 +64,10 @@ def is_converged(state: Scalars, settings: Settings, largest: Array) -> Array:
     """Without a tolerance, only an examination can say so."""
     if not has_gtol(settings):
         return jnp.asarray(False)
-    unit, precision = state.course.unit, state.precision
+    unit, precision = state.line.unit, state.precision
     # A gradient that was scaled down may have underflowed, and then proves less than it shows.
     proven = jnp.where(unit > 1, jnp.maximum(largest, precision.tiny), largest)
-    return (proven * unit <= tolerance(state, settings)) & jnp.isfinite(state.course.gg)
+    return (proven * unit <= tolerance(state, settings)) & jnp.isfinite(state.line.gg)
 
 
 def is_spent(settings: Settings, nfev: Array, reserve: int | Array) -> Array | bool:
@@ -94,7 +94,7 @@ def apply_limits(state: Scalars, settings: Settings) -> Array:
         [
             (state.status != Status.RUNNING, state.status),
             ((state.nit >= settings.limits.maxiter) & can_stop, Status.MAX_ITER),
-            # A search keeps one evaluation in hand, for a second look at its best trial.
+            # A search keeps one evaluation in hand, to evaluate its best trial again.
             (is_spent(settings, state.nfev, reserve=can_stop), Status.MAX_EVALS),
         ],
         Status.RUNNING,

@@ -15,18 +15,18 @@ def level(state: Scalars) -> Array:
     """The size below which a difference of f is taken for rounding error."""
     precision = state.precision
     assumed = precision.roundings(ROUNDINGS) * jnp.abs(state.fun).astype(precision.dtype)
-    return jnp.maximum(assumed, state.watch.measured_noise)
+    return jnp.maximum(assumed, state.monitor.measured_noise)
 
 
 def change_to(value: Array, state: Scalars) -> Array:
     """value - f, in the units of the state's gradient."""
     dtype = state.precision.dtype
-    return (value.astype(dtype) - state.fun.astype(dtype)) / state.course.unit
+    return (value.astype(dtype) - state.fun.astype(dtype)) / state.line.unit
 
 
 def believed(change: Array, from_slopes: Array, state: Scalars) -> Array:
     """A change in f, or the trapezoid rule's estimate of it where f is too coarse to disagree."""
-    hidden = jnp.abs(change - from_slopes) * state.course.unit <= level(state)
+    hidden = jnp.abs(change - from_slopes) * state.line.unit <= level(state)
     return jnp.where(hidden | (change == 0), from_slopes, change)
 
 
@@ -50,7 +50,7 @@ def at_minimum(state: Scalars, energy: Array) -> Array:
     """The gain that is lost in the noise of f. It allows less for a jump than a search does."""
     precision, size = state.precision, jnp.abs(state.fun).astype(energy.dtype)
     assumed = precision.roundings(ROUNDINGS) * size + from_energy(state, energy)
-    return jnp.maximum(assumed, state.watch.measured_noise / 8) + precision.tiny / precision.eps
+    return jnp.maximum(assumed, state.monitor.measured_noise / 8) + precision.tiny / precision.eps
 
 
 def has_vanished(state: Scalars, earlier: Array) -> Array:
@@ -65,7 +65,7 @@ def from_jump(jump: Array, state: Scalars) -> Array:
     penalty wall, implies nothing.
     """
     precision = state.precision
-    scale = jnp.maximum(jnp.abs(state.watch.start_fun), state.findings.energy)
+    scale = jnp.maximum(jnp.abs(state.monitor.start_fun), state.examination.energy)
     size = jnp.abs(state.fun).astype(precision.dtype)
     cap = jnp.maximum(precision.roundings(1000) * scale, precision.eps**0.5 * size)
     return jnp.where(jump <= cap, jnp.minimum(JUMP_ALLOWANCE * jump, cap), 0)

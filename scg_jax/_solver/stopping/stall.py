@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._solver.iterate import Due, Scalars, Watch, first_true
+from scg_jax._solver.iterate import Due, Scalars, StallMonitor, first_true
 from scg_jax._solver.search import line_search
 from scg_jax._solver.search.line_search import Phase, Search
 from scg_jax._solver.stopping import noise
@@ -17,55 +17,55 @@ FIRST_LOOK = 1000  # iterations, after which a solve is examined even if it has 
 LAST_STEP = 4  # roundings of x; if the next step should be shorter still, it is time to look
 
 
-def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Watch:
+def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> StallMonitor:
     """Update the records after a search."""
-    watch, course = old.watch, old.course
+    monitor, line = old.monitor, old.line
     fun, level = new.fun.astype(new.precision.dtype), noise.level(old)
     failed, accepted = search.phase == Phase.FAILED, search.phase == Phase.ACCEPTED
     root_n = old.precision.size**0.5
-    length = jnp.where(search.alpha > 0, search.alpha * jnp.sqrt(course.dd), 0)
+    length = jnp.where(search.alpha > 0, search.alpha * jnp.sqrt(line.dd), 0)
 
-    norm = jnp.sqrt(new.course.gg) * new.course.unit
-    lower_fun = fun < watch.record_fun - level
-    record = lower_fun | (norm < GRADIENT_RECORD * watch.record_norm)
+    norm = jnp.sqrt(new.line.gg) * new.line.unit
+    lower_fun = fun < monitor.record_fun - level
+    record = lower_fun | (norm < GRADIENT_RECORD * monitor.record_norm)
     patience = PATIENCE + PATIENCE_SHARE * old.nit.astype(fun.dtype)
     patience *= PATIENCE_WITH_GTOL if has_gtol else 1
-    gain = -search.alpha * course.slope * course.unit
+    gain = -search.alpha * line.slope * line.unit
     small = is_negligible(old, length / root_n, gain)
     idleness = jnp.where(accepted, jnp.where(small, 1.0, LONG_STEP_WEIGHT) / patience, 0)
     # A failure along -g leaves nothing else to try; any other is followed by a restart.
-    idleness += jnp.where(failed, jnp.where(course.since_restart == 0, 1.0, 0.5), 0)
+    idleness += jnp.where(failed, jnp.where(line.since_restart == 0, 1.0, 0.5), 0)
 
-    jump = line_search.unexplained_jump(search) * course.unit
-    measured = jnp.where(fun < watch.record_fun - 100 * level, 0, watch.measured_noise)
+    jump = line_search.unexplained_jump(search) * line.unit
+    measured = jnp.where(fun < monitor.record_fun - 100 * level, 0, monitor.measured_noise)
     # A warm start has no large gradient to show the objective's scale, but the curvature shows it.
-    curvature = search.curvature(course) * course.unit
+    curvature = search.curvature(line) * line.unit
     scale = jnp.where(
-        (search.alpha > 0) & ~old.starting, curvature * watch.start_size, norm / root_n
+        (search.alpha > 0) & ~old.starting, curvature * monitor.start_size, norm / root_n
     )
-    return Watch(
-        start_fun=jnp.where(watch.start_fun == jnp.inf, fun, watch.start_fun),
-        start_size=watch.start_size,
-        gradient_scale=jnp.maximum(watch.gradient_scale, jnp.where(scale < jnp.inf, scale, 0)),
+    return StallMonitor(
+        start_fun=jnp.where(monitor.start_fun == jnp.inf, fun, monitor.start_fun),
+        start_size=monitor.start_size,
+        gradient_scale=jnp.maximum(monitor.gradient_scale, jnp.where(scale < jnp.inf, scale, 0)),
         measured_noise=jnp.maximum(measured, jnp.where(failed, noise.from_jump(jump, old), 0)),
-        size=watch.size + length,
-        record_fun=jnp.where(lower_fun, fun, watch.record_fun),
-        record_norm=jnp.where(record, norm, watch.record_norm),
-        idle=jnp.where(record, 0, watch.idle + idleness),
+        size=monitor.size + length,
+        record_fun=jnp.where(lower_fun, fun, monitor.record_fun),
+        record_norm=jnp.where(record, norm, monitor.record_norm),
+        idle=jnp.where(record, 0, monitor.idle + idleness),
     )
 
 
 def what_is_due(old: Scalars, new: Scalars, has_gtol: bool) -> Array:
-    course, watch, learning = new.course, new.watch, new.learning
-    stalled = (jnp.floor(watch.idle) > old.watch.idle) | (course.gg == 0)
+    line, monitor, learning = new.line, new.monitor, new.learning
+    stalled = (jnp.floor(monitor.idle) > old.monitor.idle) | (line.gg == 0)
     measure = new.nit >= learning.measure_at
     if not has_gtol:
-        step = course.guess * jnp.sqrt(course.dd)
-        stalled |= step <= LAST_STEP * new.precision.eps * watch.size
+        step = line.guess * jnp.sqrt(line.dd)
+        stalled |= step <= LAST_STEP * new.precision.eps * monitor.size
         # A slow solve may have long since had nothing to gain, as when it drifts with a symmetry.
-        measure |= new.nit >= 2 * new.findings.nit + FIRST_LOOK
+        measure |= new.nit >= 2 * new.examination.nit + FIRST_LOOK
         # Rounding never stops a solve that is heading for x = 0 and f = 0.
-        last = jnp.minimum(jnp.abs(new.findings.fun), jnp.abs(watch.start_fun))
+        last = jnp.minimum(jnp.abs(new.examination.fun), jnp.abs(monitor.start_fun))
         measure |= noise.has_vanished(new, last)
     return first_true(
         [
@@ -83,8 +83,8 @@ def is_negligible(state: Scalars, length: Array, gain: Array) -> Array:
     Where x is near 0, the rounding that matters is that of the data which x is added to, and f
     shows its size. A constant added to f would mimic that, hence the cap on the length.
     """
-    precision, size = state.precision, state.watch.size
+    precision, size = state.precision, state.monitor.size
     relative = precision.roundings(noise.STEP_ROUNDINGS)
     least_gain = relative**2 / precision.roundings(noise.ROUNDINGS) * noise.level(state)
-    cap = precision.eps**0.5 * jnp.maximum(jnp.maximum(state.watch.start_size, size), 1)
+    cap = precision.eps**0.5 * jnp.maximum(jnp.maximum(state.monitor.start_size, size), 1)
     return (length <= relative * size) | ((gain <= least_gain) & (length <= cap))

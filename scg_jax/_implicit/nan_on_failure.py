@@ -2,7 +2,7 @@
 
 Multiplying by NaN would also turn a zero tangent or cotangent into NaN, and under `vmap` that
 would spread to any argument that the lanes share. So a finite signal passes from the inputs to
-the outputs, or back, and becomes NaN only at the far end. The signal is the tangent of `wire`, an
+the outputs, or back, and becomes NaN only at the far end. The signal is the tangent of `dummy`, an
 extra output of the solve whose value is 1; multiplying by it carries the same to higher orders.
 """
 
@@ -16,11 +16,11 @@ from jax import Array
 from scg_jax._core import shards
 
 
-def signal(failed: Array, wire: Array, tangents: list[Array]) -> Array:
-    """The wire's tangent: positive if the solve failed and any of these tangents is not zero."""
+def signal(failed: Array, dummy: Array, tangents: list[Array]) -> Array:
+    """The dummy's tangent: positive if the solve failed and any of these tangents is not zero."""
     marks = [_mark(failed, tangent, forward=1.0, backward=jnp.nan) for tangent in tangents]
-    return wire * sum(
-        shards.agree(jax.lax.psum, jnp.sum(mark.real).astype(wire.dtype)) for mark in marks
+    return dummy * sum(
+        shards.agree(jax.lax.psum, jnp.sum(mark.real).astype(dummy.dtype)) for mark in marks
     )
 
 

@@ -13,7 +13,7 @@ from scg_jax._task.task import Task
 
 
 @dataclasses.dataclass(frozen=True)
-class Tasks:
+class TaskBatch:
     treedef: Any
     leaves: list[Array]
     shape: tuple[int, ...]
@@ -36,7 +36,7 @@ class Tasks:
     def over(self, index: Array) -> Callable[..., Any]:
         """`apply(function, *lanes)`, which maps `function(task, *lanes)` over these tasks."""
         leaves = jax.tree.leaves(self.at(index))
-        flat = Tasks(self.treedef, leaves, index.shape, tuple((any(v),) for v in self.varies))
+        flat = TaskBatch(self.treedef, leaves, index.shape, tuple((any(v),) for v in self.varies))
         return flat.over_all
 
     def over_all(self, function: Callable[..., Any], *lanes: Any) -> Any:

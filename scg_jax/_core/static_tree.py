@@ -53,7 +53,7 @@ def identity(leaf: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Skeleton:
+class StaticTree:
     """A pytree with holes where its arrays were."""
 
     treedef: Any
@@ -83,14 +83,14 @@ class Skeleton:
         return hash(self._key())
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Skeleton) and self._key() == other._key())
+        return self is other or (isinstance(other, StaticTree) and self._key() == other._key())
 
 
-def split(tree: Any, is_dynamic: Callable[[Any], bool] = is_array) -> tuple[list[Any], Skeleton]:
+def split(tree: Any, is_dynamic: Callable[[Any], bool] = is_array) -> tuple[list[Any], StaticTree]:
     leaves, treedef = jax.tree.flatten(tree)
     static = tuple(HOLE if is_dynamic(leaf) else leaf for leaf in leaves)
     arrays = [leaf for leaf, kept in zip(leaves, static, strict=True) if kept is HOLE]
-    return arrays, Skeleton(treedef, static)
+    return arrays, StaticTree(treedef, static)
 
 
 def describe(tree: Any) -> Any:

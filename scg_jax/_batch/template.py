@@ -11,11 +11,11 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from scg_jax._batch import programs
 from scg_jax._batch.rows import take_rows
-from scg_jax._batch.schedule import Request, Schedule, choose
-from scg_jax._batch.tasks import Tasks
+from scg_jax._batch.schedule import Schedule, choose
+from scg_jax._batch.task_batch import TaskBatch
 from scg_jax._batch.vmap_rule import Share
 from scg_jax._core.cache import Cache
-from scg_jax._core.skeleton import Row, Skeleton, is_array, split
+from scg_jax._core.static_tree import Row, StaticTree, is_array, split
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs import narrowing
 from scg_jax._inputs.arguments import as_args, check_data
@@ -23,18 +23,18 @@ from scg_jax._inputs.variables import numbers_to_arrays
 from scg_jax._task.intake import as_start, build_task
 from scg_jax._task.options import Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import InverseHessian, State, Structure, without_large_factor
+from scg_jax._task.state import InverseHessian, ResultStructure, State, without_large_factor
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import Call
 
 _schedules: Cache[Schedule] = Cache()
 
 
-class Job(NamedTuple):
+class BatchTemplate(NamedTuple):
     """All that the starts share. What differs is in `columns`: arrays with a row for each start."""
 
     task: Task  # with the index of a column in place of each array that differs
-    request: Request | Schedule
+    schedule: Schedule
 
     def task_for(self, row: list[Any]) -> Task:
         return jax.tree.map(lambda leaf: row[leaf] if type(leaf) is int else leaf, self.task)
@@ -43,32 +43,32 @@ class Job(NamedTuple):
         """The task of any one start, with shapes in place of its own arrays."""
         return self.task_for([_kind(column.shape[1:], column) for column in columns])
 
-    def without_progress(self, chosen: Schedule) -> "Job":
-        return Job(dataclasses.replace(self.task, progress=False), chosen)
+    def without_progress(self, chosen: Schedule) -> "BatchTemplate":
+        return BatchTemplate(dataclasses.replace(self.task, progress=False), chosen)
 
 
-def build_job(
-    options: Options, x0s: Any, args: Any, batched_args: Any, request: Request, call: Call
-) -> tuple[list[Any], Job, Structure]:
-    """The columns, the job, and the form of its results."""
-    columns, skeleton = _to_columns(x0s, options.fixed, batched_args)
+def build_template(
+    options: Options, x0s: Any, args: Any, batched_args: Any, schedule: Schedule, call: Call
+) -> tuple[list[Any], BatchTemplate, ResultStructure]:
+    """The columns, the template, and the structure of the results."""
+    columns, static_tree = _to_columns(x0s, options.fixed, batched_args)
     size = len(columns[0])
     rows = [Row(at, mapped_aval(size, 0, jax.typeof(column))) for at, column in enumerate(columns)]
-    start, own_args = skeleton.fill(rows)
+    start, own_args = static_tree.fill(rows)
     task, structure = build_task(options, start, as_args(args) + own_args, call)
     if options.hess_inv:
         inverse_hessian.require_room(task, size)
     task = jax.tree.map(lambda leaf: leaf.column if isinstance(leaf, Row) else leaf, task)
-    return columns, Job(task, request), structure
+    return columns, BatchTemplate(task, schedule), structure
 
 
-def _to_columns(x0s: Any, fixed: Any, batched_args: Any) -> tuple[list[Any], Skeleton]:
+def _to_columns(x0s: Any, fixed: Any, batched_args: Any) -> tuple[list[Any], StaticTree]:
     batched_args = tuple(map(numbers_to_arrays, as_args(batched_args)))
     named = {"x0s": x0s.x if isinstance(x0s, State | Result) else numbers_to_arrays(x0s)}
     _check_batch_sizes(named | {"batched_args": batched_args})
     check_data("batched_args", batched_args)
-    columns, skeleton = split((as_start(x0s, fixed, "x0s"), batched_args))
-    return list(map(narrowing.afresh, columns)), skeleton
+    columns, static_tree = split((as_start(x0s, fixed, "x0s"), batched_args))
+    return list(map(narrowing.afresh, columns)), static_tree
 
 
 def _check_batch_sizes(trees: dict[str, Any]) -> None:
@@ -90,27 +90,29 @@ def _check_batch_sizes(trees: dict[str, Any]) -> None:
         raise ValueError(f"The batch is empty: {sizes}.")
 
 
-def solve_rows(columns: list[Array], share: Share | None, job: Job) -> Result:
+def solve_rows(columns: list[Array], share: Share | None, template: BatchTemplate) -> Result:
     """Solve the rows that `share` counts, or all of them."""
 
     def solve(row: list[Array]) -> Result:
-        result = programs.solve(job.task_for(row), job.request, share)
+        result = programs.solve(template.task_for(row), template.schedule, share)
         return Result(result.success, without_large_factor(result.state))
 
     return jax.vmap(solve)(columns)
 
 
-def invert_hessians(columns: list[Array], states: State, job: Job) -> InverseHessian:
+def invert_hessians(columns: list[Array], states: State, template: BatchTemplate) -> InverseHessian:
     def invert(inputs: tuple[list[Array], State]) -> InverseHessian:
-        return inverse_hessian.inverse_hessian(job.task_for(inputs[0]), inputs[1])
+        return inverse_hessian.inverse_hessian(template.task_for(inputs[0]), inputs[1])
 
     if any(jax.typeof(column).sharding.mesh.size > 1 for column in columns):
         return jax.vmap(invert)((columns, states))  # a loop over the rows would gather them
-    at_once = inverse_hessian.solves_at_once(job.example(columns))
+    at_once = inverse_hessian.solves_at_once(template.example(columns))
     return inverse_hessian.map_in_batches(invert, (columns, states), at_once)
 
 
-def solve_on_devices(columns: list[Array], job: Job, devices: tuple[Any, ...]) -> Result:
+def solve_on_devices(
+    columns: list[Array], template: BatchTemplate, devices: tuple[Any, ...]
+) -> Result:
     """One program in which each device solves an equal share, with no traffic between them."""
     size = len(columns[0])
     share = -(-size // len(devices))
@@ -119,14 +121,14 @@ def solve_on_devices(columns: list[Array], job: Job, devices: tuple[Any, ...]) -
     if jax.sharding.get_abstract_mesh().empty:
         counts = np.clip(size - share * np.arange(len(devices), dtype=np.int32), 0, share)
         results = jax.shard_map(
-            lambda columns, count: solve_rows(columns, Share(count[0], size), job),
+            lambda columns, count: solve_rows(columns, Share(count[0], size), template),
             mesh=Mesh(np.array(devices), ("starts",), axis_types=(AxisType.Auto,)),
             in_specs=PartitionSpec("starts"),
             out_specs=PartitionSpec("starts"),
             check_vma=False,
         )(padded, counts)
     else:
-        results = solve_rows(_over_set_mesh(padded, devices), None, job)
+        results = solve_rows(_over_set_mesh(padded, devices), None, template)
     if len(rows) == size:
         return results
     return jax.tree.map(lambda leaf: take_rows(leaf, slice(size)), results)
@@ -144,9 +146,11 @@ def _over_set_mesh(columns: list[Array], devices: tuple[Any, ...]) -> list[Array
     return jax.lax.with_sharding_constraint(columns, PartitionSpec(mesh.axis_names))
 
 
-def schedule_for(columns: list[Any], job: Job, capacity: int, on_cpu: bool) -> Schedule:
+def schedule_for(
+    columns: list[Any], template: BatchTemplate, capacity: int, on_cpu: bool
+) -> Schedule:
     """For chunks of `capacity` starts."""
-    leaves, treedef = jax.tree.flatten(job.task)
+    leaves, treedef = jax.tree.flatten(template.task)
     varies = tuple((type(leaf) is int,) for leaf in leaves)
     shapes: list[Any] = [
         _kind((capacity, *columns[leaf].shape[1:]), columns[leaf])
@@ -155,8 +159,8 @@ def schedule_for(columns: list[Any], job: Job, capacity: int, on_cpu: bool) -> S
         for leaf, (flag,) in zip(leaves, varies, strict=True)
     ]
     return _schedules.get(
-        (job.request, treedef, tuple(shapes), varies, on_cpu),
-        lambda: choose(job.request, Tasks(treedef, shapes, (capacity,), varies), on_cpu),
+        (template.schedule, treedef, tuple(shapes), varies, on_cpu),
+        lambda: choose(template.schedule, TaskBatch(treedef, shapes, (capacity,), varies), on_cpu),
     )
 
 
