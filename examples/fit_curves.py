@@ -1,9 +1,10 @@
-"""Fit ten thousand noisy exponential decays at once."""
+"""Fit ten thousand noisy exponential decays at once, each with error bars."""
 
 import time
 
 import jax
 import jax.numpy as jnp
+import scipy.stats
 
 import scg_jax
 
@@ -27,9 +28,19 @@ observed = jax.vmap(decay, in_axes=(0, None))(truth, times) + noise
 guesses = {"height": observed[:, 0], "rate": jnp.ones(CURVES), "offset": observed[:, -1]}
 
 began = time.perf_counter()
-fits = scg_jax.multistart(misfit, guesses, args=(times,), batched_args=(observed,), progress=True)
+fits = scg_jax.multistart(
+    misfit, guesses, args=(times,), batched_args=(observed,), hess_inv=True, progress=True
+)
+errors = fits.standard_errors(observations=len(times))
 print(fits, end="\n\n")
 print(f"{time.perf_counter() - began:.1f} s, with compilation")
 print(
     f"median error of the rates: {100 * jnp.median(abs(fits.x['rate'] / truth['rate'] - 1)):.2f}%"
 )
+
+# The noise is estimated from each curve's own residuals, so the intervals are Student's.
+reach = scipy.stats.t.ppf(0.975, df=len(times) - len(truth))
+print("\nhow often the 95% interval covers the true value")
+for name in truth:
+    covered = abs(fits.x[name] - truth[name]) <= reach * errors[name]
+    print(f"  {name}: {100 * jnp.mean(covered):.1f}%")

@@ -1,6 +1,7 @@
 """Objectives and checks that several test files share."""
 
 import contextlib
+import functools
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from jax.extend.core import subjaxprs
 import scg_jax
 
 ROOT = Path(__file__).parent.parent
+LEAN = {"method": "scgmmwls"}  # compiles in a third of the time, where the method is not the point
 
 
 def rosen(x):
@@ -34,11 +36,16 @@ def wavy_case(seed, n=6):
     return 2 * rng.normal(size=n), (rng.normal(size=(n, n)), rng.normal(size=n))
 
 
+@functools.lru_cache(maxsize=4)
+def _value_and_grad(fun):
+    return jax.jit(jax.value_and_grad(fun))
+
+
 def solve_and_check(fun, x0, args=(), **options):
     """Solve, and check what must hold of every result, whatever its status."""
     x0 = jnp.asarray(x0, float)
     result = scg_jax.minimize(fun, x0, args, **options)
-    evaluate = jax.jit(jax.value_and_grad(fun))
+    evaluate = _value_and_grad(fun)
     start, (value, gradient) = evaluate(x0, *args)[0], evaluate(result.x, *args)
     assert result.status != scg_jax.Status.RUNNING
     assert result.x.dtype == x0.dtype

@@ -9,6 +9,7 @@ from helpers import ROOT, run_python
 import scg_jax
 
 CODE_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+OUTPUT_BLOCK = re.compile(r"^```text\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -20,11 +21,12 @@ def number_after(label, output):
     "page", [page for page in PAGES if CODE_BLOCK.search(page.read_text())], ids=lambda p: p.name
 )
 def test_page(page, tmp_path):
-    """A page's blocks run as one program, and `print(...)  # text` must print that text."""
+    """A page's blocks run as one program, which must print its text blocks and each `# text`."""
     code = "\n".join(CODE_BLOCK.findall(page.read_text()))
     (tmp_path / "page.py").write_text(code)
     printed = run_python("page.py", cwd=tmp_path, cheaply=True).splitlines()
     promised = re.findall(r"^\s*print\(.*\)  # (.*)$", code, re.MULTILINE)
+    promised += "".join(OUTPUT_BLOCK.findall(page.read_text())).splitlines()
     assert promised
     assert [line for line in promised if line not in printed] == [], printed
 
@@ -64,6 +66,8 @@ def test_fit_curves(tmp_path):
     output = run_python(ROOT / "examples/fit_curves.py", cwd=tmp_path)
     assert "10000 of 10000" in output
     assert number_after("median error of the rates", output) < 2
+    for name in ("height", "rate", "offset"):
+        assert number_after(f"  {name}:", output) == pytest.approx(95, abs=1)
 
 
 @pytest.mark.slow

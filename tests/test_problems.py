@@ -10,7 +10,7 @@ from helpers import ROOT
 
 from scg_jax import problems
 
-CHECKS = json.loads((ROOT / "tests/andrei_check_values.json").read_text())
+CHECKS = json.loads((ROOT / "tests/data/andrei_check_values.json").read_text())
 CASES = {(name, CHECKS["n"]): values for name, values in CHECKS["values"].items()}
 CASES |= {(name, values["n"]): values for name, values in CHECKS["extra"].items()}
 

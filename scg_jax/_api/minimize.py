@@ -1,10 +1,12 @@
 """The front door."""
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Never
 
 import jax
+from jax.sharding import SingleDeviceSharding
 from jax.typing import ArrayLike
 
 from scg_jax._api.slices import solve_in_slices
@@ -90,8 +92,12 @@ def minimize(
         inverse_hessian.require_room(task)
     supervisor = supervisor_for(options, call, structure, task)
     # One program shards its state best, so a sharded solve is cut into slices only if it must be.
-    if call.is_plain and (options.needs_clock or not _is_sharded(task)):
+    sharding = _sharding_of(task) if call.is_plain else None
+    if call.is_plain and sharding is None:
         result = solve_in_slices(task, supervisor, call.has_lent)
+    elif options.needs_clock:
+        with _on_mesh_of(sharding):
+            result = solve_in_slices(task, supervisor, call.has_lent)
     else:
         result = call.run(programs.solve, task)
     if options.hess_inv:
@@ -108,9 +114,16 @@ def _opened(x0: Any, options: Options) -> Start | State:
     return as_unfinished(start) if isinstance(start, State) and is_loaded else start
 
 
-def _is_sharded(task: Task) -> bool:
-    arrays = (leaf for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array))
-    return jax.device_count() > 1 and any(len(leaf.sharding.device_set) > 1 for leaf in arrays)
+def _sharding_of(task: Task) -> Any:
+    """That of an array which is not simply on one device, or None."""
+    shardings = (leaf.sharding for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array))
+    return next((s for s in shardings if not isinstance(s, SingleDeviceSharding)), None)
+
+
+def _on_mesh_of(sharding: Any) -> Any:
+    """Unless an Explicit mesh is set, the zeros in a new state lose their sharding."""
+    is_explicit = isinstance(sharding, jax.NamedSharding) and sharding.mesh.explicit_axes
+    return jax.set_mesh(sharding.mesh) if is_explicit else contextlib.nullcontext()
 
 
 class Solver:

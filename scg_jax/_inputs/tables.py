@@ -81,7 +81,7 @@ class Table:
     def _apply(self, function: Callable[..., Any], *others: Any) -> Any:
         if not any(isinstance(other, jax.Array) for other in others):
             try:
-                bare = (other._table if isinstance(other, Table) else other for other in others)
+                bare = (other._table if isinstance(other, Table) else other for other in others)  # noqa: SLF001
                 return self._wrap(function(self._table, *bare))
             except Exception:  # such as table[:, 0], which only an array gives a meaning
                 if any(isinstance(other, str) for other in others):

@@ -109,7 +109,7 @@ class ProgressBar:
     def close_all(cls) -> None:
         """For a solve that the host has ended. The bar of any other opens again by itself."""
         for bar in list(cls._all):
-            bar._close()
+            bar.close()
 
     def __call__(self, point: Iterate, largest: Array, moved: Array, ended: Array) -> None:
         state = point.scalars
@@ -123,9 +123,9 @@ class ProgressBar:
         self._bar.set_postfix_str(f"f={float(fun):.8g}, max|g|={float(largest):.2e}", refresh=False)
         self._bar.update(int(nit) - self._bar.n)
         if not running:
-            self._close()
+            self.close()
 
-    def _close(self) -> None:
+    def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None

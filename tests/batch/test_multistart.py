@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import rosen, run_python
+from helpers import LEAN, rosen, run_python
 
 from scg_jax import Status, minimize, multistart, sample_starts
 
@@ -61,7 +61,7 @@ def test_every_option_acts_as_in_a_single_solve(schedule):
 
 @each_schedule
 def test_under_jit_with_a_progress_bar(schedule, capsys):
-    solve = jax.jit(lambda x0s: multistart(rosen, x0s, progress=True, **schedule).best())
+    solve = jax.jit(lambda x0s: multistart(rosen, x0s, progress=True, **LEAN, **schedule).best())
     best = jax.block_until_ready(solve(np.random.default_rng(0).uniform(-2, 2, (23, 2))))
     jax.effects_barrier()
     np.testing.assert_allclose(best.x, 1, rtol=1e-7)
@@ -73,7 +73,7 @@ def test_under_jit_with_a_progress_bar(schedule, capsys):
 
 def test_progress_and_callback_on_a_plain_call(capsys):
     seen = []
-    batch = multistart(rosen, np.zeros((9, 2)), progress=True, callback=seen.append)
+    batch = multistart(rosen, np.zeros((9, 2)), progress=True, callback=seen.append, **LEAN)
     assert len(seen) == batch.nit.sum()
     shown = capsys.readouterr().err
     assert shown.count("\n") == 1
@@ -115,7 +115,7 @@ def test_pytrees_and_keys():
         "key": keys,
         "name": "a",
     }
-    batch = multistart(fun, x0s, batched_args=(keys, "square"))
+    batch = multistart(fun, x0s, batched_args=(keys, "square"), **LEAN)
     expected = jax.vmap(lambda key: jax.random.normal(key, (2,)))(keys)
     np.testing.assert_allclose(batch.x["w"], expected, rtol=1e-5)
     np.testing.assert_allclose(batch.x["z"], 1j, atol=1e-5)
@@ -131,7 +131,7 @@ def test_nested_vmap_over_starts_closures_and_a_shared_matrix():
         def fun(x):
             return jnp.sum((matrix @ x - target) ** 2)
 
-        return minimize(fun, x0, stop=lambda state: state.nit >= limit)
+        return minimize(fun, x0, stop=lambda state: state.nit >= limit, **LEAN)
 
     over_starts = jax.vmap(solve, (0, None, 0))
     limits = jnp.array([2] + [100] * 29)
@@ -143,7 +143,7 @@ def test_nested_vmap_over_starts_closures_and_a_shared_matrix():
 
 def test_multistart_under_vmap_of_a_closure():
     def best(centre):
-        return multistart(lambda x: (x - centre) ** 2, np.zeros(3)).best().x
+        return multistart(lambda x: (x - centre) ** 2, np.zeros(3), **LEAN).best().x
 
     np.testing.assert_allclose(jax.vmap(best)(jnp.array([2.0, 5.0])), [2, 5])
 
@@ -173,7 +173,7 @@ def interrupt_once_at_work():
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 threading.Thread(target=interrupt_once_at_work, daemon=True).start()
 try:
-    scg_jax.multistart(slow, np.zeros((2_000_000, 4)))
+    scg_jax.multistart(slow, np.zeros((2_000_000, 4)), method="scgmmwls")
 except KeyboardInterrupt:
     print("interrupted")
 """

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, rosen
+from helpers import LEAN, ROOT, rosen
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from scg_jax import SCG, minimize, multistart
@@ -28,7 +28,9 @@ def test_a_batch_spread_over_devices():
     weights, centres = jnp.array([1.0, 9.0]), np.linspace(-2, 2, 11)
 
     def solve(x0s):
-        return multistart(pull, x0s, (weights,), batched_args=(centres,), devices=jax.devices())
+        return multistart(
+            pull, x0s, (weights,), batched_args=(centres,), devices=jax.devices(), **LEAN
+        )
 
     for batch in (solve(np.zeros((11, 2))), jax.jit(solve)(np.zeros((11, 2)))):
         assert batch.success.all()
@@ -59,6 +61,16 @@ def test_a_sharded_problem_stays_sharded(axis_type):
     assert result.x.sharding.is_equivalent_to(weights.sharding, 1)
     assert result.jac.sharding.is_equivalent_to(weights.sharding, 1)
     np.testing.assert_allclose(result.x, 0.5, atol=1e-8)
+
+
+@each_mesh
+def test_a_sharded_problem_takes_a_time_limit(axis_type):
+    x0, _ = sharded(np.zeros(4096), axis_type)
+    result = minimize(pull, x0, (2.0, 0.5), time_limit=1e6, **LEAN)
+    assert result.success
+    assert result.x.sharding.is_equivalent_to(x0.sharding, 1)
+    with pytest.raises(ValueError, match="these are sharded"):
+        multistart(pull, x0, (2.0, 0.5), time_limit=1e6)
 
 
 @each_mesh

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import assert_same_run, rosen
+from helpers import LEAN, assert_same_run, rosen
 
 from scg_jax import Solver, Status, minimize
 
@@ -107,10 +107,10 @@ def test_maxiter():
 
 
 def test_stop_ends_at_the_first_such_iterate():
-    values = minimize(rosen, START, history=True, maxiter=100).history.fun
+    values = minimize(rosen, START, history=True, maxiter=100, **LEAN).history.fun
 
     def solve(x0):
-        return minimize(rosen, x0, stop=lambda state: state.fun < 1)
+        return minimize(rosen, x0, stop=lambda state: state.fun < 1, **LEAN)
 
     for result in (solve(START), jax.jit(solve)(START)):
         assert (result.status, result.success) == (Status.STOPPED, False)
@@ -143,7 +143,7 @@ def test_a_history_that_cannot_fit_is_refused():
 
 def test_the_progress_bar(capsys):
     for _ in range(2):
-        result = minimize(rosen, START, progress=True)
+        result = minimize(rosen, START, progress=True, **LEAN)
         shown = capsys.readouterr().err
         assert shown.count("\n") == 1
         assert f"{result.nit} iterations" in shown

@@ -115,7 +115,7 @@ def test_a_plain_call_compiles_the_examination_only_when_it_gets_there(float32, 
         caplog.clear()
         with jax.log_compiles():
             result = minimize(bowl, np.zeros(N), (case(0)[0] / 3, 0.0), gtol=gtol)
-        return result, len(re.findall(r"Compiling jit\(carry_on", caplog.text))
+        return result, len(re.findall(r"Compiling jit\(slice\)", caplog.text))
 
     jax.clear_caches()
     easy, compiled = solve(1.0)

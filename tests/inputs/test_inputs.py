@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import rosen
+from helpers import LEAN, rosen
 
 import scg_jax
 from scg_jax import SCG, minimize
@@ -107,7 +107,9 @@ def test_an_equinox_model():
 
 def test_args_that_are_no_tuple_are_one_argument():
     data = [jnp.ones(2), jnp.full(2, 3.0)]
-    result = minimize(lambda x, data: sum(jnp.sum((x - d) ** 2) for d in data), jnp.zeros(2), data)
+    result = minimize(
+        lambda x, data: sum(jnp.sum((x - d) ** 2) for d in data), jnp.zeros(2), data, **LEAN
+    )
     np.testing.assert_allclose(result.x, 2)
 
 
@@ -121,13 +123,13 @@ def test_what_is_no_array_stays_static():
         centre = {"low": 1, "high": 10}[kind] + (100 if flag else 0) + settings.centre
         return jnp.sum((x[:count] - centre - (1000 if threshold > 0.5 else 0)) ** 2)
 
-    first = minimize(fun, jnp.zeros(2), ("low", False, 1, 0.1, Unhashable(0.5)))
-    second = minimize(fun, jnp.zeros(2), ("high", True, 2, 0.9, Unhashable(0.25)))
+    first = minimize(fun, jnp.zeros(2), ("low", False, 1, 0.1, Unhashable(0.5)), **LEAN)
+    second = minimize(fun, jnp.zeros(2), ("high", True, 2, 0.9, Unhashable(0.25)), **LEAN)
     np.testing.assert_allclose([first.x, second.x], [[1.5, 0], [1110.25, 1110.25]])
 
 
 def test_a_value_of_shape_one_is_a_scalar():
-    result = minimize(lambda x: (x - 2) ** 2, jnp.zeros(1))
+    result = minimize(lambda x: (x - 2) ** 2, jnp.zeros(1), **LEAN)
     assert result.fun.shape == ()
     np.testing.assert_allclose(result.x, 2)
 

@@ -1,5 +1,6 @@
 """Objectives of the kinds that fool solvers, each with its right answer."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -46,7 +47,7 @@ SOLVABLE = {
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_solvable(name, dtype):
     fun, x0, minimiser = SOLVABLE[name]
-    result = solve_and_check(fun, x0)
+    result = solve_and_check(*sharing_a_program(fun, x0))
     assert result.success
     assert result.nit < 500
     np.testing.assert_allclose(result.x, minimiser, rtol=1e-3 if dtype == np.float32 else 1e-6)
@@ -77,22 +78,22 @@ def test_the_scale_of_x_does_not_matter(dtype):
 
 
 def test_a_start_at_the_minimum(dtype):
-    result = solve_and_check(lambda x: S((x - A([2, -1])) ** 2), [2, -1])
+    result = solve_and_check(scaled_bowl, [0.3, -0.7], (1.0,))
     assert (result.success, result.nit, result.nfev) == (True, 0, 2)
     np.testing.assert_array_equal(result.jac, 0)
 
 
-@pytest.mark.parametrize(
-    ("fun", "x0"),
-    [
-        (lambda x: jnp.sqrt(S(x**2)) + S((x - 1) ** 2), [0, 0]),
-        (lambda x: S(x**2) + jnp.inf, [1, 2]),
-        (lambda x: x[0] ** 2, [0, np.nan]),
-        (lambda x: S(jnp.exp(-x)), [np.inf] * 3000),
-    ],
-)
+NOT_FINITE = [
+    (lambda x: jnp.sqrt(S(x**2)) + S((x - 1) ** 2), [0, 0]),
+    (lambda x: S(x**2) + jnp.inf, [1, 2]),
+    (lambda x: x[0] ** 2, [0, np.nan]),
+    (lambda x: S(jnp.exp(-x)), [np.inf] * 3000),
+]
+
+
+@pytest.mark.parametrize(("fun", "x0"), NOT_FINITE)
 def test_a_start_that_is_not_finite(fun, x0, capfd):
-    result = scg_jax.minimize(fun, x0)
+    result = scg_jax.minimize(*sharing_a_program(fun, x0))
     assert (result.status, result.success, result.nit) == (Status.NONFINITE, False, 0)
     np.testing.assert_array_equal(result.x, x0)
     assert capfd.readouterr() == ("", "")
@@ -131,7 +132,7 @@ UNBOUNDED = {
 
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_unbounded(name, dtype):
-    result = scg_jax.minimize(UNBOUNDED[name], jnp.ones(2))
+    result = scg_jax.minimize(*sharing_a_program(UNBOUNDED[name], jnp.ones(2)))
     assert (result.status, result.success) == (Status.UNBOUNDED, False)
     assert np.isfinite(result.x).all()
     assert -np.inf < result.fun < -1e6
@@ -152,7 +153,23 @@ STALLS = {
 
 @pytest.mark.parametrize("name", STALLS)
 def test_stalls_are_failures(name, dtype):
-    result = solve_and_check(*STALLS[name])
+    result = solve_and_check(*sharing_a_program(*STALLS[name]))
     assert (result.status, result.success) == (Status.LINE_SEARCH_FAILED, False)
     # Secant updates follow a kinked valley for as long as f falls along it.
     assert result.nfev < (20_000 if "kink" in name else 500)
+
+
+CASES = [*SOLVABLE.values(), *NOT_FINITE, *STALLS.values()]
+IN_THE_PLANE = [fun for fun, x0, *_ in CASES if len(x0) == 2] + list(UNBOUNDED.values())
+
+
+@jax.jit
+def any_in_the_plane(x, index):
+    return jax.lax.switch(index, IN_THE_PLANE, x)
+
+
+def sharing_a_program(fun, x0):
+    """The objective, start and args with which all cases in two variables compile once."""
+    if fun not in IN_THE_PLANE:
+        return fun, x0, ()
+    return any_in_the_plane, x0, (np.array(IN_THE_PLANE.index(fun), np.int32),)
