@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal, Never
 
 import jax
-from jax.sharding import SingleDeviceSharding
 from jax.typing import ArrayLike
 
 from scg_jax._api.slices import solve_in_slices
@@ -117,13 +116,16 @@ def _opened(x0: Any, options: Options) -> Start | State:
 def _sharding_of(task: Task) -> Any:
     """That of an array which is not simply on one device, or None."""
     shardings = (leaf.sharding for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array))
-    return next((s for s in shardings if not isinstance(s, SingleDeviceSharding)), None)
+    return next((s for s in shardings if s.num_devices > 1 or _is_explicit(s)), None)
+
+
+def _is_explicit(sharding: Any) -> bool:
+    return isinstance(sharding, jax.NamedSharding) and bool(sharding.mesh.explicit_axes)
 
 
 def _on_mesh_of(sharding: Any) -> Any:
     """Unless an Explicit mesh is set, the zeros in a new state lose their sharding."""
-    is_explicit = isinstance(sharding, jax.NamedSharding) and sharding.mesh.explicit_axes
-    return jax.set_mesh(sharding.mesh) if is_explicit else contextlib.nullcontext()
+    return jax.set_mesh(sharding.mesh) if _is_explicit(sharding) else contextlib.nullcontext()
 
 
 class Solver:
