@@ -3,7 +3,7 @@
 `scg_jax` has no option set. An answer is right within 1e-6 of the largest coefficient, or 2e-2 in
 float32. The peers have no rule that is free of units, so each runs with a tight tolerance, and
 says by its own test whether it has succeeded. Each may take 10,000 iterations.
-Usage: python benchmarks/real_data.py {float32 | float64} [name of a problem ...]
+Usage: python benchmarks/real_data.py {float32 | float64} [part of a problem's name ...]
 """
 
 import statistics
@@ -102,7 +102,7 @@ def main() -> None:
     )
     rows: dict[str, list[tuple[bool, bool, int]]] = {name: [] for name in SOLVERS}
     for problem in regressions.load():
-        if sys.argv[2:] and problem.name not in sys.argv[2:]:
+        if sys.argv[2:] and not any(part in problem.name for part in sys.argv[2:]):
             continue
         args, cells = tuple(map(jnp.asarray, problem.args)), []
         for name, solve in SOLVERS.items():

@@ -1,7 +1,7 @@
 """The accuracy of `standard_errors` beside statsmodels in float64, and their cost in a batch.
 
-Each cell is the largest relative error over the coefficients. "Inverting jax.hessian" is what one
-would write by hand, at the same solution.
+Each cell is the largest relative error over the coefficients. "By hand" inverts `jax.hessian` at
+the same solution.
 Usage: python benchmarks/standard_errors.py
 """
 
@@ -52,14 +52,14 @@ def both_errors(family: str, features: np.ndarray, y: np.ndarray) -> tuple[Any, 
 
 
 def accuracy() -> None:
-    titles = ("scg_jax, float32", "Inverting jax.hessian", "scg_jax, float64")
+    titles = ("float64", "float32", "By hand, in float32")
     measure.print_header("Data", "Model", "n", *titles)
     for name, family in FAMILIES.items():
         data = getattr(sm.datasets, name).load_pandas()
         features, y = sm.add_constant(np.asarray(data.exog, float)), np.asarray(data.endog, float)
         found = both_errors(family, features.astype(np.float32), y.astype(np.float32))
         with jax.enable_x64(True):
-            found = (*found, both_errors(family, features, y)[0])
+            found = (both_errors(family, features, y)[0], *found)
         expected = reference(family, features, y)
         cells = [f"{np.max(abs(np.asarray(errors) / expected - 1)):.0e}" for errors in found]
         measure.print_row([name, family, features.shape[1], *cells])

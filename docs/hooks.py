@@ -1,4 +1,4 @@
-"""Brings the README, the examples and the notebooks into the site, and mends the links to them."""
+"""Brings the README and the files that pages link to into the site, and mends those links."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,13 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent
-COPIED = ("examples/*.py", "notebooks/*.ipynb", "LICENSE")
+COPIED = (
+    "examples/*.py",
+    "notebooks/*.ipynb",
+    "benchmarks/my_methods.py",
+    "benchmarks/results/*",
+    "LICENSE",
+)
 
 
 def on_files(files: Files, config: Any) -> Files:
