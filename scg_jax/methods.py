@@ -1,7 +1,8 @@
 """The methods that the paper compares with or defines, and `CG` for a rule of your own.
 
-Each also takes the Wolfe constants `rho` and `sigma`, and `safeguarded`: False gives up the
-allowances for rounding, which puts it on the footing of `SCGMMWLS`.
+Each also takes the Wolfe constants `rho` and `sigma`, and `safeguarded`: True, the default,
+allows for rounding, restarts after a failed search, and takes a Newton step at a stall. To compare
+rules, pass False, which puts a method on the footing of `SCGMMWLS`.
 """
 
 from scg_jax._methods.base import Step

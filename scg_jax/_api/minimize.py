@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from scg_jax._api.slices import solve_in_slices
 from scg_jax._api.supervision import supervisor_for
-from scg_jax._batch import programs
+from scg_jax._batch import solve_programs
 from scg_jax._core import scipy_hints
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs.arguments import as_args
@@ -86,7 +86,7 @@ def minimize(
     _refuse(unknown)
     options = Options.of(fun, locals())
     call = call_for(options.method)
-    task, structure = build_task(options, _opened(x0, options), as_args(args), call)
+    task, structure = build_task(options, _start_or_state(x0, options), as_args(args), call)
     if options.hess_inv:
         inverse_hessian.require_room(task)
     supervisor = supervisor_for(options, call, structure, task)
@@ -98,7 +98,7 @@ def minimize(
         with _on_mesh_of(sharding):
             result = solve_in_slices(task, supervisor, call.has_lent)
     else:
-        result = call.run(programs.solve, task)
+        result = call.run(solve_programs.solve, task)
     if options.hess_inv:
         result = inverse_hessian.added_to(result, task, call)
     call.finish(result, is_watched=bool(task.callback or task.progress))
@@ -106,7 +106,7 @@ def minimize(
     return Result(result.success, structure.attach_to(result.state))
 
 
-def _opened(x0: Any, options: Options) -> Start | State:
+def _start_or_state(x0: Any, options: Options) -> Start | State:
     """A single solve that was loaded goes on, even if it had finished."""
     start = as_start(x0, options.fixed)
     is_loaded = isinstance(start, State) and contents_of(start).memory is None
@@ -114,7 +114,7 @@ def _opened(x0: Any, options: Options) -> Start | State:
 
 
 def _sharding_of(task: Task) -> Any:
-    """That of an array which is not simply on one device, or None."""
+    """The first sharding in the task that spans devices or is Explicit, or None."""
     shardings = (leaf.sharding for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array))
     return next((s for s in shardings if s.num_devices > 1 or _is_explicit(s)), None)
 
@@ -151,13 +151,15 @@ class Solver:
 
     def init(self, x0: Any, args: Any = ()) -> State:
         """Evaluate the start. Given a `State`, reopen it under this solver's options."""
-        return _run(programs.init, self._options, _opened(x0, self._options), args)
+        return _run(solve_programs.init, self._options, _start_or_state(x0, self._options), args)
 
     def step(self, state: State, args: Any = ()) -> State:
         """Take one iteration. A finished state is returned as it is."""
         if not isinstance(state, State):
             raise TypeError(f"state must be a State from init or step, got {type(state).__name__}.")
-        return _run(programs.step, self._options, with_contents(state, inverse_hessian=None), args)
+        return _run(
+            solve_programs.step, self._options, with_contents(state, inverse_hessian=None), args
+        )
 
 
 def options_from_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> Options:

@@ -25,7 +25,7 @@ from scg_jax._task.intake import call_for
 from scg_jax._task.result import Result
 from scg_jax._task.state import public_part, with_contents
 from scg_jax._task.supervisor import Supervisor
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 
 
 def multistart(
@@ -81,7 +81,7 @@ def multistart(
         if is_whole or call.owners or any(map(is_traced, jax.tree.leaves(template))):
             result = _solve_as_one_program(columns, template, devices, call)
         else:
-            result = _solve_from_host(columns, template, devices, supervisor)
+            result = _solve_from_host(columns, template, devices, supervisor, call)
         if checked.hess_inv:
             found = call.run(invert_hessians, columns, public_part(result.state), template)
             result = Result(result.success, with_contents(result.state, inverse_hessian=found))
@@ -91,7 +91,11 @@ def multistart(
 
 
 def _solve_from_host(
-    columns: list[Any], template: BatchTemplate, devices: list[Any] | None, supervisor: Supervisor
+    columns: list[Any],
+    template: BatchTemplate,
+    devices: list[Any] | None,
+    supervisor: Supervisor,
+    call: CallContext,
 ) -> Result:
     local = [threads.home_of((columns, template))]
     if devices is not None:
@@ -104,7 +108,9 @@ def _solve_from_host(
     quiet, progress = template.without_progress(chosen), template.task.progress
 
     def solve_here(columns: list[Any]) -> Any:
-        return threads.solve_in_chunks(columns, quiet, workers, capacity, progress, supervisor)
+        return threads.solve_in_chunks(
+            columns, quiet, workers, capacity, progress, supervisor, call
+        )
 
     if devices is not None and len(local) < len(devices):
         return solve_across_processes(columns, devices, solve_here)
@@ -120,7 +126,7 @@ def _stays_on_device(column: Any) -> bool:
 
 
 def _solve_as_one_program(
-    columns: list[Any], template: BatchTemplate, devices: list[Any] | None, call: Call
+    columns: list[Any], template: BatchTemplate, devices: list[Any] | None, call: CallContext
 ) -> Result:
     if devices is None:
         return call.run(solve_rows, columns, None, template)

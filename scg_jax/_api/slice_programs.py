@@ -26,7 +26,7 @@ class SlicePrograms:
     """For tasks of one structure. A state travels between the programs as a list of arrays."""
 
     def __init__(self, static_tree: StaticTree, arrays: list[Any]) -> None:
-        # With its index in the place of each array, a part of the task says which arrays it has.
+        # Replace each array by its index, to find which belong to the start and which to the data.
         numbered = static_tree.fill(range(len(arrays)))
         self.start_at = jax.tree.leaves(_start_of(numbered))
         self.data_at = jax.tree.leaves(_all_but_start(numbered))
@@ -40,7 +40,7 @@ class SlicePrograms:
         return self._treedef.unflatten(leaves)
 
     def slice(self, examines: bool) -> Program:
-        """It takes a state, a number of iterations and the data, and uses up the state."""
+        """The program for a slice. It takes a state, which is donated, a length and the data."""
         if examines not in self._slices:
             size, hole = self._treedef.num_leaves, np.zeros(())
             inputs = (

@@ -57,7 +57,7 @@ class _SlicedSolve:
 
     def _use(self, examines: bool) -> None:
         self._program = self._programs.slice(examines)
-        # The last solve's speed is a fair guess, unless time is short or Python code has a say.
+        # Trust the speed of the last solve, unless there is a time limit or a host callback.
         is_known = not (self._supervisor.has_limit or self._calls_python)
         self._rate = self._program.iterations_per_second if is_known else 0.0
         if self._supervisor.has_limit:

@@ -12,11 +12,15 @@ from scg_jax._task.options import Options
 from scg_jax._task.result import Result
 from scg_jax._task.state import ResultStructure
 from scg_jax._task.supervisor import Supervisor
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 
 
 def supervisor_for(
-    options: Options, call: Call, structure: ResultStructure, inputs: Any, devices: Any = None
+    options: Options,
+    call: CallContext,
+    structure: ResultStructure,
+    inputs: Any,
+    devices: Any = None,
 ) -> Supervisor:
     if options.needs_clock and not call.is_plain:
         raise TypeError(

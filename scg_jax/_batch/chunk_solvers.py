@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from scg_jax._batch import host_arrays, programs
+from scg_jax._batch import host_arrays, solve_programs
 from scg_jax._batch.host_arrays import Rows
 from scg_jax._batch.template import BatchTemplate, solve_rows
-from scg_jax._batch.vmap_rule import Share
+from scg_jax._batch.vmap_rule import UnpaddedRows
 from scg_jax._core.programs import compile_ahead
 from scg_jax._core.static_tree import split
 from scg_jax._core.status import Status
@@ -58,7 +58,7 @@ class WholeChunks:
 
     def __init__(self, padding: _Padding, template: BatchTemplate) -> None:
         self._padding, blank = padding, padding.blank()
-        share = Share(np.int32(0), padding.capacity)
+        share = UnpaddedRows(np.int32(0), padding.capacity)
         self._program, inputs = compile_ahead(solve_rows, blank, share, template)
         self._shared = inputs[len(blank) + 1 :]
         self.output_kinds = self._program.out_info
@@ -81,7 +81,7 @@ class SlicedChunks:
         self._prepare, inputs = compile_ahead(_prepare_rows, blank, template)
         self._shared = inputs[len(blank) :]
         example = self._prepare(*inputs)
-        share = Share(np.int32(0), padding.capacity)
+        share = UnpaddedRows(np.int32(0), padding.capacity)
         self._advance, _ = compile_ahead(
             _advance_rows, example.state, blank, share, np.int32(0), template
         )
@@ -130,7 +130,7 @@ def _nan_unless_evaluated(state: State) -> State:
 
 
 def _advance_rows(
-    states: State, columns: list[Array], share: Share, length: Array, template: BatchTemplate
+    states: State, columns: list[Array], share: UnpaddedRows, length: Array, template: BatchTemplate
 ) -> Result:
     def advance(state: State, row: list[Array]) -> Result:
         # A step multiplies the old gradient by 0 even at a start, so that may not be NaN.
@@ -138,7 +138,7 @@ def _advance_rows(
         task = dataclasses.replace(
             template.task_for(row), start=with_contents(state, jac=jac), slice_length=length
         )
-        return programs.solve(task, template.schedule, share)
+        return solve_programs.solve(task, template.schedule, share)
 
     return jax.vmap(advance)(states, columns)
 

@@ -67,13 +67,13 @@ def _gains_from_lanes(tasks: TaskBatch) -> bool:
     function = tasks.example().objective.function
     shared = zip(function.arrays, tasks.shared().objective.function.arrays, strict=True)
     sizes = {array.size for array, is_shared in shared if is_shared}
-    return max(sizes & function.outline.matrix_sizes, default=0) >= SHARED_MATRIX
+    return max(sizes & function.summary.matrix_sizes, default=0) >= SHARED_MATRIX
 
 
 def _bytes_in_a_lane(tasks: TaskBatch) -> int:
     """A generous guess: the solver's arrays, and every value that the objective works out."""
     task = tasks.example()
-    values = task.objective.function.outline.bytes
+    values = task.objective.function.summary.bytes
     point = tasks.shapes_of(lambda task: task.first_iterate())
     matrices = _MATRICES_IN_A_LANE * flattening.size(point.x) * task.plan.dense
     return values + _bytes(point.history) + (_VECTORS_IN_A_LANE + matrices) * _bytes(point.x)

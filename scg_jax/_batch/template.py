@@ -9,11 +9,11 @@ from jax import Array
 from jax.extend.core import mapped_aval
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from scg_jax._batch import programs
+from scg_jax._batch import solve_programs
 from scg_jax._batch.rows import take_rows
 from scg_jax._batch.schedule import Schedule, choose
 from scg_jax._batch.task_batch import TaskBatch
-from scg_jax._batch.vmap_rule import Share
+from scg_jax._batch.vmap_rule import UnpaddedRows
 from scg_jax._core.cache import Cache
 from scg_jax._core.static_tree import Row, StaticTree, is_array, split
 from scg_jax._implicit import inverse_hessian
@@ -25,7 +25,7 @@ from scg_jax._task.options import Options
 from scg_jax._task.result import Result
 from scg_jax._task.state import InverseHessian, ResultStructure, State, without_large_factor
 from scg_jax._task.task import Task
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 
 _schedules: Cache[Schedule] = Cache()
 
@@ -48,7 +48,7 @@ class BatchTemplate(NamedTuple):
 
 
 def build_template(
-    options: Options, x0s: Any, args: Any, batched_args: Any, schedule: Schedule, call: Call
+    options: Options, x0s: Any, args: Any, batched_args: Any, schedule: Schedule, call: CallContext
 ) -> tuple[list[Any], BatchTemplate, ResultStructure]:
     """The columns, the template, and the structure of the results."""
     columns, static_tree = _to_columns(x0s, options.fixed, batched_args)
@@ -68,7 +68,7 @@ def _to_columns(x0s: Any, fixed: Any, batched_args: Any) -> tuple[list[Any], Sta
     _check_batch_sizes(named | {"batched_args": batched_args})
     check_data("batched_args", batched_args)
     columns, static_tree = split((as_start(x0s, fixed, "x0s"), batched_args))
-    return list(map(narrowing.afresh, columns)), static_tree
+    return list(map(narrowing.fresh_view, columns)), static_tree
 
 
 def _check_batch_sizes(trees: dict[str, Any]) -> None:
@@ -90,11 +90,11 @@ def _check_batch_sizes(trees: dict[str, Any]) -> None:
         raise ValueError(f"The batch is empty: {sizes}.")
 
 
-def solve_rows(columns: list[Array], share: Share | None, template: BatchTemplate) -> Result:
+def solve_rows(columns: list[Array], share: UnpaddedRows | None, template: BatchTemplate) -> Result:
     """Solve the rows that `share` counts, or all of them."""
 
     def solve(row: list[Array]) -> Result:
-        result = programs.solve(template.task_for(row), template.schedule, share)
+        result = solve_programs.solve(template.task_for(row), template.schedule, share)
         return Result(result.success, without_large_factor(result.state))
 
     return jax.vmap(solve)(columns)
@@ -121,7 +121,7 @@ def solve_on_devices(
     if jax.sharding.get_abstract_mesh().empty:
         counts = np.clip(size - share * np.arange(len(devices), dtype=np.int32), 0, share)
         results = jax.shard_map(
-            lambda columns, count: solve_rows(columns, Share(count[0], size), template),
+            lambda columns, count: solve_rows(columns, UnpaddedRows(count[0], size), template),
             mesh=Mesh(np.array(devices), ("starts",), axis_types=(AxisType.Auto,)),
             in_specs=PartitionSpec("starts"),
             out_specs=PartitionSpec("starts"),

@@ -23,6 +23,7 @@ from scg_jax._core import flattening
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
 from scg_jax._task.supervisor import SLICE_SECONDS, Supervisor
+from scg_jax._tracing.call import CallContext
 
 SHORTEST_SECONDS = 0.004  # of a chunk; each costs half a millisecond
 FIRST_CHUNK = 32  # the most rows before their speed is known
@@ -72,6 +73,7 @@ def solve_in_chunks(
     capacity: int,
     progress: bool,
     supervisor: Supervisor,
+    call: CallContext,
 ) -> tuple[Rows, Callable[[Rows], Result]]:
     """The leaves of the results on the host, and a function that makes a Result of them."""
     rows, size = list(map(host_arrays.to_host, columns)), len(columns[0])
@@ -98,7 +100,9 @@ def solve_in_chunks(
         with lock:
             return to_result([column.copy() for column in results])
 
-    def work(device: Any) -> None:
+    def work(
+        device: Any, _: CallContext = call
+    ) -> None:  # after Ctrl-C a chunk still needs its callbacks
         rate = None
         while not supervisor.is_out_of_time and (taken := chunks.take(rate)) is not None:
             began, count = time.perf_counter(), taken.stop - taken.start

@@ -19,27 +19,29 @@ from scg_jax._task.task import Task
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Share:
+class UnpaddedRows:
     """Says that a batch is a padded part of a larger one."""
 
     count: Any  # the tasks that are not padding
     total: int = dataclasses.field(metadata={"static": True})  # what a progress bar counts to
 
 
-def run_batchable(task: Task, schedule: Schedule, share: Share | None) -> Result:
-    if task.objective.function.outline.reaches_out:  # which it could not do from a custom_vmap
+def run_batchable(task: Task, schedule: Schedule, share: UnpaddedRows | None) -> Result:
+    if (
+        task.objective.function.summary.uses_outer_context
+    ):  # which it could not do from a custom_vmap
         return task.run()
     leaves, treedef = jax.tree.flatten(task)
     return _run(TaskBatch(treedef, leaves, (), ((),) * len(leaves)), schedule, share)
 
 
-def _run(tasks: TaskBatch, schedule: Schedule, share: Share | None) -> Result:
+def _run(tasks: TaskBatch, schedule: Schedule, share: UnpaddedRows | None) -> Result:
     """Each enclosing `vmap` adds an axis to the one batch, so nested ones share a driver."""
     # The rule outlives the trace, so it may hold no tracer.
     arrays, tasks = tasks.leaves, dataclasses.replace(tasks, leaves=[])
 
     @jax.custom_batching.custom_vmap
-    def run(leaves: list[Array], share: Share | None) -> Result:
+    def run(leaves: list[Array], share: UnpaddedRows | None) -> Result:
         task = tasks.treedef.unflatten(leaves)
         with shards.solving_along(task.axes):
             if not tasks.shape:
@@ -47,7 +49,7 @@ def _run(tasks: TaskBatch, schedule: Schedule, share: Share | None) -> Result:
             return _drive(dataclasses.replace(tasks, leaves=leaves), schedule, share)
 
     @run.def_vmap
-    def add_axis(size: int, batched: Any, leaves: list[Array], share: Share | None) -> Any:
+    def add_axis(size: int, batched: Any, leaves: list[Array], share: UnpaddedRows | None) -> Any:
         varies = tuple((new, *old) for new, old in zip(batched[0], tasks.varies, strict=True))
         wider = TaskBatch(tasks.treedef, leaves, (size, *tasks.shape), varies)
         # A count is of one axis; past that, the padding is solved too.
@@ -57,7 +59,7 @@ def _run(tasks: TaskBatch, schedule: Schedule, share: Share | None) -> Result:
     return run(arrays, share)
 
 
-def _drive(tasks: TaskBatch, schedule: Schedule, share: Share | None) -> Result:
+def _drive(tasks: TaskBatch, schedule: Schedule, share: UnpaddedRows | None) -> Result:
     task = tasks.example()
     total = tasks.size if share is None else share.total
     reporter = Reporter(total, enabled=task.progress)

@@ -24,7 +24,9 @@ def update_if(wanted: Array, update: Callable[[Tree], Tree], values: Tree) -> Tr
     return shards.while_loop(lambda carry: carry[0], turn, (in_any_lane(wanted), values))[1]
 
 
-def either(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+def cond_on_cpu(
+    condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
+) -> Tree:
     """A branch on a CPU. An accelerator works out both, as a branch would wait for the host."""
     if_true, if_false = jax.jit(if_true), jax.jit(if_false)  # so that each is traced once
     return jax.lax.platform_dependent(

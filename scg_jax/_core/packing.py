@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scg_jax._core.branch import either
+from scg_jax._core.branch import cond_on_cpu
 
 Tree = TypeVar("Tree")
 
@@ -62,15 +62,15 @@ def pack(tree: Tree, dtype: Any) -> Packed[Tree]:
     return Packed(bits, treedef, kinds)
 
 
-def in_block(wanted: Array, compute: Callable[[], Tree]) -> Tree:
+def as_one_task(wanted: Array, compute: Callable[[], Tree]) -> Tree:
     """`compute()` as a single task. It gives zeros where it is not `wanted`."""
     traced_once = jax.jit(compute)
     shapes = traced_once.eval_shape()
     zeros = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-    return either(wanted, traced_once, lambda: zeros)
+    return cond_on_cpu(wanted, traced_once, lambda: zeros)
 
 
-def once(values: Tree) -> Tree:
+def barrier(values: Tree) -> Tree:
     """Keeps XLA from working these out again inside each of the kernels that use them."""
     return jax.lax.optimization_barrier(values)
 

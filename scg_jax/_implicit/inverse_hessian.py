@@ -25,13 +25,13 @@ from scg_jax._task.state import (
     with_contents,
 )
 from scg_jax._task.task import Task
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 
 WORKING_BYTES = 2**26  # for the products that are taken at once
 MATRICES = 10  # of n by n, that are alive at once
 
 
-def added_to(result: Result, task: Task, call: Call) -> Result:
+def added_to(result: Result, task: Task, call: CallContext) -> Result:
     """It is a program of its own, so the solve's is the same with it or without."""
     found = call.run(inverse_hessian, without_start(task), public_part(result.state))
     return Result(result.success, with_contents(result.state, inverse_hessian=found))
@@ -49,8 +49,8 @@ def require_room(task: Task, solves: int = 1) -> None:
 
 def solves_at_once(task: Task) -> int:
     """How many solves of a batch there is room to treat together."""
-    n, outline = flattening.size(task.variables), task.objective.function.outline
-    return 1 if outline.calls_host else WORKING_BYTES // (n * (outline.bytes + MATRICES * 8 * n))
+    n, summary = flattening.size(task.variables), task.objective.function.summary
+    return 1 if summary.calls_host else WORKING_BYTES // (n * (summary.bytes + MATRICES * 8 * n))
 
 
 def map_in_batches(function: Callable[[Any], Any], inputs: Any, size: int) -> Any:
@@ -119,8 +119,8 @@ def _flat_solution(task: Task, contents: Contents, fun: Array, dtype: Any) -> So
 
 
 def _products(objective: Objective, at: Solution, like: list[Any]) -> Products:
-    outline = objective.function.outline
-    at_once = 1 if outline.calls_host else WORKING_BYTES // (outline.bytes + 1)
+    summary = objective.function.summary
+    at_once = 1 if summary.calls_host else WORKING_BYTES // (summary.bytes + 1)
 
     def on_rows(function: Callable[[Any], Any]) -> Callable[[Array], Array]:
         def on_row(row: Array) -> Array:

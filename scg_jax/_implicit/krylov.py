@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from scg_jax._core import shards, vectors
-from scg_jax._core.packing import once
+from scg_jax._core.packing import barrier
 from scg_jax._core.precision import Precision
 from scg_jax._core.vectors import Operator, Vector
 
@@ -65,7 +65,7 @@ def conjugate_gradients(
         patience = jnp.where(seen.are_flat(flat), FLAT_PATIENCE * (count + 5), deadline)
         counts = jnp.stack([count + 1, jnp.minimum(deadline, patience)])
         x, residual = vectors.add_scaled(x, alpha, p), vectors.add_scaled(residual, -alpha, product)
-        x, residual, p = once((x, residual, p))  # so that all three are updated in place
+        x, residual, p = barrier((x, residual, p))  # so that all three are updated in place
         z, new_rz, rr = weigh(residual)
         beta = new_rz / rz
         scalars = jnp.stack([new_rz, rr, new_rz + beta**2 * pp, *seen])

@@ -13,7 +13,7 @@ from scg_jax._core.branch import in_any_lane
 from scg_jax._core.precision import Precision
 from scg_jax._core.vectors import Operator, Tree, Vector
 from scg_jax._implicit import krylov, refinement
-from scg_jax._implicit.refinement import Knowledge
+from scg_jax._implicit.refinement import LearnedCurvature
 from scg_jax._solver.curvature.metric import Metric
 from scg_jax._task.implicit_options import Implicit
 
@@ -31,9 +31,9 @@ class LinearSystem:
     options: Implicit
     precision: Precision
     blur: Array  # a curvature below this may be no more than the error in the solution
-    nearby: Callable[[Array], Operator]  # given its size, the Hessian at a point that is worse
+    nearby: Callable[[Array], Operator]  # given H's scale, the Hessian a little uphill of x
     precondition: Operator | None
-    knowledge: Knowledge | None
+    knowledge: LearnedCurvature | None
     given_solver: Callable[[Operator, Vector], Vector] | None
 
     @property

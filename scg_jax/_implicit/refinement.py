@@ -23,7 +23,7 @@ ROUNDS = 4
 LOOSE = 1000  # times eps^2 of H_ii: so soft a curvature does not hold x against rounding
 
 
-class Knowledge(NamedTuple):
+class LearnedCurvature(NamedTuple):
     """What a solve has learned of its Hessian."""
 
     precondition: Operator
@@ -37,7 +37,7 @@ class Knowledge(NamedTuple):
         return ~(jnp.abs(vectors.dot(x, b, self.loose.dtype)) < self.metric.energy(x, self.loose))
 
 
-def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
+def learned_curvature(point: Iterate, examined: bool) -> LearnedCurvature | None:
     """`examined` says that a success comes from a measurement at the solution."""
     state, learned, metric = point.scalars, point.learned, point.metric
     if learned is None:
@@ -46,18 +46,22 @@ def knowledge_of(point: Iterate, examined: bool) -> Knowledge | None:
 
     def precondition(vector: Vector) -> Vector:
         if learned.factor is None:
-            return metric.raised(vector)
+            return metric.times_d(vector)
         matrix = learned.factor.matrix
         flat = flattening.mix_rows(
             flattening.each_row(matrix, flattening.flatten(vector, dtype)), matrix
         )
-        return vectors.select(has_factor, flattening.unflatten(flat, vector), metric.raised(vector))
+        return vectors.select(
+            has_factor, flattening.unflatten(flat, vector), metric.times_d(vector)
+        )
 
     uneven = any_of(jnp.stack([any_of(leaf < 1) for leaf in learned.diagonal]))
     useful, undetermined = has_factor | uneven, state.examination.undetermined
     loose = jnp.where(undetermined, state.examination.stiffness, 0)
     regular = useful & ~undetermined & examined
-    return Knowledge(precondition, metric, useful, regular, LOOSE * state.precision.eps**2 * loose)
+    return LearnedCurvature(
+        precondition, metric, useful, regular, LOOSE * state.precision.eps**2 * loose
+    )
 
 
 def refine(

@@ -18,7 +18,7 @@ from scg_jax._core.precision import Precision
 from scg_jax._core.vectors import Operator, Vector
 from scg_jax._implicit import nan_on_failure
 from scg_jax._implicit.linear_system import LinearSystem, Mismatch
-from scg_jax._implicit.refinement import knowledge_of
+from scg_jax._implicit.refinement import learned_curvature
 from scg_jax._inputs.objective import Objective
 from scg_jax._task.state import State, contents_of, to_iterate
 from scg_jax._task.task import Task
@@ -72,7 +72,7 @@ def at_solution(
     def share_felt_by_inputs(_: Vector, left: Vector) -> Array:
         # A cotangent may well point along a flat direction, as long as no input pushes x that way.
         pull = jax.vjp(lambda inputs: free_jac(on.task_at(inputs), at), inputs)[1]
-        return shards.agree(jax.lax.pmax, _share_felt(pull, left, system))
+        return shards.agree(jax.lax.pmax, _relative_sensitivity(pull, left, system))
 
     free_dx = _symmetric_solve(
         _derivative_of_jac(on.task_at(on.inputs).objective, x, pinned),
@@ -151,7 +151,7 @@ def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem
         return hessian_at(task.region.project(vectors.add_scaled(x, reach, gradient)))
 
     given: Any = task.derivative.solve
-    known = knowledge_of(to_iterate(state), examined=task.limits.gtol is None)
+    known = learned_curvature(to_iterate(state), examined=task.limits.gtol is None)
     if known is not None:
         learned = known.precondition
         known = known._replace(precondition=lambda vector: _free(pinned, learned(vector)))
@@ -167,8 +167,10 @@ def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem
     )
 
 
-def _share_felt(pull: Callable[[Vector], Any], vector: Vector, system: LinearSystem) -> Array:
-    """How much the inputs respond to a vector, beside one as long that points nowhere special."""
+def _relative_sensitivity(
+    pull: Callable[[Vector], Any], vector: Vector, system: LinearSystem
+) -> Array:
+    """The size of the pullback of a vector, over that of a random vector of the same length."""
     key = jax.random.key(0)
     generic = [
         jnp.zeros_like(leaf) + jax.random.normal(jax.random.fold_in(key, i), leaf.shape, leaf.dtype)

@@ -12,7 +12,7 @@ import numpy as np
 from scg_jax._core.static_tree import is_array, split
 from scg_jax._inputs import narrowing
 from scg_jax._inputs.tables import Table, is_sparse, is_table
-from scg_jax._tracing.traced import Recording, record
+from scg_jax._tracing.traced import RawTrace, record
 
 _NEEDS_NUMBERS = (
     jax.errors.TracerArrayConversionError,
@@ -40,7 +40,7 @@ def check_data(name: str, tree: Any) -> None:
 
 def trace(
     name: str, function: Callable[..., Any], constants: list[Any], args: Any, *inputs: Any
-) -> Recording:
+) -> RawTrace:
     """Trace `function(constants, args, *inputs)`, which errors call `name`.
 
     Python floats in `args` are traced like arrays, and tables are passed as they are, unless the
@@ -70,7 +70,7 @@ def _record(
     wraps_tables: bool,
     is_dynamic: Callable[[Any], bool],
     *inputs: Any,
-) -> Recording:
+) -> RawTrace:
     def wrap(path: Any, leaf: Any) -> Any:
         return Table(leaf, f"args{jax.tree_util.keystr(path)}") if is_table(leaf) else leaf
 
@@ -81,7 +81,7 @@ def _record(
         )
 
     given, static_tree = split((constants, args), is_dynamic)
-    return record(of_arrays, list(map(narrowing.afresh, given)), *inputs)
+    return record(of_arrays, list(map(narrowing.fresh_view, given)), *inputs)
 
 
 def _is_list_of_floats(node: Any) -> bool:

@@ -15,16 +15,16 @@ from scg_jax._core.cache import Cache
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.models import is_inexact
 from scg_jax._inputs.objective import Derivatives, Objective
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 from scg_jax._tracing.reading import by_value
-from scg_jax._tracing.traced import Recording, record, to_traced
+from scg_jax._tracing.traced import RawTrace, record, to_traced
 
 # The rules inside a jitted function, such as softplus, are the same objects in every call.
 _known: Cache[Any] = Cache()
 
 
 def to_objective(
-    fun: Recording, jac: Recording | None, forward_mode: bool, x: list[Any], call: Call
+    fun: RawTrace, jac: RawTrace | None, forward_mode: bool, x: list[Any], call: CallContext
 ) -> Objective:
     def built(convert: Any) -> Objective:
         return Objective(convert(fun), jac and convert(jac), forward_mode)
@@ -39,18 +39,20 @@ def to_objective(
     key = (call.is_plain, live.structure(), varying, *names, *map(id, owners))
     if not call.is_plain:
         # Under jit the caller compiles anyway, so more traces would gain nothing.
-        witness = (
-            None if call.is_staged else _known.get(key, lambda: _witness(live, x, varying), owners)
+        rules_key = (
+            None
+            if call.is_staged
+            else _known.get(key, lambda: _rules_key(live, x, varying), owners)
         )
-        if witness is None:
+        if rules_key is None:
             call.owners += owners
-        return dataclasses.replace(live, witness=witness or key)
+        return dataclasses.replace(live, rules_key=rules_key or key)
     evaluation, product = _known.get(key, lambda: _trace_derivatives(live, x), owners)
     derivatives = Derivatives(call.traced(evaluation), product and call.traced(product))
     return dataclasses.replace(built(call.traced), derivatives=derivatives)
 
 
-def _trace_derivatives(live: Objective, x: Vector) -> tuple[Recording, Recording | None]:
+def _trace_derivatives(live: Objective, x: Vector) -> tuple[RawTrace, RawTrace | None]:
     def evaluate(_: Any, data: Any, x: Vector) -> Any:
         return live.with_data(data).outputs_and_jac(x)
 
@@ -62,8 +64,8 @@ def _trace_derivatives(live: Objective, x: Vector) -> tuple[Recording, Recording
     return evaluation, None if product.shapes is None else product
 
 
-def _witness(live: Objective, x: Vector, varying: tuple[bool, ...]) -> Hashable:
-    """Equal for objectives whose first and second derivatives are. None if no rule may be kept."""
+def _rules_key(live: Objective, x: Vector, varying: tuple[bool, ...]) -> Hashable:
+    """A cache key from the traced first and second derivatives, or None if there is no safe one."""
     recordings = list(_trace_derivatives(live, x))
     if any(varying):  # a rule may act on these inputs alone
         try:
@@ -77,7 +79,7 @@ def _witness(live: Objective, x: Vector, varying: tuple[bool, ...]) -> Hashable:
     return tuple(map(by_value, readings))
 
 
-def _trace_pull_on_inputs(live: Objective, x: Vector, varying: tuple[bool, ...]) -> Recording:
+def _trace_pull_on_inputs(live: Objective, x: Vector, varying: tuple[bool, ...]) -> RawTrace:
     leaves, treedef = jax.tree.flatten(live)
 
     def differentiate(_: Any, leaves: list[Any], x: Vector) -> Any:
@@ -89,7 +91,7 @@ def _trace_pull_on_inputs(live: Objective, x: Vector, varying: tuple[bool, ...])
 
         pairs = list(zip(leaves, varying, strict=True))
         inputs = [leaf for leaf, flag in pairs if flag]
-        if not live.function.outline.reverse_only:
+        if not live.function.summary.reverse_only:
             return jax.jvp(outputs, (inputs,), (inputs,))
         found, pull = jax.vjp(outputs, inputs)
         return pull(found)

@@ -11,7 +11,7 @@ from scg_jax._inputs.layout import Role, VariableLayout
 from scg_jax._inputs.variables import Start
 
 
-def hold(start: Start, fixed: Any) -> Start:
+def apply_fixed(start: Start, fixed: Any) -> Start:
     """The start with just these variables fixed, whichever were before."""
     roles = start.layout.roles
     if fixed is None and Role.MASKED not in roles and Role.FROZEN not in roles:
@@ -50,7 +50,9 @@ def _masks(fixed: Any, layout: VariableLayout, variables: list[Any]) -> list[Any
     try:
         given = [_as_booleans(mask) for mask in layout.for_each_variable(fixed)]
     except (TypeError, ValueError) as error:
-        raise ValueError(f"fixed must be a pytree of booleans like x0: {error}.") from error
+        raise ValueError(
+            f"fixed must be a pytree of booleans like x0, with all of its keys: {error}."
+        ) from error
     return list(map(_broadcast, given, variables, layout.paths()))
 
 

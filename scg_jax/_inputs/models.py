@@ -11,7 +11,7 @@ from scg_jax._core.static_tree import is_array
 
 
 def is_model(node: Any) -> bool:
-    """Whether the numbers in this part of x0 are its own affair, and so are not made arrays."""
+    """Whether this is a neural network's module, whose Python numbers are not made arrays."""
     return _is(node, "equinox", "Module") or _is(node, "flax.nnx", "Module")
 
 

@@ -19,7 +19,7 @@ def check(name: str, array: np.ndarray) -> None:
         _warn(name, loss)
 
 
-def afresh(leaf: Any) -> Any:
+def fresh_view(leaf: Any) -> Any:
     """JAX reuses its narrowed copy of an array that has since changed, but not for a new view."""
     return leaf.view() if type(leaf) is np.ndarray else leaf
 

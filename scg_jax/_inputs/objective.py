@@ -14,8 +14,8 @@ from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._core.vectors import Vector, scale
 from scg_jax._inputs.arguments import trace
 from scg_jax._inputs.variables import Start
-from scg_jax._tracing.outline import holds
-from scg_jax._tracing.traced import Recording, Traced
+from scg_jax._tracing.summary import holds
+from scg_jax._tracing.traced import RawTrace, Traced
 
 
 class Evaluation(NamedTuple):
@@ -49,7 +49,7 @@ class Objective:
     forward_mode: bool = dataclasses.field(metadata={"static": True})
     derivatives: Derivatives | None = None  # in place of derivative rules that were dropped
     # Tells apart the rules that were kept.
-    witness: Hashable = dataclasses.field(default=None, metadata={"static": True})
+    rules_key: Hashable = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def data(self) -> list[Any]:
@@ -86,7 +86,7 @@ class Objective:
         if self.derivatives is not None:
             product = self.derivatives.jac_derivative
             return product and _linear_part(lambda vector: product(self.data, x, vector), x)
-        if (self.given_gradient or self.function).outline.reverse_only:
+        if (self.given_gradient or self.function).summary.reverse_only:
             return None
         try:
             push = jax.linearize(self.jac, x)[1]
@@ -117,7 +117,7 @@ def uphill(jac: Vector, unit: Array) -> Vector:
 
 def trace_fun(
     fun: Callable[..., Any], has_aux: bool, args: tuple[Any, ...], start: Start
-) -> tuple[Recording, StaticTree]:
+) -> tuple[RawTrace, StaticTree]:
     """Trace and check the objective. Also returns the structure of aux."""
     x, constants, layout = start
     aux_static_trees = []
@@ -133,7 +133,7 @@ def trace_fun(
 
 def trace_on_vectors(
     name: str, function: Callable[..., Any], args: tuple[Any, ...], start: Start, takes_x: bool
-) -> Recording:
+) -> RawTrace:
     """Trace and check a function from x, or else from a gradient, to a pytree like a gradient."""
     x, constants, layout = start
     assemble = layout.assemble if takes_x else layout.assemble_gradient

@@ -58,7 +58,7 @@ class Table:
         if not is_array(array):
             raise TypeError(f"{self._name} is used as an array, but holds more than numbers.")
         narrowing.check(self._name, array)
-        return jnp.asarray(narrowing.afresh(array))
+        return jnp.asarray(narrowing.fresh_view(array))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self._table, dtype)

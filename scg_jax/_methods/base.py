@@ -68,14 +68,19 @@ class Traits(NamedTuple):
     negative_mu_weight: float = 0.0  # C in the modified curvature condition; 0 is the standard one
     strong_wolfe: bool = False  # whether that condition bounds the slope from above too
     restarts: bool = False  # by Dai and Kou's rule
+    # The rest are for `SCG`, and rely on its modified secant pairs.
+    is_published: bool = True  # if so its path is fixed: no modelled steps, no other order of sums
+    learns_preconditioner: bool = False
+    memory: int = 0  # secant pairs
+    secant_order: float = 3  # the paper's m
 
 
 class Method(abc.ABC):
     """A rule for d+ = -theta g+ + beta d, and the conditions on a step along d+.
 
-    The solver reads four things: `coefficients(step)`, `traits`, and the Wolfe constants `rho` and
-    `sigma`. The first two are for the solver alone, and may change in any release. Subclasses are
-    frozen dataclasses, so that equal methods share a compilation.
+    The solver reads `coefficients(step)`, `traits`, and the Wolfe constants `rho` and `sigma`. The
+    first two are for the solver alone, and may change in any release. Subclasses are frozen
+    dataclasses, so that equal methods share a compilation.
     """
 
     rho: float
@@ -112,8 +117,8 @@ class Method(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Rival(Method):
-    """A method that the paper's is compared with, under the standard Wolfe conditions."""
+class StandardWolfeMethod(Method):
+    """The base of every rule but the paper's: it has the standard Wolfe conditions."""
 
     rho: float = 0.1
     sigma: float = 0.9

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._methods.base import Rival, Step, Traits
+from scg_jax._methods.base import StandardWolfeMethod, Step, Traits
 
 RULES: dict[str, Callable[[Step], Array]] = {
     "fr": lambda step: step.new_gg / step.old_gg,
@@ -21,7 +21,7 @@ RULES: dict[str, Callable[[Step], Array]] = {
 
 
 @dataclasses.dataclass(frozen=True)
-class CG(Rival):
+class CG(StandardWolfeMethod):
     """Nonlinear conjugate gradients with a classical rule, or with one of your own.
 
     Args:

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._methods.base import Rival, Step
+from scg_jax._methods.base import StandardWolfeMethod, Step
 from scg_jax._methods.secant import descent_beta, plain_secant
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class DaiKou(Rival):
+class DaiKou(StandardWolfeMethod):
     """Dai and Kou's (2013) family: "dai-kou".
 
     Args:
@@ -46,7 +46,7 @@ class DaiKou(Rival):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class HagerZhang(Rival):
+class HagerZhang(StandardWolfeMethod):
     """Hager and Zhang's (2005) rule: "hager-zhang".
 
     Args:

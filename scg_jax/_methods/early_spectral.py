@@ -5,13 +5,13 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._methods.base import Rival, Step, products_with_direction
+from scg_jax._methods.base import StandardWolfeMethod, Step, products_with_direction
 
 THETA_RANGE = 1e10
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class BirginMartinez(Rival):
+class BirginMartinez(StandardWolfeMethod):
     """Birgin and Martinez's (2001) spectral method: "birgin-martinez".
 
     Args:
@@ -38,7 +38,7 @@ class BirginMartinez(Rival):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Andrei(Rival):
+class Andrei(StandardWolfeMethod):
     """Andrei's (2010) spectral Dai-Yuan method, without its acceleration: "andrei"."""
 
     def coefficients(self, step: Step) -> tuple[Array, Array]:

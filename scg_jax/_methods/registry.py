@@ -13,7 +13,7 @@ from scg_jax._methods.spectral import M2, SCG, SCGMMWLS, Jian
 
 MethodLike = str | Method | Callable[[Step], Any]
 
-_BY_NAME: dict[str, Method] = {
+BY_NAME: dict[str, Method] = {
     "scg": SCG(),
     "scgmmwls": SCGMMWLS(),
     "m2": M2(),
@@ -29,12 +29,12 @@ _BY_NAME: dict[str, Method] = {
 def resolve_method(method: MethodLike) -> Method:
     if isinstance(method, Method):
         return method
-    if isinstance(method, str) and method.lower() in _BY_NAME:
-        return _BY_NAME[method.lower()]
+    if isinstance(method, str) and method.lower() in BY_NAME:
+        return BY_NAME[method.lower()]
     if callable(method) and not isinstance(method, type):
         return CG(method)
     error = ValueError if isinstance(method, str) else TypeError
-    names = ", ".join(map(repr, _BY_NAME))
+    names = ", ".join(map(repr, BY_NAME))
     raise error(
         f"method must be one of {names}, an object such as SCG(m=4), or a function of the step; "
         f"got {method!r}.{scipy_hints.for_method(method)}"

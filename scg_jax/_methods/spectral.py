@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._methods.base import Method, Rival, Step, Traits
+from scg_jax._methods.base import Method, StandardWolfeMethod, Step, Traits
 from scg_jax._methods.secant import descent_beta, modified_secant, plain_secant, quasi_newton_theta
 
 
@@ -58,7 +58,7 @@ class _ModifiedWolfe(_ModifiedSecant):
     @property
     def traits(self) -> Traits:
         weight = (self.sigma - self.rho) / (1 - 2 * self.rho + self.sigma)  # the paper's C
-        return Traits(safeguarded=False, negative_mu_weight=weight)
+        return Traits(safeguarded=False, negative_mu_weight=weight, secant_order=self.m)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,11 +109,17 @@ class SCG(_ModifiedWolfe):
 
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(safeguarded=True, restarts=not self.memory)
+        return super().traits._replace(
+            safeguarded=True,
+            restarts=not self.memory,
+            is_published=False,
+            learns_preconditioner=self.rescale,
+            memory=self.memory,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
-class M2(_ModifiedSecant, Rival):
+class M2(_ModifiedSecant, StandardWolfeMethod):
     """`SCGMMWLS` with a negative mu taken as 0, under the standard Wolfe conditions: "m2"."""
 
     m: float = 3
@@ -122,7 +128,7 @@ class M2(_ModifiedSecant, Rival):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Jian(_BoundedTheta, Rival):
+class Jian(_BoundedTheta, StandardWolfeMethod):
     """The spectral method of Jian et al. (2017): "jian". `eta` and `tau` bound theta."""
 
     eta: float = 1e-3

@@ -82,7 +82,7 @@ class LearningSchedule(NamedTuple):
 
 
 def no_learning(dtype: Any) -> LearningSchedule:
-    never = code(NEVER)
+    never = as_int32(NEVER)
     return LearningSchedule(never, never, jnp.ones((), dtype), never, never)
 
 
@@ -104,7 +104,7 @@ class ExaminationRecord(NamedTuple):
 
 def no_examination(dtype: Any) -> ExaminationRecord:
     zero, infinity, no = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.asarray(False)
-    count = code(0)
+    count = as_int32(0)
     return ExaminationRecord(
         infinity, infinity, zero, zero, zero, infinity, count, count, count, no, no
     )
@@ -113,7 +113,7 @@ def no_examination(dtype: Any) -> ExaminationRecord:
 class ModellingState(NamedTuple):
     """What a solve keeps that may move to a point without evaluating there."""
 
-    seen_fun: Array  # at the last point that was evaluated
+    evaluated_fun: Array  # at the last point that was evaluated
     modelled: Array  # whether x is another point than that
     calm_run: Array  # how many steps in a row have looked nearly quadratic
     curvature: Array  # a running mean of that along them
@@ -131,8 +131,8 @@ class Scalars:
     nhev: Array
     status: Array
     due: Array
-    busy: Array  # whether the preconditioner must be worked on before the next iteration
-    starting: Array  # x must be evaluated afresh before the next search
+    update_due: Array  # whether the preconditioner must be worked on before the next iteration
+    needs_evaluation: Array  # x must be evaluated afresh before the next search
     next_unit: Array  # differs from the line's unit only while starting
     line: SearchLine
     monitor: StallMonitor
@@ -142,8 +142,8 @@ class Scalars:
     precision: Precision = dataclasses.field(metadata={"static": True})
 
     @property
-    def seen_fun(self) -> Array:
-        return self.fun if self.modelling is None else self.modelling.seen_fun
+    def evaluated_fun(self) -> Array:
+        return self.fun if self.modelling is None else self.modelling.evaluated_fun
 
     @property
     def modelled(self) -> Any:
@@ -200,18 +200,22 @@ class Iterate(NamedTuple):
     scalars: Scalars
     pairs: SecantPairs | None = None
     learned: LearnedPreconditioner | None = None
-    seen: Point | None = None  # the last that was evaluated, while x is modelled; else spare room
+    last_evaluated: Point | None = (
+        None  # the last that was evaluated, while x is modelled; else spare room
+    )
 
     def evaluated(self) -> "Iterate":
         """Back at the last point that was evaluated. The direction is still that from x."""
         state = self.scalars
-        if self.seen is None or state.modelling is None:
+        if self.last_evaluated is None or state.modelling is None:
             return self
         modelling = state.modelling._replace(
             modelled=state.modelled & False, calm_run=0 * state.nit
         )
-        state = dataclasses.replace(state, fun=state.seen_fun, modelling=modelling)
-        x, gradient = vectors.select(self.scalars.modelled, self.seen, Point(self.x, self.gradient))
+        state = dataclasses.replace(state, fun=state.evaluated_fun, modelling=modelling)
+        x, gradient = vectors.select(
+            self.scalars.modelled, self.last_evaluated, Point(self.x, self.gradient)
+        )
         return self._replace(x=x, gradient=gradient, scalars=state)
 
     @property
@@ -265,17 +269,17 @@ class PackedIterate(NamedTuple):
 def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
     """An iterate at x that has yet to be evaluated."""
     precision = Precision.of(x, shapes.fun.dtype)
-    one, count = jnp.ones((), precision.dtype), code(0)
+    one, count = jnp.ones((), precision.dtype), as_int32(0)
     scalars = Scalars(
         fun=jnp.zeros((), shapes.fun.dtype),
         nit=count,
         nfev=count,
         njev=count,
         nhev=count,
-        status=code(Status.RUNNING),
-        due=code(Due.NOTHING),
-        busy=jnp.asarray(False),
-        starting=jnp.asarray(True),
+        status=as_int32(Status.RUNNING),
+        due=as_int32(Due.NOTHING),
+        update_due=jnp.asarray(False),
+        needs_evaluation=jnp.asarray(True),
         next_unit=one,
         line=SearchLine(one, -one, one, one, one, one, count, count),
         monitor=fresh_monitor(x, precision.dtype),
@@ -288,13 +292,15 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
     return Iterate(x, optax.tree.zeros_like(x), optax.tree.zeros_like(x), aux, None, scalars)
 
 
-def code(member: int) -> Array:
+def as_int32(member: int) -> Array:
     return jnp.asarray(int(member), jnp.int32)
 
 
 def first_true(cases: list[tuple[Any, Any]], default: Any) -> Array:
     """The code of the first (condition, code) pair whose condition holds."""
-    chosen = code(default) if isinstance(default, int) else default
+    chosen = as_int32(default) if isinstance(default, int) else default
     for condition, member in reversed(cases):
-        chosen = jnp.where(condition, code(member) if isinstance(member, int) else member, chosen)
+        chosen = jnp.where(
+            condition, as_int32(member) if isinstance(member, int) else member, chosen
+        )
     return chosen

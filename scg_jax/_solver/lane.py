@@ -50,7 +50,9 @@ def begin(point: Iterate, settings: Settings) -> Lane:
 
 
 def one_pass(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
-    return take_trial(aim(take_probe(lane, objective, settings), settings), objective, settings)
+    return take_trial(
+        begin_search_if_probed(take_probe(lane, objective, settings), settings), objective, settings
+    )
 
 
 def take_probe(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
@@ -59,7 +61,7 @@ def take_probe(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     return lane._replace(probing=select(lane.live & lane.probing.active, judged, lane.probing))
 
 
-def aim(lane: Lane, settings: Settings) -> Lane:
+def begin_search_if_probed(lane: Lane, settings: Settings) -> Lane:
     """Begin the search if the probes are done."""
     fresh = stages.begin_search(lane.point.scalars, settings, lane.probing, lane.searching)
     return lane._replace(search=select(lane.search.active, lane.search, fresh))
@@ -74,7 +76,7 @@ def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     search = select(lane.searching, judged, search)
 
     ended = lane.searching & ~search.active
-    at_new_point, h = stages.measure(point, settings, search, trial)
+    at_new_point, h = stages.inner_products(point, settings, search, trial)
     scalars, step_record = stages.decide(state, settings, probed, search, at_new_point)
     moved = stages.take_step(point, settings, search, trial, h, step_record)
     new = select(ended, moved._replace(scalars=scalars), point)
@@ -96,7 +98,7 @@ def _learn(
         return after.direction, after.learned, after.scalars, step_record
 
     changing = (point.direction, point.learned, point.scalars, step_record)
-    direction, learned, state, step_record = update_if(point.scalars.busy, learn, changing)
+    direction, learned, state, step_record = update_if(point.scalars.update_due, learn, changing)
     return point._replace(direction=direction, learned=learned, scalars=state), step_record
 
 

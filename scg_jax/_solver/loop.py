@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 
 from scg_jax._core import shards
-from scg_jax._core.packing import Packed, in_block, once, pack
+from scg_jax._core.packing import Packed, as_one_task, barrier, pack
 from scg_jax._inputs.objective import Evaluation, Evaluator
 from scg_jax._solver import report, review, stages
 from scg_jax._solver.curvature import learning
@@ -38,20 +38,22 @@ def run(
 
     def is_iterating(carry: _Carry) -> Array:
         state = carry[0].scalars
-        return is_wanted(carry[0]) & (state.due == Due.NOTHING) & ~state.busy
+        return is_wanted(carry[0]) & (state.due == Due.NOTHING) & ~state.update_due
 
-    def is_busy(carry: _Carry) -> Array:
-        return carry[0].scalars.busy
+    def is_update_due(carry: _Carry) -> Array:
+        return carry[0].scalars.update_due
 
     def iterate(carry: _Carry) -> _Carry:
         # Under vmap a finished lane runs this too, and must not keep the inner loops going.
         carry = _iterate(carry, objective, settings, is_iterating(carry))
-        return _learn(carry, settings) if settings.plan.always_busy else carry
+        return _learn(carry, settings) if settings.plan.updates_every_step else carry
 
     def between_runs(carry: _Carry) -> tuple[PackedIterate, StepRecord]:
-        if settings.plan.learns and not settings.plan.always_busy:
+        if settings.plan.learns and not settings.plan.updates_every_step:
             # A loop that runs at most once: XLA makes it one task, and a cond several.
-            carry = shards.while_loop(is_busy, lambda at: _learn(once(at), settings), carry)
+            carry = shards.while_loop(
+                is_update_due, lambda at: _learn(barrier(at), settings), carry
+            )
         packed = review.rescale_if_due(carry[0], settings)
         if examines:
             packed = review.examine_if_due(packed, objective, settings)
@@ -81,7 +83,7 @@ def run_one_iteration(point: Iterate, objective: Evaluator, settings: Settings) 
 
 def run_until_examination(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
     """From a fresh start. It leaves out all the code that only a measured Hessian calls for."""
-    plan = settings.plan._replace(dense=settings.plan.always_busy)
+    plan = settings.plan._replace(dense=settings.plan.updates_every_step)
     settings = dataclasses.replace(settings, plan=plan)
     return run(point, objective, settings, until=review.is_examination_due)
 
@@ -94,12 +96,12 @@ def _learn(carry: _Carry, settings: Settings) -> _Carry:
 
 def _to_carry(packed: PackedIterate) -> _Carry:
     state, vectors = packed.scalars, packed.vectors
-    scratch = None if vectors.seen else _last_trial(packed.open())
+    scratch = None if vectors.last_evaluated else _last_trial(packed.open())
     return packed, scratch, pack(no_step(state), state.precision.dtype)
 
 
 def _last_trial(point: Iterate) -> Evaluation:
-    return Evaluation(point.scalars.fun, (point.seen or point).gradient, point.aux)
+    return Evaluation(point.scalars.fun, (point.last_evaluated or point).gradient, point.aux)
 
 
 def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Array) -> _Carry:
@@ -112,7 +114,7 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
             opened = (item.open() if isinstance(item, Packed) else item for item in inputs)
             return pack(stage(packed.scalars, settings, *opened), dtype)
 
-        return in_block(wanted, compute)
+        return as_one_task(wanted, compute)
 
     def probe(probing: Packed[Probe]) -> Packed[Probe]:
         value = stages.evaluate_probe(point, objective, settings, probing.open())
@@ -129,7 +131,7 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         try_step,
         (block(stages.begin_search, probed, wanted), scratch or _last_trial(point)),
     )
-    at_new_point, h = stages.measure(point, settings, search.open(), trial)
+    at_new_point, h = stages.inner_products(point, settings, search.open(), trial)
 
     def decide() -> tuple[Packed[Scalars], Packed[StepRecord]]:
         state, step_record = stages.decide(
@@ -137,6 +139,6 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
         )
         return PackedIterate.pack_changing(state), pack(step_record, dtype)
 
-    changing, step_record = in_block(wanted, decide)
+    changing, step_record = as_one_task(wanted, decide)
     vectors = stages.take_step(point, settings, search.open(), trial, h, step_record.open())
     return packed.after_step(vectors, changing), scratch and trial, step_record

@@ -185,8 +185,8 @@ class BoxFace(Face):
         pairs = {
             "old_slope": (old, direction),
             "new_slope": (gradient, direction),
-            "old_gg": (old, point.metric.raised(old)),
-            "dd": (direction, point.metric.lowered(direction)),
+            "old_gg": (old, point.metric.times_d(old)),
+            "dd": (direction, point.metric.over_d(direction)),
         }
         dtype = point.scalars.precision.dtype
         return {name: dot(*pair, dtype) for name, pair in pairs.items()}
@@ -215,7 +215,7 @@ class Box(Region):
         step = self.displacement(point, alpha)
         per_alpha = 1 / jnp.where(alpha > 0, alpha, 1)
         chord = tuple(dot(g, step, dtype) * per_alpha for g in (point.gradient, gradient))
-        room = point.seen and self.room(point.x, point.direction).astype(dtype)
+        room = point.last_evaluated and self.room(point.x, point.direction).astype(dtype)
         return Slopes(dot(gradient, moving, dtype), chord, room)
 
     def no_slopes(self, zero: Array, models: bool) -> Slopes:

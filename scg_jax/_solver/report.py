@@ -41,7 +41,7 @@ def close_iteration(
     row = _row(
         new, settings, vectors.select(moved, step_record, no_step(state)), new.history.x is not None
     )
-    started = live & old.starting & (state.nit == 0)
+    started = live & old.needs_evaluation & (state.nit == 0)
     return new._replace(history=history.record(new.history, state.nit, row, moved | started))
 
 
@@ -64,7 +64,7 @@ def _largest_gradient(point: Iterate, settings: Settings) -> Array:
 
 def _row(point: Iterate, settings: Settings, step_record: StepRecord, with_x: bool) -> History:
     return History(
-        fun=point.scalars.seen_fun,
+        fun=point.scalars.evaluated_fun,
         grad_norm=_largest_gradient(point, settings),
         nfev=point.scalars.nfev,
         njev=point.scalars.njev,

@@ -8,11 +8,11 @@ import optax
 from jax import Array
 
 from scg_jax._core import shards, vectors
-from scg_jax._core.packing import once
+from scg_jax._core.packing import barrier
 from scg_jax._core.status import Status
 from scg_jax._inputs.objective import Evaluator
-from scg_jax._solver.curvature import dense, diagonal, learning, matrix_free, verdict
-from scg_jax._solver.curvature.model import Model
+from scg_jax._solver.curvature import dense, diagonal, learning, matrix_free, minimum_test
+from scg_jax._solver.curvature.model import QuadraticModel
 from scg_jax._solver.curvature.products import Hessian
 from scg_jax._solver.direction.advance import first_step
 from scg_jax._solver.iterate import NEVER, Due, Iterate, PackedIterate, Scalars, first_true
@@ -50,7 +50,7 @@ def skip_examination(point: PackedIterate, settings: Settings) -> PackedIterate:
     """For a caller that has no Hessian, and need not know why progress has stopped."""
 
     def give_up_if_hopeless(point: Iterate) -> Iterate:
-        hopeless = point.scalars.monitor.idle > verdict.MAX_FUTILE
+        hopeless = point.scalars.monitor.idle > minimum_test.MAX_FUTILE
         status = first_true([(hopeless, Status.LINE_SEARCH_FAILED)], Status.RUNNING)
         return point._replace(scalars=point.scalars.with_status(status))
 
@@ -66,7 +66,7 @@ def _if_due(
     """This loop takes one turn at most. Unlike a `cond`, it copies nothing to skip that."""
 
     def turn(packed: PackedIterate) -> PackedIterate:
-        point = stage(once(packed).open())  # or XLA would lift the work on x out of the loop
+        point = stage(barrier(packed).open())  # or XLA would lift the work on x out of the loop
         state = point.scalars
         state = dataclasses.replace(
             state,
@@ -84,9 +84,9 @@ def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterat
     state = point.scalars
     # A variable that no slope holds on its bound may yet leave it along negative curvature.
     face = settings.region.face(point.x, point.gradient, strict=not criteria.has_gtol(settings))
-    confirmed = verdict.is_confirmed(state, settings)
+    confirmed = minimum_test.is_confirmed(state, settings)
     model = _measure(point, objective, settings, face, is_examination_due(state) & ~confirmed)
-    status, examination = verdict.judge(point, model, face, settings, confirmed)
+    status, examination = minimum_test.judge(point, model, face, settings, confirmed)
 
     noisiest = jnp.maximum(
         state.monitor.measured_noise, noise.from_energy(state, examination.energy)
@@ -100,13 +100,13 @@ def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterat
         examination=examination,
         monitor=state.monitor._replace(idle=state.monitor.idle % 1, measured_noise=noisiest),
     )
-    point = point._replace(scalars=state, seen=model.room or point.seen)
+    point = point._replace(scalars=state, last_evaluated=model.room or point.last_evaluated)
     return _follow(_learn(point, model, settings), model, face)
 
 
 def _measure(
     point: Iterate, objective: Evaluator, settings: Settings, face: Face, wanted: Array
-) -> Model:
+) -> QuadraticModel:
     state, plan, has_gtol = point.scalars, settings.plan, criteria.has_gtol(settings)
     # With a gtol no success rests on the products, and differences need less memory.
     exact = None if has_gtol and not plan.dense else objective.hessian(point.x, state.line.unit)
@@ -125,7 +125,7 @@ def _measure(
     return vectors.select(easy, quick, whole)
 
 
-def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
+def _learn(point: Iterate, model: QuadraticModel, settings: Settings) -> Iterate:
     learned, state = point.learned, point.scalars
     if learned is None:
         return point
@@ -150,7 +150,7 @@ def _learn(point: Iterate, model: Model, settings: Settings) -> Iterate:
     return point._replace(learned=learned, scalars=dataclasses.replace(state, learning=schedule))
 
 
-def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
+def _follow(point: Iterate, model: QuadraticModel, face: Face) -> Iterate:
     """Aim the next search along the model's direction. If that is useless, start afresh."""
     state, metric, dtype = point.scalars, point.metric, point.scalars.precision.dtype
     gradient, saddle = face.keep(point.gradient), model.escaping
@@ -179,7 +179,7 @@ def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
     escape = jnp.where(state.fun == 0, short, jnp.sqrt(2 * ESCAPE * level) / jnp.sqrt(-model.bend))
     guess = jnp.minimum(jnp.where(saddle, escape, 1), longest)
     line = state.line._replace(
-        # A search needs a slope, so a saddle lends it a little of that which lies ahead.
+        # The slope at a saddle is about 0, so give the search a small one from the curvature.
         slope=jnp.where(saddle, jnp.minimum(slope, guess * model.bend / ESCAPE), slope),
         gg=gg,
         dd=dd,
@@ -192,5 +192,5 @@ def _follow(point: Iterate, model: Model, face: Face) -> Iterate:
     return point._replace(
         direction=[jnp.where(usable, -leaf, 0) for leaf in h],
         pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),
-        scalars=dataclasses.replace(state, line=line, starting=~usable),
+        scalars=dataclasses.replace(state, line=line, needs_evaluation=~usable),
     )

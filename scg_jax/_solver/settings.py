@@ -8,8 +8,7 @@ from jax import Array
 
 from scg_jax._core import vectors
 from scg_jax._methods.base import Method
-from scg_jax._methods.spectral import SCG
-from scg_jax._solver.curvature.plan import Plan
+from scg_jax._solver.curvature.plan import CurvaturePlan
 from scg_jax._solver.direction.plain import DirectionUpdate
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.region import Region
@@ -32,11 +31,11 @@ class Settings:
     limits: Limits
     region: Region
     direction_update: DirectionUpdate
-    plan: Plan
+    plan: CurvaturePlan
     stop: Callable[[Iterate], Array] | None = None
     observers: tuple[Observer, ...] = ()
     pause_at: Array | None = None  # the iteration at which a slice of the solve ends
 
     @property
     def dot(self) -> vectors.Dot:
-        return vectors.dot if isinstance(self.method, SCG) else vectors.plain_dot
+        return vectors.plain_dot if self.method.traits.is_published else vectors.dot

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.packing import once
+from scg_jax._core.packing import barrier
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, Evaluator
@@ -24,8 +24,8 @@ from scg_jax._solver.iterate import (
     Iterate,
     Point,
     Scalars,
+    as_int32,
     blank_iterate,
-    code,
     first_true,
     fresh_monitor,
     no_examination,
@@ -51,7 +51,7 @@ def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
 def begin_probe(state: Scalars, settings: Settings, wanted: Array) -> Probe:
     wanted &= settings.direction_update.wants_probe(state.line.carried)
     wanted &= ~modelled.is_expected(state)
-    return probe.begin(state, wanted & ~state.starting & _can_probe(state.nfev, settings))
+    return probe.begin(state, wanted & ~state.needs_evaluation & _can_probe(state.nfev, settings))
 
 
 def evaluate_probe(
@@ -84,9 +84,9 @@ def evaluate_trial(
 
 def _trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
     x = settings.region.along(point, alpha)
-    if point.seen is None:
+    if point.last_evaluated is None:
         return x
-    return once(vectors.select(point.scalars.modelled & (alpha == 0), point.seen.x, x))
+    return barrier(vectors.select(point.scalars.modelled & (alpha == 0), point.last_evaluated.x, x))
 
 
 def _arrive(point: Iterate, settings: Settings, search: Search) -> tuple[Vector, Vector]:
@@ -105,19 +105,19 @@ def judge_trial(
     return line_search.judge(search, state, settings.method, value, slopes, spent)
 
 
-def measure(
+def inner_products(
     point: Iterate, settings: Settings, search: Search, trial: Evaluation
 ) -> tuple[NewPointScalars, PreconditionedGradient]:
-    """Survey the point that a search ended at."""
+    """The inner products at the point that a search ended at, and h there."""
     state, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
     tried, x = _arrive(point, settings, search)
     fun = trial.fun if search.model_step is None else search.model_step.fun
     gradient = modelled.blend(search.ratio, point.gradient, trial.gradient)
     face = region.face(x, gradient)
-    raised = point.metric.tied_to(search.alpha).raised(face.keep(gradient))
-    cross = settings.dot(raised, point.gradient, dtype)
+    times_d = point.metric.kept_in_loop(search.alpha).times_d(face.keep(gradient))
+    cross = settings.dot(times_d, point.gradient, dtype)
     free = face.keep(trial.gradient)
-    gg = least_gg = settings.dot(free, raised, dtype)
+    gg = least_gg = settings.dot(free, times_d, dtype)
     if search.ratio is not None:
         gg, least_gg = modelled.squared_norms(search.ratio, cross, gg)
     # A tolerance is met only by the trial, which was evaluated.
@@ -128,7 +128,7 @@ def measure(
             point=point,
             gradient=gradient,
             face=face,
-            raised=raised,
+            times_d=times_d,
             gg=gg,
             accepted=search.phase == Phase.ACCEPTED,
             failed=search.phase == Phase.FAILED,
@@ -138,7 +138,7 @@ def measure(
     )
     at_new_point = NewPointScalars(
         fun=fun,
-        seen_fun=trial.fun,
+        evaluated_fun=trial.fun,
         gg=gg,
         cross=cross,
         largest=largest,
@@ -177,11 +177,11 @@ def decide(
         status=status,
         nfev=state.nfev + probed.made + search.trials,
         njev=state.njev + search.trials,
-        starting=(next_unit != new.line.unit) | modelled.is_spent(state, new),
+        needs_evaluation=(next_unit != new.line.unit) | modelled.has_cancelled(state, new),
         next_unit=next_unit,
-        busy=learning.is_busy(new, settings),
+        update_due=learning.is_update_due(new, settings),
     )
-    running = (status == Status.RUNNING) & (search.phase != Phase.IDLE) & ~new.starting
+    running = (status == Status.RUNNING) & (search.phase != Phase.IDLE) & ~new.needs_evaluation
     if safeguarded:
         due = stall.what_is_due(state, new, criteria.has_gtol(settings))
         # A measurement begins with an evaluation.
@@ -202,8 +202,8 @@ def take_step(
     """Update the vectors; the scalars are the decision's."""
     tried, x = _arrive(point, settings, search._replace(alpha=step_record.alpha))
     gradient = modelled.blend(step_record.ratio, point.gradient, trial.gradient)
-    # Held back until their old values have been read, the other two need no spare copies.
-    x, direction, gradient = once((x, point.direction, gradient))
+    # The barrier lets XLA update the direction and the gradient in place.
+    x, direction, gradient = barrier((x, point.direction, gradient))
     face = settings.region.face(x, gradient)
     kept = vectors.scale(step_record.beta, face.carry(direction))
     return point._replace(
@@ -212,7 +212,7 @@ def take_step(
         direction=vectors.add_scaled(kept, -step_record.theta, h.vector or face.keep(gradient)),
         aux=trial.aux,
         pairs=h.pairs,
-        seen=point.seen and Point(tried, trial.gradient),
+        last_evaluated=point.last_evaluated and Point(tried, trial.gradient),
     )
 
 
@@ -221,6 +221,8 @@ def restart(saved: Iterate, settings: Settings) -> Iterate:
     saved = learning.prepare(saved, settings.direction_update, settings.plan)
     state = saved.scalars
     finished = ~criteria.is_paused(state)
+    for inside, leaf in zip(settings.region.project(saved.x), saved.x, strict=True):
+        finished &= ~jnp.any(jnp.abs(inside - leaf) > 0)  # the bounds may be new
     if criteria.has_gtol(settings):  # which may be tighter than the one that it has met
         is_met = criteria.is_converged(state, settings, criteria.optimality(saved, settings))
         finished &= (state.status != Status.CONVERGED) | is_met
@@ -231,28 +233,32 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     """Make an iterate from an earlier call ready to go on under new settings."""
     state, dtype = point.scalars, point.scalars.precision.dtype
     # The arguments may have changed, so no verdict rests on an old evaluation.
-    seen = point.evaluated()
-    converged = criteria.is_converged(state, settings, criteria.optimality(seen, settings))
-    x = settings.region.project(seen.x)
+    last_evaluated = point.evaluated()
+    converged = criteria.is_converged(
+        state, settings, criteria.optimality(last_evaluated, settings)
+    )
+    x = settings.region.project(last_evaluated.x)
     outdated |= state.nfev == 0  # a start that a batch had no time for
-    for new, old in zip(x + settings.region.project(point.x), seen.x + point.x, strict=True):
+    for new, old in zip(
+        x + settings.region.project(point.x), last_evaluated.x + point.x, strict=True
+    ):
         outdated |= new is not old and jnp.any(new != old)
     afresh = dataclasses.replace(
-        seen.scalars,
-        starting=jnp.asarray(True),
+        last_evaluated.scalars,
+        needs_evaluation=jnp.asarray(True),
         next_unit=jnp.ones_like(state.next_unit),
         monitor=fresh_monitor(x, dtype, state.monitor.gradient_scale)._replace(
             size=point.metric.largest(x, dtype)
         ),
         examination=no_examination(dtype)._replace(nit=state.nit),
     )
-    # A blend takes in the old gradient even at a start, if only times 0.
-    finite = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in seen.gradient]
+    # At a start `blend` multiplies the old gradient by 0, and 0 times NaN is NaN.
+    finite = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in last_evaluated.gradient]
     state, x, gradient, direction = vectors.select(
         criteria.is_paused(state) & ~(converged | outdated),
         (state, point.x, point.gradient, point.direction),
         (afresh, x, finite, optax.tree.zeros_like(x)),
     )
-    state = dataclasses.replace(state, status=code(Status.RUNNING), due=code(Due.NOTHING))
+    state = dataclasses.replace(state, status=as_int32(Status.RUNNING), due=as_int32(Due.NOTHING))
     state = state.with_status(criteria.apply_limits(state, settings))
     return point._replace(x=x, gradient=gradient, direction=direction, scalars=state)

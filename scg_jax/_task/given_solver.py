@@ -17,7 +17,7 @@ from scg_jax._tracing.traced import record
 class GivenSolver:
     solve: Callable[..., Any] = dataclasses.field(compare=False)
     layout: VariableLayout
-    witness: Hashable = None  # equal for solvers that do the same to a sample system
+    trace_key: Hashable = None  # equal for solvers that do the same to a sample system
 
     @classmethod
     def of(

@@ -18,7 +18,7 @@ from scg_jax._core.vectors import Vector
 from scg_jax._inputs import bounds, narrowing
 from scg_jax._inputs.arguments import check_data, trace
 from scg_jax._inputs.derivatives import to_objective
-from scg_jax._inputs.fixed import hold, holds_the_same
+from scg_jax._inputs.fixed import apply_fixed, holds_the_same
 from scg_jax._inputs.layout import Role
 from scg_jax._inputs.objective import trace_fun, trace_on_vectors
 from scg_jax._inputs.variables import Start, find_variables, to_floats
@@ -41,7 +41,7 @@ from scg_jax._task.state import (
     with_contents,
 )
 from scg_jax._task.task import Task
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 from scg_jax._tracing.traced import Traced
 
 
@@ -52,16 +52,16 @@ def as_start(x0: Any, fixed: Any, name: str = "x0") -> Start | State:
         )
     if isinstance(x0, State):
         return _resumed(with_contents(x0, inverse_hessian=None), fixed)
-    return hold(find_variables(x0, name), fixed)
+    return apply_fixed(find_variables(x0, name), fixed)
 
 
 def _resumed(state: State, fixed: Any) -> State:
-    """With other variables fixed, a state keeps what it shows, and loses the solver's memory."""
+    """If `fixed` has changed, keep the public fields, and drop the solver's memory."""
     contents, old = contents_of(state), _parts_of(state)
     if contents.memory is None:  # a file may hold float64 though x64 is off
         old = old._replace(variables=to_floats(old.variables))
         state = with_contents(state, x=old.variables)
-    new = hold(old, fixed)
+    new = apply_fixed(old, fixed)
     if new is old or holds_the_same(old, new):
         return state
     history = contents.history
@@ -70,7 +70,7 @@ def _resumed(state: State, fixed: Any) -> State:
         if Role.MASKED in old.layout.roles or not same_leaves:
             history = history._replace(x=None)
     return with_contents(
-        state if contents.memory is None else as_unfinished(state),
+        as_unfinished(state),
         x=new.variables,
         jac=new.layout.variables_among(old.layout.gradient_arrays(contents.jac, old.constants)),
         structure=ResultStructure(new.constants, new.layout, contents.structure.aux_static_tree),
@@ -80,20 +80,20 @@ def _resumed(state: State, fixed: Any) -> State:
 
 
 def as_unfinished(state: State) -> State:
-    """Without the solver's memory a finished state would be left as it is, and this one is not."""
+    """With the status RUNNING, since a finished state without memory would not be resumed."""
     status: Any = np.full(state.status.shape, Status.RUNNING, np.int32)
     return dataclasses.replace(state, status=status)
 
 
-def call_for(method: Method) -> Call:
-    """A method that is run to the letter must give the same counts in every release."""
-    return Call(keeps_rounding=not method.traits.safeguarded)
+def call_for(method: Method) -> CallContext:
+    """A method without safeguards keeps its literals in the program, so its counts never change."""
+    return CallContext(keeps_rounding=not method.traits.safeguarded)
 
 
 def build_task(
-    options: Options, start: Start | State, args: tuple[Any, ...], call: Call
+    options: Options, start: Start | State, args: tuple[Any, ...], call: CallContext
 ) -> tuple[Task, ResultStructure]:
-    """The task's own structure has no layout. Its results get that from the one beside it."""
+    """Also returns the structure that rebuilds x and aux, which stays outside the program."""
     if isinstance(start, State) and start.status.ndim:
         raise ValueError(
             f"The state is a batch of shape {start.status.shape}. Continue it with "
@@ -128,7 +128,7 @@ def build_task(
             trace_on_vectors("preconditioner", precondition, args, parts, takes_x=False)
         )
     structure = ResultStructure(constants, layout, aux_static_tree)
-    bare = ResultStructure(list(map(narrowing.afresh, constants)))
+    bare = ResultStructure(list(map(narrowing.fresh_view, constants)))
     if options.stop is not None:
         stop = call.traced(
             observers.trace_stop(options.stop, _example(x, value, aux, bare, axes), structure)
@@ -146,7 +146,7 @@ def build_task(
         callback=options.callback and observers.HostCallback.of(options.callback, structure, call),
         output_shapes=(value, *aux),
         axes=axes,
-        plan=plan_for(x, method, preconditioner is not None, fun.outline.work),
+        plan=plan_for(x, method, preconditioner is not None, fun.summary.work),
         method=method,
         progress=options.progress,
         history=options.history,
@@ -159,7 +159,7 @@ def build_task(
 
 
 def split_rule(
-    method: Method, x: list[Any], value_dtype: Any, call: Call
+    method: Method, x: list[Any], value_dtype: Any, call: CallContext
 ) -> tuple[Method, Traced | None]:
     """The method without any rule of the user's own, and that rule."""
     if not has_own_rule(method):

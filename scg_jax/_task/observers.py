@@ -16,14 +16,14 @@ from scg_jax._inputs.arguments import trace
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.settings import Observer
 from scg_jax._task.state import ResultStructure, State, to_state
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 from scg_jax._tracing.loans import Borrowed
-from scg_jax._tracing.traced import Recording
+from scg_jax._tracing.traced import RawTrace
 
 
 def trace_stop(
     function: Callable[[State], Any], example: State, structure: ResultStructure
-) -> Recording:
+) -> RawTrace:
     def ask(_: Any, __: Any, state: State) -> Array:
         answer = function(structure.attach_to(state))
         if answer is None or jnp.shape(answer) != () or jnp.asarray(answer).dtype != bool:
@@ -52,7 +52,7 @@ class HostCallback:
 
     @classmethod
     def of(
-        cls, function: Callable[[State], Any], structure: ResultStructure, call: Call
+        cls, function: Callable[[State], Any], structure: ResultStructure, call: CallContext
     ) -> "HostCallback":
         receiver = _Receiver(function, structure.without_arrays())
         if call.is_staged:
@@ -114,7 +114,7 @@ class ProgressBar:
     def __call__(self, point: Iterate, largest: Array, moved: Array, ended: Array) -> None:
         state = point.scalars
         live = ended | (state.status == Status.RUNNING)
-        numbers = jax.lax.stop_gradient((state.nit, state.seen_fun, largest))
+        numbers = jax.lax.stop_gradient((state.nit, state.evaluated_fun, largest))
         jax.debug.callback(self._show, *_over_lanes(live, live & ~ended, *numbers))
 
     def _show(self, live: Array, running: Array, nit: Array, fun: Array, largest: Array) -> None:

@@ -132,18 +132,18 @@ def new_state(scalars: dict[str, Any], contents: Contents) -> State:
 
 
 def to_state(iterate: Iterate, structure: ResultStructure) -> State:
-    scalars, seen = iterate.scalars, iterate.evaluated()
+    scalars, last_evaluated = iterate.scalars, iterate.evaluated()
     memory = SolverMemory(
-        modelled=iterate.seen and Point(iterate.x, iterate.gradient),
+        modelled=iterate.last_evaluated and Point(iterate.x, iterate.gradient),
         direction=iterate.direction,
         scalars=pack(scalars, scalars.precision.dtype),
         pairs=iterate.pairs,
         learned=iterate.learned,
     )
-    jac = optax.tree.conj(vectors.scale(scalars.line.unit, seen.gradient))
+    jac = optax.tree.conj(vectors.scale(scalars.line.unit, last_evaluated.gradient))
     return new_state(
-        {name: getattr(seen.scalars, name) for name in PUBLIC_SCALARS},
-        Contents(seen.x, jac, iterate.aux, structure, iterate.history, memory),
+        {name: getattr(last_evaluated.scalars, name) for name in PUBLIC_SCALARS},
+        Contents(last_evaluated.x, jac, iterate.aux, structure, iterate.history, memory),
     )
 
 
@@ -152,10 +152,10 @@ def to_iterate(state: State) -> Iterate:
     if memory is None:
         return _iterate_without_memory(state)
     scalars = memory.scalars.open().with_status(state.status)  # which the host may have set
-    seen = Point(contents.x, uphill(contents.jac, scalars.line.unit))
-    x, gradient = memory.modelled or seen
+    last_evaluated = Point(contents.x, uphill(contents.jac, scalars.line.unit))
+    x, gradient = memory.modelled or last_evaluated
     rest = (contents.aux, contents.history, scalars, memory.pairs, memory.learned)
-    return Iterate(x, gradient, memory.direction, *rest, memory.modelled and seen)
+    return Iterate(x, gradient, memory.direction, *rest, memory.modelled and last_evaluated)
 
 
 def _iterate_without_memory(state: State) -> Iterate:

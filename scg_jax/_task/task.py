@@ -16,7 +16,7 @@ from scg_jax._methods.base import Method
 from scg_jax._methods.registry import with_rule
 from scg_jax._solver import loop, report, stages
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.curvature.plan import Plan
+from scg_jax._solver.curvature.plan import CurvaturePlan
 from scg_jax._solver.direction.choice import direction_update_for
 from scg_jax._solver.iterate import NEVER, Iterate
 from scg_jax._solver.region import Region
@@ -53,7 +53,7 @@ class Task:
     callback: HostCallback | None
     output_shapes: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)  # value, then aux
     axes: shards.Axes = dataclasses.field(metadata=_STATIC)  # along which shards' solves differ
-    plan: Plan = dataclasses.field(metadata=_STATIC)
+    plan: CurvaturePlan = dataclasses.field(metadata=_STATIC)
     method: Method = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
     history: bool | str = dataclasses.field(metadata=_STATIC)
@@ -137,7 +137,9 @@ class Task:
         """Evaluate the start, and no more."""
         point = self.first_iterate()
         return self.result(
-            loop.run(point, self.objective, self.settings(), until=lambda now: ~now.starting)
+            loop.run(
+                point, self.objective, self.settings(), until=lambda now: ~now.needs_evaluation
+            )
         )
 
     def step(self) -> Result:

@@ -38,7 +38,10 @@ def whole_matrix(state: State) -> Array | None:
 def standard_errors(state: State, observations: Any) -> Any:
     x, _, _, structure, _, _, inverse = contents_of(state)
     if inverse is None:
-        raise ValueError("standard_errors() needs the Hessian. Solve with hess_inv=True.")
+        raise ValueError(
+            "standard_errors() needs the Hessian, which a solve with hess_inv=True measures "
+            "at its end. Solve, or resume from result.state, with that option."
+        )
     if observations is not None:
         observations = _checked_count(observations, state.status.shape)
     layout, batch = structure.layout, state.status.ndim

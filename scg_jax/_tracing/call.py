@@ -1,4 +1,4 @@
-"""How the functions of one call reach a compiled program, which depends on what encloses it."""
+"""The context of one call, which decides how its functions reach a compiled program."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,14 +8,14 @@ from jax.extend.core import get_opaque_trace_state
 
 from scg_jax._core.programs import call_compiled
 from scg_jax._tracing.loans import Loan
-from scg_jax._tracing.traced import Recording, Traced, to_traced
+from scg_jax._tracing.traced import RawTrace, Traced, to_traced
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
 
-class Call:
-    """What it has lent to a program stays there for as long as this object lives.
+class CallContext:
+    """Which transformations enclose a call. It also keeps the call's host callbacks alive.
 
     Attributes:
         is_plain: Whether the caller is outside every `jit`, `vmap` and `grad`. The program has
@@ -37,7 +37,7 @@ class Call:
         self._loans.append(loan := Loan(functions))
         return loan
 
-    def traced(self, recording: Recording) -> Traced:
+    def traced(self, recording: RawTrace) -> Traced:
         lend = self.lend if self.is_plain else None
         return to_traced(recording, self.numbers_are_data, keeps_rules=False, lend=lend)
 

@@ -16,7 +16,7 @@ _tickets = itertools.count()
 
 
 class Loan:
-    """It lasts as long as this object does."""
+    """Registers functions under a ticket, until this object is collected."""
 
     def __init__(self, functions: Sequence[Callable[..., Any]]) -> None:
         self.functions, self.ticket = functions, np.int32(next(_tickets) % 2**31)

@@ -27,7 +27,7 @@ TAKE_INTEGER_DATA = ("convert_element_type", "random_seed", "random_fold_in", *C
 CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
 
 
-class Reading(NamedTuple):
+class ParsedJaxpr(NamedTuple):
     graph: Graph
     data: list[Any]
     code: list[Rule | Callback]  # all that it holds, even inside equations of unknown kinds
@@ -43,10 +43,10 @@ class _Form(NamedTuple):
 
 
 # JAX hands out the same jaxpr whenever it calls a jitted function again.
-_nested: weakref.WeakKeyDictionary[Any, Reading] = weakref.WeakKeyDictionary()
+_nested: weakref.WeakKeyDictionary[Any, ParsedJaxpr] = weakref.WeakKeyDictionary()
 
 
-def read(closed: Any, outermost: bool = True) -> Reading:
+def read(closed: Any, outermost: bool = True) -> ParsedJaxpr:
     jaxpr, data = getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))
     inputs = [*jaxpr.constvars[len(data) :], *jaxpr.invars]
     places = {variable: ~index for index, variable in enumerate(jaxpr.constvars[: len(data)])}
@@ -94,12 +94,12 @@ def read(closed: Any, outermost: bool = True) -> Reading:
             places[variable], count = count, count + 1
     outputs = tuple(map(operand, jaxpr.outvars))
     key = Key(len(inputs), *parts)
-    return Reading(
+    return ParsedJaxpr(
         Graph(key, list(map(shards.axes_of, inputs)), operations, outputs, len(data)), data, code
     )
 
 
-def by_value(reading: Reading) -> Key:
+def by_value(reading: ParsedJaxpr) -> Key:
     """Equal for readings that have the same data as well. Rules do not count."""
     return Key(reading.graph.key, *map(datum_by_value, reading.data))
 
@@ -132,7 +132,7 @@ class _Identical:
         return isinstance(other, _Identical) and self._item is other._item
 
 
-def _read_nested(jaxpr: Any) -> Reading:
+def _read_nested(jaxpr: Any) -> ParsedJaxpr:
     reading = _nested.get(jaxpr)
     return _nested.setdefault(jaxpr, read(jaxpr, outermost=False)) if reading is None else reading
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from scg_jax._tracing.outline import holds
+from scg_jax._tracing.summary import holds
 
 
 def stock_name(params: dict[str, Any]) -> Hashable | None:

@@ -11,34 +11,34 @@ from jax import Array
 from scg_jax._core.cache import Cache
 from scg_jax._tracing.graph import Callback, Graph, Key, Number, Rule
 from scg_jax._tracing.loans import Borrowed, Loan
-from scg_jax._tracing.outline import Outline, outline_of
-from scg_jax._tracing.reading import Reading, datum_by_value, read
+from scg_jax._tracing.reading import ParsedJaxpr, datum_by_value, read
+from scg_jax._tracing.summary import JaxprSummary, summary_of
 
 _STATIC = {"static": True}
-_outlines: Cache[Outline] = Cache()
+_summaries: Cache[JaxprSummary] = Cache()
 
 
-class Recording(NamedTuple):
+class RawTrace(NamedTuple):
     """One trace of a function, with everything that it read."""
 
-    reading: Reading
+    reading: ParsedJaxpr
     given: list[Any]  # the arrays for its first inputs
     shapes: Any  # of its outputs
-    outline: Outline
+    summary: JaxprSummary
 
     @property
     def rules(self) -> list[Rule]:
         return [item for item in self.reading.code if isinstance(item, Rule)]
 
 
-def record(function: Callable[..., Any], given: list[Any], *inputs: Any) -> Recording:
+def record(function: Callable[..., Any], given: list[Any], *inputs: Any) -> RawTrace:
     """Trace `function(given, *inputs)`. An input may be anything that has an `aval`."""
     examples = jax.tree.map(_example, (given, *inputs))
     # JAX would answer from its cache for a function that it has seen.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
     reading = read(closed)
-    outline = _outlines.get(reading.graph.key, lambda: outline_of(closed.jaxpr))
-    return Recording(reading, list(map(_as_array, given)), shapes, outline)
+    summary = _summaries.get(reading.graph.key, lambda: summary_of(closed.jaxpr))
+    return RawTrace(reading, list(map(_as_array, given)), shapes, summary)
 
 
 class _InArray(NamedTuple):
@@ -61,7 +61,7 @@ class _Recipe:
     graph: Graph = dataclasses.field(compare=False)
     sources: list[Any] = dataclasses.field(compare=False)  # where each datum is, or the datum
     given: int = dataclasses.field(compare=False)
-    outline: Outline = dataclasses.field(compare=False)
+    summary: JaxprSummary = dataclasses.field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -75,8 +75,8 @@ class Traced:
     recipe: _Recipe = dataclasses.field(metadata=_STATIC)
 
     @property
-    def outline(self) -> Outline:
-        return self.recipe.outline
+    def summary(self) -> JaxprSummary:
+        return self.recipe.summary
 
     def __call__(self, *inputs: Any) -> Any:
         recipe = self.recipe
@@ -95,7 +95,7 @@ class Traced:
 
 
 def to_traced(
-    recording: Recording,
+    recording: RawTrace,
     numbers_are_data: bool,
     keeps_rules: bool,
     lend: Callable[[list[Callable[..., Any]]], Loan] | None,
@@ -129,7 +129,7 @@ def to_traced(
     key = Key(graph.key, given, keeps_rules and bool(recording.rules), *held)
     tree = jax.tree.structure(recording.shapes)
     return Traced(
-        arrays, numbers, ticket, _Recipe(key, tree, graph, sources, given, recording.outline)
+        arrays, numbers, ticket, _Recipe(key, tree, graph, sources, given, recording.summary)
     )
 
 

@@ -1,6 +1,7 @@
 """Ctrl-C, `time_limit` and `checkpoint`. Nothing is timed: a solve that ignores them hangs."""
 
 import errno
+import gc
 import os
 import signal
 import subprocess
@@ -71,6 +72,30 @@ def test_ctrl_c_ends_a_solve_and_writes_the_checkpoint(tmp_path, monkeypatch):
     saved = load(tmp_path / "a")
     assert saved.status == Status.RUNNING and saved.nit >= 20_000
     assert_allclose(saved.fun, narrow_bowl(saved.x))
+
+
+@pytest.mark.slow
+def test_a_chunk_that_outlives_ctrl_c_can_still_call_back(caplog):
+    def callback(state):
+        if not seen:
+            signal.raise_signal(signal.SIGINT)
+            interrupted.wait(60)
+        seen.append(int(state.nit))
+
+    seen, interrupted = [], threading.Event()
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        multistart(rosen, STARTS[:1], callback=callback, maxiter=3, **QUICK)
+    except KeyboardInterrupt:
+        pass
+    finally:
+        signal.signal(signal.SIGINT, before)
+    gc.collect()
+    interrupted.set()
+    for thread in threading.enumerate():
+        if thread.name == "scg_jax worker":
+            thread.join()
+    assert seen == [1, 2, 3] and not caplog.records
 
 
 def test_a_checkpoint_that_cannot_be_written_stays_and_the_solve_goes_on(

@@ -130,6 +130,22 @@ def test_a_loaded_batch_resumes_only_its_unfinished_starts(tmp_path):
     assert stricter.nfev[0] > batch.nfev[0]
 
 
+def test_a_loaded_success_does_not_stand_under_another_mask_or_outside_new_bounds(tmp_path):
+    def solve(x0s, **options):
+        return multistart(lambda x: jnp.sum((x - 2) ** 2), x0s, method="scgmmwls", **options)
+
+    batch = solve(np.ones((2, 2)), fixed=[True, False])
+    save(tmp_path / "batch.npz", batch)
+    state = load(tmp_path / "batch.npz").state
+    assert_same_fields(solve(state, fixed=[True, False]), batch)
+    assert_allclose(solve(state).x, 2)
+    assert_allclose(solve(state, fixed=[True, False], bounds=(0, 1.5)).x, [[1, 1.5]] * 2)
+
+
+def test_like_may_hold_shapes_in_place_of_arrays():
+    assert load(FORMAT_1, jax.eval_shape(lambda: LINE_START)).x["line"].slope == pytest.approx(1.5)
+
+
 def with_header(path, **changes):
     with np.load(FORMAT_1) as archive:
         arrays = dict(archive)

@@ -57,6 +57,17 @@ def test_hess_inv_is_the_true_one_and_costs_nothing_until_it_is_used(jac):
     assert np.isnan(solve(rosen, jac=jac, options={"maxiter": 2}).hess_inv.todense()).all()
 
 
+def test_hess_inv_of_an_exact_fit_with_a_coefficient_of_zero():
+    def fun(x, matrix):
+        residuals = matrix @ (x - np.array([1, 0, 3]))
+        return residuals @ residuals / 2, matrix.T @ (matrix @ x - matrix @ [1, 0, 3])
+
+    for seed in range(20):
+        matrix = np.random.default_rng(seed).normal(size=(50, 3))
+        result = solve(fun, args=(matrix,), jac=True, tol=1e-10)
+        assert_allclose(result.hess_inv.todense(), np.linalg.inv(matrix.T @ matrix), atol=1e-7)
+
+
 @pytest.mark.parametrize("jac", ["function", True, None])
 def test_numpy_objectives_are_called_as_scipy_would(jac):
     calls = []

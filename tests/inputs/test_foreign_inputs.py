@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import scg_jax
 from scg_jax import minimize
 from scg_jax._inputs.arguments import trace
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 
 QUICK = {"gtol": 1e-9, "method": "prp+"}  # its program is the smallest
 FRAME = pd.DataFrame({"t": [0.0, 1, 2, 3], "y": [1.0, 3, 5, 7]}, index=[3, 2, 1, 0])
@@ -62,7 +62,7 @@ def test_a_table_means_what_it_does_in_pandas(use, expected):
         return use(x + 0 * args[0].t[:2], *args)  # which pandas itself cannot add to x
 
     recording = trace("fun", fun, [], (FRAME,), np.zeros(2))
-    assert_allclose(Call().traced(recording)(jnp.zeros(2)), expected)
+    assert_allclose(CallContext().traced(recording)(jnp.zeros(2)), expected)
 
 
 def test_a_data_frame_as_a_batch():

@@ -11,10 +11,9 @@ from helpers import rosen, wavy, wavy_case
 from numpy.testing import assert_allclose
 
 from scg_jax import methods, minimize, multistart
-from scg_jax._methods.registry import resolve_method
+from scg_jax._methods.registry import BY_NAME, resolve_method
 
-NAMES = ["m2", "jian", "dai-kou", "hager-zhang", "birgin-martinez", "andrei"]
-NAMES += ["fr", "prp", "prp+", "hs", "ls", "dy", "perry"]
+NAMES = [name for name in BY_NAME if name not in ("scg", "scgmmwls")]  # those have test_paper.py
 
 
 def by_the_book(method, g, new, d, alpha, mu):

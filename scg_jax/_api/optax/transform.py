@@ -32,7 +32,7 @@ from scg_jax._task.intake import build_task, call_for
 from scg_jax._task.options import check_limits
 from scg_jax._task.state import contents_of
 from scg_jax._task.task import Task
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 
 
 class SCGState(NamedTuple):
@@ -113,7 +113,11 @@ def as_optax(
         return _like(updates, step), after._replace(grad=_like(state.grad, after.grad))
 
     def task_for(
-        value_fn: Callable[..., Any], keywords: dict[str, Any], params: Any, dtype: Any, call: Call
+        value_fn: Callable[..., Any],
+        keywords: dict[str, Any],
+        params: Any,
+        dtype: Any,
+        call: CallContext,
     ) -> Task:
         def fun(params: Any, keywords: dict[str, Any]) -> Array:
             return jnp.asarray(value_fn(params, **keywords)).astype(dtype)
@@ -162,10 +166,10 @@ def _update(
 
 def _placed(point: Iterate, x: Vector) -> Iterate:
     """With the caller's parameters for the last point that was evaluated."""
-    if point.seen is None:
+    if point.last_evaluated is None:
         return point._replace(x=x)
     onward = vectors.select(point.scalars.modelled, point.x, x)
-    return point._replace(x=onward, seen=point.seen._replace(x=x))
+    return point._replace(x=onward, last_evaluated=point.last_evaluated._replace(x=x))
 
 
 def _is_outdated(point: Iterate, x: Vector, value: Array, jac: Vector) -> Array:

@@ -4,11 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from scg_jax._api.saving import archive, trees
 from scg_jax._batch.result import BatchResult
-from scg_jax._core.static_tree import StaticTree, is_traced, split
+from scg_jax._core.static_tree import StaticTree, is_array, is_traced, split
 from scg_jax._core.status import Status
 from scg_jax._inputs.layout import Role, VariableLayout
 from scg_jax._inputs.variables import numbers_to_arrays
@@ -19,12 +20,18 @@ from scg_jax._task.state import (
     Contents,
     InverseHessian,
     ResultStructure,
+    State,
     contents_of,
     new_state,
 )
 
-_ROLES = {"variable": Role.VARIABLE, "fixed": Role.FROZEN, "passed": Role.PASSED}
-_ROLE_NAMES = {role: name for name, role in _ROLES.items()} | {Role.MASKED: "variable"}
+_ROLES = {
+    "variable": Role.VARIABLE,
+    "masked": Role.MASKED,
+    "fixed": Role.FROZEN,
+    "passed": Role.PASSED,
+}
+_ROLE_NAMES = {role: name for name, role in _ROLES.items()}
 _HISTORY = ("fun", "grad_norm", "alpha", "mu", "beta", "theta", "nfev", "njev")
 
 
@@ -48,6 +55,8 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     arrays = {name: getattr(result, name) for name in PUBLIC_SCALARS}
     arrays |= _numbered("x", layout.arrays(contents.x, contents.structure.constants))
     arrays |= _numbered("jac", contents.jac, places) | _numbered("aux", contents.aux)
+    masks = _numbered("mask", layout.masks(contents.structure.constants), places)
+    arrays |= {name: mask for name, mask in masks.items() if mask is not None}
     if (history := result.history) is not None:
         arrays |= {f"history/{name}": getattr(history, name) for name in _HISTORY}
         if history.x is not None:
@@ -67,8 +76,9 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
 
     Args:
         path: The file.
-        like: x0, or for a batch one start or all, to give x its classes back. Without it, dicts,
-            lists and tuples return as they were, and any other class as an `OrderedDict`.
+        like: x0, or for a batch one start or all, to give x its classes back. Shapes will do for
+            its arrays. Without it, dicts, lists and tuples return as they were, and any other
+            class as an `OrderedDict`.
 
     Returns:
         A `Result`, or a `BatchResult` if a batch was saved.
@@ -101,7 +111,13 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
         static_tree = _matching_tree(like, header["x"], x, status.shape)
     layout = VariableLayout(static_tree, roles)
     places = layout.variables_among(list(range(len(roles))))
-    constants = [array for array, role in zip(x, roles, strict=True) if not role.is_variable]
+    constants = []
+    for place, role in enumerate(roles):
+        if role is Role.MASKED:
+            constants += [mask := arrays[f"mask/{place}"], x[place]]
+            x[place] = x[place].__array_namespace__().where(mask, 0, x[place])
+        elif role is not Role.VARIABLE:
+            constants.append(x[place])
     history = inverse = None
     if "history/fun" in arrays:
         has_path = f"history/x/{places[0]}" in arrays
@@ -122,7 +138,9 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
 
 
 def _matching_tree(like: Any, saved: Any, x: list[Any], batch: tuple[int, ...]) -> StaticTree:
-    given, static_tree = split(numbers_to_arrays(like))
+    if isinstance(like, Result | State):
+        raise ValueError("like must be a pytree like x0. Of a result, pass its x")
+    given, static_tree = split(numbers_to_arrays(like), _is_array_or_its_shape)
     found, wanted = (
         ["".join(f"[{key}]" for key in path) for path in trees.array_paths(tree)]
         for tree in (trees.to_json(static_tree), saved)
@@ -138,6 +156,10 @@ def _matching_tree(like: Any, saved: Any, x: list[Any], batch: tuple[int, ...]) 
                 f"like has shape {np.shape(array)} for x{path}, but the file has {stored.shape}"
             )
     return static_tree
+
+
+def _is_array_or_its_shape(leaf: Any) -> bool:
+    return is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def _numbered(name: str, arrays: list[Any], places: list[int] | None = None) -> dict[str, Any]:

@@ -11,14 +11,19 @@ from scg_jax._core.programs import call_compiled
 from scg_jax._inputs.arguments import check_data, trace
 from scg_jax._inputs.derivatives import to_objective
 from scg_jax._inputs.objective import Objective
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 
 
 class Autodiff:
     """The objective as it is now, however its data changes later."""
 
     def __init__(
-        self, fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...], call: Call, x64: bool
+        self,
+        fun: Callable[..., Any],
+        x0: np.ndarray,
+        args: tuple[Any, ...],
+        call: CallContext,
+        x64: bool,
     ) -> None:
         def scalar(_: Any, args: tuple[Any, ...], x: list[Any]) -> Any:
             return jnp.reshape(fun(x[0], *args), ()), []
@@ -42,7 +47,7 @@ class Autodiff:
 
 
 def try_autodiff(
-    fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...], call: Call
+    fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...], call: CallContext
 ) -> Autodiff | None:
     """`fun` is known to run as plain Python, so any error here comes from tracing it."""
     for x64 in (True, False):  # some JAX code takes no float64 beside its float32 data

@@ -133,7 +133,7 @@ def _settings(method: Method, data: _Data, x: Vector) -> Settings:
 def _begin(method: Method, dtype: np.dtype, data: _Data, x0: Array) -> _Carry:
     settings = _settings(method, data, [x0])
     point = stages.start([x0], Evaluation(jnp.zeros((), dtype), [x0], []), settings)
-    return _Carry.of(lanes.aim(lanes.begin(point, settings), settings))
+    return _Carry.of(lanes.begin_search_if_probed(lanes.begin(point, settings), settings))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -161,7 +161,7 @@ def _examine(
 
 
 def _ask(lane: Lane, settings: Settings) -> tuple[_Carry, _Question]:
-    lane = lanes.aim(lane, settings)
+    lane = lanes.begin_search_if_probed(lane, settings)
     state, is_probe = lane.point.scalars, lane.probing.active
     alpha = jnp.where(is_probe, lane.probing.alpha, lane.search.alpha)
     (x,) = settings.region.along(lane.point, alpha)

@@ -8,7 +8,7 @@ import numpy as np
 
 from scg_jax._api.scipy.autodiff import Autodiff, try_autodiff
 from scg_jax._api.scipy.differences import Differences, Estimate
-from scg_jax._tracing.call import Call
+from scg_jax._tracing.call import CallContext
 
 
 class HostObjective:
@@ -21,7 +21,7 @@ class HostObjective:
         args: tuple[Any, ...],
         x0: np.ndarray,
         differences: Differences,
-        call: Call,
+        call: CallContext,
     ) -> None:
         self._fun, self._jac, self._args, self._differences = fun, jac, args, differences
         self._autodiff: Autodiff | None = None

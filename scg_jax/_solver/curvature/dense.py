@@ -20,7 +20,7 @@ from scg_jax._solver.curvature.metric import Metric, stored
 from scg_jax._solver.curvature.model import (
     CLEAR,
     FLATTEST,
-    Model,
+    QuadraticModel,
     excess_slope,
     is_time_to_escape,
     least_believed,
@@ -45,7 +45,7 @@ class _Basis(NamedTuple):
     work: WorkCounts
 
 
-def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
+def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
     point, state = hessian.point, hessian.point.scalars
     dtype, eps, unit = state.precision.dtype, state.precision.eps, state.line.unit
     gradient = flattening.flatten(face.keep(point.gradient), dtype)
@@ -63,7 +63,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     far = jnp.abs(slopes) * jnp.sqrt(scales) >= IDLE_STEP * sizes * jnp.sqrt(energy)
     idle = ~clear & (excess == 0) & far
     pivots = jnp.where(idle, scales, jnp.maximum(sizes, FLATTEST * eps * scales))
-    pivots = jnp.where(pivots > 0, pivots, _blind_pivots(slopes, point, stiffness))
+    pivots = jnp.where(pivots > 0, pivots, _fallback_pivots(slopes, point, stiffness))
     roots = jax.lax.rsqrt(pivots)
     step = -mix_rows(slopes / pivots, directions)
 
@@ -83,7 +83,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     softest = least(stiffness, where=stiffness > 0)
     softest = jnp.where(softest < jnp.inf, softest, 0)
     entries = jnp.where(stiffness > 0, softest / stiffness, 1)
-    return Model(
+    return QuadraticModel(
         gain=gain,
         hidden_gain=hidden,
         direction=flattening.unflatten(step, point.x),
@@ -186,8 +186,8 @@ def _conjugate(hessian: Hessian, gradient: Array, free: Array, wanted: Array) ->
     return shards.while_loop(keep_going, extend, first)
 
 
-def _blind_pivots(slopes: Array, point: Iterate, stiffness: Array) -> Array:
-    """For a variable without any curvature: those that make a step as long as it is itself."""
+def _fallback_pivots(slopes: Array, point: Iterate, stiffness: Array) -> Array:
+    """Pivots for variables without any curvature, such that the step in x_i is |x_i|."""
     sizes = jnp.abs(flattening.flatten(point.x, slopes.dtype))
     typical = jnp.where(greatest(stiffness) > 0, greatest(stiffness), 1)
     return jnp.where(slopes != 0, jnp.abs(slopes) / jnp.where(sizes > 0, sizes, 1), typical)

@@ -84,14 +84,14 @@ def sample(point: Iterate, step_record: StepRecord, face: Face) -> Iterate:
     window, opens = learned.window, state.learning.rescale_at - state.nit >= SAMPLES
     # A typical step size keeps the sums in range.
     before = state.learning.typical_step
-    typical = jnp.where(state.busy & opens, line.guess, before)
+    typical = jnp.where(state.update_due & opens, line.guess, before)
     last = (
-        state.busy
+        state.update_due
         & takes_last_step(state)
         & (step_record.phase == Phase.ACCEPTED)
         & (step_record.sy > 0)
     )
-    following = state.busy & takes_next_step(state)
+    following = state.update_due & takes_next_step(state)
 
     def add(sums: Vector, left: Vector, right: Vector, weight: Array, wanted: Array) -> Vector:
         terms = [
@@ -103,8 +103,8 @@ def sample(point: Iterate, step_record: StepRecord, face: Face) -> Iterate:
     d, y = point.direction, face.keep(optax.tree.sub(point.gradient, window.gradient))
     weight = line.guess / typical / -line.slope
     window = window._replace(
-        steps=add(window.steps, d, point.metric.lowered(d), weight, following),
-        changes=add(window.changes, y, point.metric.raised(y), before / step_record.sy, last),
+        steps=add(window.steps, d, point.metric.over_d(d), weight, following),
+        changes=add(window.changes, y, point.metric.times_d(y), before / step_record.sy, last),
         gradient=vectors.select(following, point.gradient, window.gradient),
     )
     sampled = jnp.where(following, state.nit, state.learning.sampled)

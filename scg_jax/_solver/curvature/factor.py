@@ -15,8 +15,8 @@ from scg_jax._core.branch import update_if
 from scg_jax._core.flattening import each_row, mix_rows
 from scg_jax._core.reduce import total
 from scg_jax._core.vectors import Vector
+from scg_jax._methods.base import Method
 from scg_jax._methods.secant import weighted_mu
-from scg_jax._methods.spectral import SCG
 from scg_jax._solver.direction.advance import StepRecord, first_step
 from scg_jax._solver.iterate import Factor, Iterate, Scalars
 from scg_jax._solver.region import Face
@@ -33,12 +33,12 @@ def is_in_use(state: Scalars) -> Array:
 
 
 def update_direction(
-    point: Iterate, step_record: StepRecord, face: Face, method: SCG, rarely: bool
+    point: Iterate, step_record: StepRecord, face: Face, method: Method, rarely: bool
 ) -> tuple[Iterate, StepRecord]:
     """Take in the step that led here, and turn the direction into -P g."""
     state, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
     assert learned is not None and learned.factor is not None
-    wanted, root = state.busy & is_in_use(state), jnp.sqrt(state.line.unit)
+    wanted, root = state.update_due & is_in_use(state), jnp.sqrt(state.line.unit)
     gradient = root * flattening.flatten(face.keep(point.gradient), dtype)
 
     def update(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
@@ -74,14 +74,14 @@ def _update(
     step_record: StepRecord,
     state: Scalars,
     wanted: Array,
-    method: SCG,
+    method: Method,
 ) -> Factor:
     """In the variables u of x = F'u, the pair is s = -alpha g and z = g+ - shrink g."""
     alpha, old, new = step_record.alpha, factor.gradient, each_row(factor.matrix, gradient)
     length, cross, gg = total(jnp.stack([old * old, old * new, new * new]), axis=1)
-    shrink = 1 + weighted_mu(step_record.mu, method.m, method.traits.negative_mu_weight) / (
-        alpha * length
-    )
+    shrink = 1 + weighted_mu(
+        step_record.mu, method.traits.secant_order, method.traits.negative_mu_weight
+    ) / (alpha * length)
     ss, sz = alpha**2 * length, alpha * (shrink * length - cross)
     on_old = shrink / sz - alpha / (jnp.sqrt(sz) * jnp.sqrt(ss))
 

@@ -20,6 +20,7 @@ import numpy as np
 AGREEMENT = 0.1  # relative, of a curvature at x and at those points
 ROUNDINGS = 4  # of x, by which they lie on either side of the Newton step
 DOUBTFUL_SHARE = 0.02  # of a variance, from which the directions that failed make it NaN
+ENERGY_SHARE = 256  # more would let one large x_i make the steps in all others too long
 GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
 # Given a point, directions as rows, and a safe step along each: H times each direction.
@@ -76,9 +77,15 @@ def invert(products: Products, at: Solution, eps: float, is_exact: bool) -> tupl
         return rows / xp.sqrt(xp.maximum(xp.abs(values), least))[:, None]
 
     sizes = xp.where(x == 0, 1, xp.abs(x))
-    hessian = measure(x, identity, sizes)
-    stiffness = xp.abs(xp.linalg.diagonal(hessian))
-    units = 1 / xp.sqrt(xp.where(stiffness > 0, stiffness, 1))
+    for _ in range(1 if is_exact else 2):  # a step in proportion to a tiny x_i is lost in rounding
+        hessian = measure(x, identity, sizes)
+        stiffness = xp.abs(xp.linalg.diagonal(hessian))
+        units = 1 / xp.sqrt(xp.where(stiffness > 0, stiffness, 1))
+        energy = xp.sum(xp.where(free, stiffness * x**2, 0))
+        # The rounding in g_i is about eps sqrt(H_ii (|f| + energy)), which a step must stand above.
+        least = xp.sqrt(xp.abs(at.fun) + ENERGY_SHARE * eps ** (2 / 3) * energy) * units
+        sizes = xp.maximum(xp.abs(x), least)
+        sizes = xp.where(sizes > 0, sizes, 1)
     values, rows = decompose(units[:, None] * hessian * units[None])
     rows = whitened(values, rows, error) * units[None]
     # Along a doubtful direction the Newton step is noise over noise, and would lead far away.
@@ -88,8 +95,6 @@ def invert(products: Products, at: Solution, eps: float, is_exact: bool) -> tupl
     rounding = ROUNDINGS * eps * xp.abs(x) * uneven
 
     rows = xp.where(xp.isfinite(rows), rows, identity)  # no function is asked about NaN
-    sizes = xp.maximum(xp.abs(x), xp.sqrt(xp.abs(at.fun)) * units)
-    sizes = xp.where(sizes > 0, sizes, 1)
     values, turn = decompose(measure(x, rows, sizes))
     rows = _times(whitened(xp.where(xp.isfinite(values), values, 1), turn, error**0.5), rows)
 

@@ -1,7 +1,7 @@
 """The preconditioner that the solver makes for itself: its start, and its upkeep after a step.
 
 The upkeep is no part of an iteration, which it would slow down even by being skipped. An iteration
-only raises the flag `busy`.
+only raises the flag `update_due`.
 """
 
 import dataclasses
@@ -10,18 +10,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._methods.spectral import SCG
 from scg_jax._solver.curvature import diagonal, factor
 from scg_jax._solver.curvature.metric import STORED
-from scg_jax._solver.curvature.plan import Plan
+from scg_jax._solver.curvature.plan import CurvaturePlan
 from scg_jax._solver.direction.advance import StepRecord
 from scg_jax._solver.direction.plain import DirectionUpdate
-from scg_jax._solver.iterate import NEVER, Iterate, LearnedPreconditioner, Scalars, code, first_true
+from scg_jax._solver.iterate import (
+    NEVER,
+    Iterate,
+    LearnedPreconditioner,
+    Scalars,
+    as_int32,
+    first_true,
+)
 from scg_jax._solver.search import modelled
 from scg_jax._solver.settings import Settings
 
 
-def prepare(point: Iterate, direction_update: DirectionUpdate, plan: Plan) -> Iterate:
+def prepare(point: Iterate, direction_update: DirectionUpdate, plan: CurvaturePlan) -> Iterate:
     """The iterate with blank room for just what the direction update and the plan carry."""
     point = direction_update.prepare(modelled.prepare(point, plan.models))
     if not plan.learns:
@@ -33,34 +39,33 @@ def prepare(point: Iterate, direction_update: DirectionUpdate, plan: Plan) -> It
         window=diagonal.blank_window(x) if plan.windows else None,
         factor=factor.from_diagonal(entries, x, dtype) if plan.dense else None,
     )
-    rescale_at = code(diagonal.FIRST_WINDOW)
+    rescale_at = as_int32(diagonal.FIRST_WINDOW)
     if not plan.windows:
         rescale_at = first_true([(diagonal.is_uneven(x, dtype) & (state.nit == 0), 0)], NEVER)
     learning = state.learning._replace(
         rescale_at=rescale_at,
-        measure_at=code(plan.first),
-        factor_from=code(plan.factor_from),
+        measure_at=as_int32(plan.first),
+        factor_from=as_int32(plan.factor_from),
     )
     return point._replace(learned=learned, scalars=dataclasses.replace(state, learning=learning))
 
 
-def is_busy(state: Scalars, settings: Settings) -> Array:
-    """Whether the step that led here, or the next, has something to teach."""
-    busy, plan = jnp.asarray(False), settings.plan
+def is_update_due(state: Scalars, settings: Settings) -> Array:
+    """Whether the preconditioner must be updated before the next iteration."""
+    update_due, plan = jnp.asarray(False), settings.plan
     if plan.learns and plan.windows:
-        busy |= diagonal.takes_last_step(state) | diagonal.takes_next_step(state)
+        update_due |= diagonal.takes_last_step(state) | diagonal.takes_next_step(state)
     if plan.learns and plan.dense:
-        busy |= factor.is_in_use(state)
-    return busy
+        update_due |= factor.is_in_use(state)
+    return update_due
 
 
 def learn(
     point: Iterate, step_record: StepRecord, settings: Settings
 ) -> tuple[Iterate, StepRecord]:
-    """It changes nothing unless the iterate is `busy`."""
+    """It changes nothing unless the iterate is `update_due`."""
     if point.learned is None:
         return point, step_record
-    assert isinstance(settings.method, SCG)
     face = settings.region.face(point.x, point.gradient)
     if settings.plan.dense:
         # With many variables the windows come here far more often than the factor is in use.
@@ -70,7 +75,9 @@ def learn(
     if settings.plan.windows:
         point = diagonal.sample(point, step_record, face)
     state = point.scalars
-    return point._replace(scalars=dataclasses.replace(state, busy=state.busy & False)), step_record
+    return point._replace(
+        scalars=dataclasses.replace(state, update_due=state.update_due & False)
+    ), step_record
 
 
 def rescale(point: Iterate, settings: Settings) -> Iterate:
@@ -93,7 +100,7 @@ def rescale(point: Iterate, settings: Settings) -> Iterate:
     monitor = state.monitor._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
     monitor = vectors.select(changed, monitor, state.monitor)
     # A fresh start takes every product anew, in the new metric.
-    state = dataclasses.replace(state, learning=learning, monitor=monitor, starting=changed)
+    state = dataclasses.replace(state, learning=learning, monitor=monitor, needs_evaluation=changed)
     return point._replace(scalars=state)
 
 

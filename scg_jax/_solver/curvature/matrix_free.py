@@ -23,7 +23,7 @@ from scg_jax._core.vectors import Vector
 from scg_jax._solver.curvature.metric import STORED, Metric, stored
 from scg_jax._solver.curvature.model import (
     CLEAR,
-    Model,
+    QuadraticModel,
     is_time_to_escape,
     least_believed,
     worst_gain,
@@ -37,7 +37,7 @@ PROBES, SWEEPS, REFINEMENTS = 4, 12, 3
 SHORT = 1 / 256  # a row of H this far short of the largest calls for scaling
 LEAST_ITERATIONS = 100  # CG may take these, and half as many as the solve has
 EXPLORED = 1e-3  # the residual's share at which CG has seen enough, if nothing else keeps it going
-LANCZOS = 30  # iterations that have seen enough in any case
+LANCZOS = 30  # CG iterations after which the search for negative curvature counts as done
 
 
 class _Numbers(NamedTuple):
@@ -59,7 +59,7 @@ class _Numbers(NamedTuple):
         return ~(self.curvature > eps)
 
     def hidden_gain(self, state: Scalars) -> Array:
-        """That of the residual."""
+        """The most that f could still fall along CG's residual."""
         return jnp.where(self.gg > 0, worst_gain(jnp.sqrt(self.rr), self.typical, state), 0)
 
 
@@ -72,7 +72,7 @@ class _Carry(NamedTuple):
     direction: Vector
 
 
-def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
+def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
     point, state = hessian.point, hessian.point.scalars
     dtype, eps = state.precision.dtype, state.precision.eps
 
@@ -114,7 +114,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         pack(numbers, dtype),
         diagonal,
         window.steps if window else ones,  # only its memory, which is about to be cleared
-        *(point.seen or origin()),  # likewise
+        *(point.last_evaluated or origin()),  # likewise
         face.keep(_random(point.x, diagonal, count)),
     )
     last = shards.while_loop(keep_going, turn, first)
@@ -131,7 +131,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
     scale = end.typical * Metric(last.diagonal).of_steps(last.step, last.step, dtype)
     doubtful = 2 * found <= least_believed(state) * scale
     hidden = end.hidden_gain(state) + jnp.where(doubtful, worst_gain(2 * found, scale, state), 0)
-    return Model(
+    return QuadraticModel(
         gain=found,
         hidden_gain=hidden,
         direction=vectors.select(saddle, last.direction, step),
@@ -142,7 +142,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> Model:
         undetermined=end.curvature <= CLEAR * eps,
         complete=(end.steps > 0) & hessian.can_afford(end.work) & jnp.isfinite(end.rr + end.size),
         work=end.work,
-        room=point.seen and Point(last.step, last.residual),
+        room=point.last_evaluated and Point(last.step, last.residual),
     )
 
 
@@ -170,7 +170,7 @@ def _step(carry: _Carry, now: _Numbers, product: Vector, eps: float) -> _Carry:
         numbers=pack(now, dtype),
         step=vectors.add_scaled(carry.step, alpha, direction),
         residual=residual,
-        direction=vectors.select(moving, optax.tree.sub(kept, metric.raised(residual)), direction),
+        direction=vectors.select(moving, optax.tree.sub(kept, metric.times_d(residual)), direction),
     )
 
 
@@ -179,13 +179,15 @@ def _probe(hessian: Hessian, face: Face, product: Vector, carry: _Carry) -> _Car
     point, now = hessian.point, carry.numbers.open()
     precision, unit, wanted = point.scalars.precision, point.scalars.line.unit, now.steps < 0
     dtype, entries = precision.dtype, [leaf.astype(precision.dtype) for leaf in carry.diagonal]
-    seen = [jnp.abs(p).astype(dtype) * jnp.sqrt(d) for p, d in zip(product, entries, strict=True)]
+    last_evaluated = [
+        jnp.abs(p).astype(dtype) * jnp.sqrt(d) for p, d in zip(product, entries, strict=True)
+    ]
     opening, closing = (wanted & (now.probes % PROBES == k) for k in (0, PROBES - 1))
-    size = jnp.where(opening, vectors.max_abs(seen, dtype), now.size)
+    size = jnp.where(opening, vectors.max_abs(last_evaluated, dtype), now.size)
     size = jnp.where(size == 0, precision.tiny / precision.eps, size)
     rows = [
         jnp.where(opening, 0, old.astype(dtype)) + new / size / PROBES
-        for old, new in zip(carry.rows, seen, strict=True)
+        for old, new in zip(carry.rows, last_evaluated, strict=True)
     ]
     # Rows are noisy, so they move only once one has fallen far short, and less in the last sweep.
     shortest = 1 / vectors.max_abs([jnp.where(r > 0, 1 / r, 0) for r in rows], dtype)

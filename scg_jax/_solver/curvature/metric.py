@@ -21,23 +21,23 @@ class Metric(NamedTuple):
 
     diagonal: list[Array] | None = None
 
-    def tied_to(self, step: Array) -> "Metric":
-        """The same, for any step >= 0. Of a loop's constant, XLA would keep a wide copy."""
+    def kept_in_loop(self, step: Array) -> "Metric":
+        """Makes D seem to depend on a step >= 0, or XLA would hoist a wide copy out of the loop."""
         return Metric(self.diagonal and [jnp.where(step < 0, 1, leaf) for leaf in self.diagonal])
 
-    def raised(self, gradient: Vector) -> Vector:
+    def times_d(self, gradient: Vector) -> Vector:
         """D g."""
         return self._apply(jnp.multiply, gradient)
 
-    def lowered(self, step: Vector) -> Vector:
+    def over_d(self, step: Vector) -> Vector:
         """D^-1 s."""
         return self._apply(jnp.divide, step)
 
     def of_gradients(self, left: Vector, right: Vector, dtype: Any) -> Array:
-        return vectors.dot(left, self.raised(right), dtype)
+        return vectors.dot(left, self.times_d(right), dtype)
 
     def of_steps(self, left: Vector, right: Vector, dtype: Any) -> Array:
-        return vectors.dot(left, self.lowered(right), dtype)
+        return vectors.dot(left, self.over_d(right), dtype)
 
     def energy(self, step: Vector, stiffness: Array) -> Array:
         """The sum of |H_ii| s_i^2, where |H_ii| = stiffness / D_i. It is free of x's units."""

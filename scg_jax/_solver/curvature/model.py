@@ -19,7 +19,7 @@ SLOPE_ROUNDINGS = 16
 MAX_ESCAPES = 2  # a way off a saddle that has led nowhere this often was only rounding
 
 
-class Model(NamedTuple):
+class QuadraticModel(NamedTuple):
     gain: Array  # how much a Newton step could lower f
     hidden_gain: Array  # how much more, were every doubtful curvature as small as it might be
     direction: Vector  # that step, or the way off a saddle

@@ -6,7 +6,6 @@ from scg_jax._core import flattening
 from scg_jax._core.static_tree import type_of
 from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method
-from scg_jax._methods.spectral import SCG
 from scg_jax._solver.iterate import NEVER
 
 ALWAYS_DENSE, NEVER_DENSE = 128, 1024  # real variables
@@ -14,7 +13,7 @@ FEW = 32  # with no more than this, the Hessian is measured before the steps cou
 TINY = 16  # and with no more than this, secant updates alone make a good factor
 
 
-class Plan(NamedTuple):
+class CurvaturePlan(NamedTuple):
     learns: bool  # whether the solver makes its own preconditioner
     models: bool  # and whether it may step to a point without evaluating there
     dense: bool = False  # whether n by n matrices are affordable
@@ -25,28 +24,28 @@ class Plan(NamedTuple):
     factor_from: int = NEVER  # the iteration from which secant updates begin without one
 
     @property
-    def always_busy(self) -> bool:
+    def updates_every_step(self) -> bool:
         """Whether nearly every iteration will update the factor."""
         return self.learns and self.factor_from < NEVER
 
 
-def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> Plan:
-    """`work` is that of one value of the objective, as its `Outline` counts it."""
+def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> CurvaturePlan:
+    """`work` is that of one value of the objective, as its `JaxprSummary` counts it."""
     n, learns = (
         flattening.size(x),
-        isinstance(method, SCG) and method.rescale and not preconditioned,
+        method.traits.learns_preconditioner and not preconditioned,
     )
-    models = isinstance(method, SCG)
+    models = not method.traits.is_published
     # An objective that treats each variable alone gains little from a matrix, and is far cheaper.
     affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and work >= n * max(16, n / 64))
     if not affordable or any(any(type_of(leaf).sharding.spec) for leaf in x):
-        return Plan(learns, models)
+        return CurvaturePlan(learns, models)
     # A measurement's cost, in iterations: n products, and the work on its matrices.
     cost = n + 3 * n**3 // (3 * work + 20 * n + 500)
     period = 3 * n + cost + 30
     if n <= TINY:  # CG has by then had the steps that a quadratic takes
         models &= not learns  # the factor soon takes over, and wants evaluated gradients
-        return Plan(
+        return CurvaturePlan(
             learns,
             models,
             dense=True,
@@ -55,4 +54,6 @@ def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> 
             period=period,
             factor_from=n + 2,
         )
-    return Plan(learns, models, True, n > ALWAYS_DENSE, n > FEW, first=n + cost + 10, period=period)
+    return CurvaturePlan(
+        learns, models, True, n > ALWAYS_DENSE, n > FEW, first=n + cost + 10, period=period
+    )

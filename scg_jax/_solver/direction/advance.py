@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.packing import once
+from scg_jax._core.packing import barrier
 from scg_jax._methods.base import Step
 from scg_jax._solver.direction import restart
 from scg_jax._solver.iterate import Scalars, SearchLine
@@ -26,7 +26,7 @@ class NewPointScalars(NamedTuple):
     """What is known of the point that a search ended at, in the variables that are free there."""
 
     fun: Array
-    seen_fun: Array  # at the search's last trial
+    evaluated_fun: Array  # at the search's last trial
     gg: Array  # g+'D g+
     cross: Array  # g+'D g
     largest: Array  # max|g+|
@@ -63,7 +63,7 @@ def advance(
     """theta and beta for d+, or a restart, and the step size that the next search starts from."""
     line, alpha = state.line, search.alpha
     method, direction_update = settings.method, settings.direction_update
-    mu = once(line_search.final_mu(search, state, method, at_new_point.fun))
+    mu = barrier(line_search.final_mu(search, state, method, at_new_point.fun))
     step = _products(line, search, mu, at_new_point)
     new = direction_update.next_direction(method, step, line.carried, at_new_point.h)
 
@@ -79,7 +79,7 @@ def advance(
         restarting |= restart.is_due(state.precision.size, since_restart, quadratic_run)
     afresh: Any = (direction_update.restart(step, at_new_point.h), 0, 0)
     new, since_restart, quadratic_run = vectors.select(
-        once(restarting), afresh, (new, since_restart, quadratic_run)
+        barrier(restarting), afresh, (new, since_restart, quadratic_run)
     )
 
     most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(new.slope.dtype)
@@ -87,7 +87,11 @@ def advance(
     modelling = state.modelling
     if modelling is not None and search.model_step is not None:
         modelling = modelled.after_step(
-            modelling, search.model_step, accepted, search.curvature(line), at_new_point.seen_fun
+            modelling,
+            search.model_step,
+            accepted,
+            search.curvature(line),
+            at_new_point.evaluated_fun,
         )
         growth = modelled.expected_step(modelling, new.slope / alpha, new.dd, growth)
     guess = jnp.where(

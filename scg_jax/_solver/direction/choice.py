@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method
-from scg_jax._methods.spectral import SCG
 from scg_jax._solver.direction.memory import LimitedMemory
 from scg_jax._solver.direction.plain import DirectionUpdate
 from scg_jax._solver.direction.preconditioned import Preconditioned
@@ -13,6 +12,6 @@ from scg_jax._solver.direction.preconditioned import Preconditioned
 def direction_update_for(
     method: Method, precondition: Callable[[Vector], Vector] | None
 ) -> DirectionUpdate:
-    if isinstance(method, SCG) and method.memory:
+    if method.traits.memory:
         return LimitedMemory(method, precondition)
     return DirectionUpdate() if precondition is None else Preconditioned(precondition)

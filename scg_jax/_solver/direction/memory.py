@@ -13,14 +13,13 @@ from scg_jax._core import shards, vectors
 from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.secant import weighted_mu
-from scg_jax._methods.spectral import SCG
 from scg_jax._solver.direction.plain import (
     DirectionUpdate,
     NewDirection,
     NewPoint,
     PreconditionedGradient,
 )
-from scg_jax._solver.direction.preconditioned import Downhill, or_gradient
+from scg_jax._solver.direction.preconditioned import Downhill, descent_or_gradient
 from scg_jax._solver.direction.restart import has_entered_quadratic
 from scg_jax._solver.iterate import Iterate, Scalars, SecantPairs
 
@@ -36,12 +35,12 @@ class _Products(NamedTuple):
 class LimitedMemory(DirectionUpdate):
     """It carries whether the direction has the length of a Newton step."""
 
-    method: SCG
+    method: Method
     precondition: Callable[[Vector], Vector] | None
 
     @property
     def size(self) -> int:
-        return self.method.memory
+        return self.method.traits.memory
 
     def prepare(self, point: Iterate) -> Iterate:
         rows = [jnp.broadcast_to(jnp.zeros_like(x), (self.size, *x.shape)) for x in point.x]
@@ -54,7 +53,7 @@ class LimitedMemory(DirectionUpdate):
     def preconditioned_gradient(self, new_point: NewPoint) -> PreconditionedGradient:
         pairs = self._restart_if_due(_remember(new_point, self.method), new_point.point.scalars)
         h, scaled = self._times_inverse_hessian(new_point, pairs)
-        h, new = or_gradient(h, new_point)
+        h, new = descent_or_gradient(h, new_point)
         scaled &= new.usable
         return PreconditionedGradient(h, _Products(new, scaled), pairs)
 
@@ -119,7 +118,7 @@ class LimitedMemory(DirectionUpdate):
         age = jnp.argmax(weights[:, 1] > 0).astype(count.dtype)
         z, scaled = pair(age)[1], weights[age, 1] > 0
         metric = new_point.point.metric
-        vector, scale = metric.raised(vector), 1 / (weights[age, 1] * dot(z, metric.raised(z)))
+        vector, scale = metric.times_d(vector), 1 / (weights[age, 1] * dot(z, metric.times_d(z)))
         if self.precondition is not None:
             # z'P z would take a second application, so P's size along this vector stands in.
             weighted = face.keep(self.precondition(vector))
@@ -128,16 +127,16 @@ class LimitedMemory(DirectionUpdate):
         return shards.fori_loop(0 * count, count, oldest_first, vector), scaled
 
 
-def _remember(new_point: NewPoint, method: SCG) -> SecantPairs:
+def _remember(new_point: NewPoint, method: Method) -> SecantPairs:
     """Add this step's pair. After any but an accepted step, all are forgotten."""
-    pairs, size = new_point.point.pairs, method.memory
+    pairs, size = new_point.point.pairs, method.traits.memory
     assert pairs is not None
     s, dtype = new_point.displacement(), pairs.sz.dtype
     y = optax.tree.sub(new_point.gradient, new_point.point.gradient)
-    lowered = new_point.point.metric.lowered(s)
-    t = weighted_mu(new_point.mu(), method.m, method.traits.negative_mu_weight)
-    t /= vectors.dot(s, lowered, dtype)
-    z = vectors.add_scaled(y, jnp.where(jnp.isfinite(t), t, 0), lowered)
+    over_d = new_point.point.metric.over_d(s)
+    t = weighted_mu(new_point.mu(), method.traits.secant_order, method.traits.negative_mu_weight)
+    t /= vectors.dot(s, over_d, dtype)
+    z = vectors.add_scaled(y, jnp.where(jnp.isfinite(t), t, 0), over_d)
     s, z, sz = jax.tree.map(
         lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, pairs.written % size, 0),
         pairs[:3],

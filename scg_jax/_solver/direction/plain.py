@@ -18,7 +18,7 @@ class NewPoint(NamedTuple):
     point: Iterate  # where it began
     gradient: Vector
     face: Face
-    raised: Vector  # D g+ on the face
+    times_d: Vector  # D g+ on the face
     gg: Array  # g+'D g+ there
     accepted: Array
     failed: Array
@@ -51,7 +51,9 @@ class DirectionUpdate:
 
     def preconditioned_gradient(self, new_point: NewPoint) -> PreconditionedGradient:
         """h and its inner products: all the work on vectors."""
-        return PreconditionedGradient(None if new_point.point.learned is None else new_point.raised)
+        return PreconditionedGradient(
+            None if new_point.point.learned is None else new_point.times_d
+        )
 
     def next_direction(
         self, method: Method, step: Step, carried: tuple[Array, ...], products: Any

@@ -29,15 +29,15 @@ class Downhill(NamedTuple):
     hh: Array
 
 
-def or_gradient(h: Vector, new_point: NewPoint) -> tuple[Vector, Downhill]:
-    """h, unless -h is not clearly downhill, or the last search has just failed with its like."""
+def descent_or_gradient(h: Vector, new_point: NewPoint) -> tuple[Vector, Downhill]:
+    """h, or the gradient if -h is not clearly downhill or the last search failed."""
     precision, gradient = new_point.point.scalars.precision, new_point.face.keep(new_point.gradient)
     h = new_point.face.admit(h)
     gh = vectors.dot(gradient, h, precision.dtype)
     hh = new_point.point.metric.of_steps(h, h, precision.dtype)
     steep = gh > precision.eps * jnp.sqrt(new_point.gg) * jnp.sqrt(hh)
     usable = steep & (hh > 0) & ~new_point.failed
-    fallback = (new_point.raised, new_point.gg, new_point.gg)
+    fallback = (new_point.times_d, new_point.gg, new_point.gg)
     h, gh, hh = vectors.select(usable, (h, gh, hh), fallback)
     return h, Downhill(usable, gh, hh)
 
@@ -60,7 +60,7 @@ class Preconditioned(DirectionUpdate):
 
     def preconditioned_gradient(self, new_point: NewPoint) -> PreconditionedGradient:
         point, face = new_point.point, new_point.face
-        h, new = or_gradient(self.apply(face.keep(new_point.gradient)), new_point)
+        h, new = descent_or_gradient(self.apply(face.keep(new_point.gradient)), new_point)
         cross, hd = (
             vectors.dot(h, old, point.scalars.precision.dtype)
             for old in (point.gradient, face.carry(point.direction))

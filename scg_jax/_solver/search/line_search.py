@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from scg_jax._core.branch import either
-from scg_jax._core.packing import once
+from scg_jax._core.branch import cond_on_cpu
+from scg_jax._core.packing import barrier
 from scg_jax._core.vectors import select
 from scg_jax._methods.base import Method
 from scg_jax._solver.iterate import Scalars, SearchLine, first_true
@@ -87,7 +87,7 @@ class Search(NamedTuple):
 
 
 def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
-    at_x = state.starting
+    at_x = state.needs_evaluation
     if state.modelling is not None:  # a modelled x may be invalid: try it by a tiny step
         alpha = jnp.where(at_x, jnp.finfo(alpha.dtype).tiny ** 0.9, alpha)
         at_x &= ~state.modelled
@@ -142,11 +142,11 @@ def judge(
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
     model_step = None
     if search.model_step is not None:
-        wanted = searching & _is_finite(trial) & ~state.starting
-        model_step = modelled.land(state, alpha, value, mu, slopes, wanted)
+        wanted = searching & _is_finite(trial) & ~state.needs_evaluation
+        model_step = modelled.try_step(state, alpha, value, mu, slopes, wanted)
         accepted = (accepted & wanted) | (model_step.ratio != 1)
 
-    replaced = searching & (once(decreases) == np.array([[True], [False]]))
+    replaced = searching & (barrier(decreases) == np.array([[True], [False]]))
     new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
     low, high = new.low, new.high
     narrowest = max(4 * state.precision.eps, NARROWEST if method.traits.safeguarded else 0)
@@ -180,7 +180,7 @@ def judge(
         return jnp.where(phase == Phase.SEARCHING, proposal, best)
 
     # Most searches end at their first trial, and need no interpolation.
-    alpha = either(phase < 0, next_step, lambda: alpha)
+    alpha = cond_on_cpu(phase < 0, next_step, lambda: alpha)
     if model_step is not None:
         alpha, slopes = select(
             model_step.ratio != 1, (model_step.ratio * alpha, slopes.levelled()), (alpha, slopes)

@@ -40,12 +40,14 @@ class ModelledStep(NamedTuple):
 def prepare(point: Iterate, wanted: bool) -> Iterate:
     """The evaluated iterate, with room for what modelling carries if that is wanted."""
     point = point.evaluated()
-    state, modelling, seen = point.scalars, None, None
+    state, modelling, last_evaluated = point.scalars, None, None
     if wanted:
         zero = jnp.zeros_like(state.line.gg)
         modelling = ModellingState(state.fun, zero > 0, 0 * state.nit, zero)
-        seen = Point(point.x, point.gradient)
-    return point._replace(scalars=dataclasses.replace(state, modelling=modelling), seen=seen)
+        last_evaluated = Point(point.x, point.gradient)
+    return point._replace(
+        scalars=dataclasses.replace(state, modelling=modelling), last_evaluated=last_evaluated
+    )
 
 
 def is_expected(state: Scalars) -> Array | np.bool_:
@@ -58,7 +60,7 @@ def no_modelled_step(state: Scalars) -> ModelledStep | None:
     return state.modelling and ModelledStep(zero, zero + 1, state.fun, zero, zero > 0)
 
 
-def land(
+def try_step(
     state: Scalars, alpha: Array, value: Array, mu: Array, slopes: Slopes, wanted: Array
 ) -> ModelledStep:
     line, precision = state.line, state.precision
@@ -92,7 +94,7 @@ def is_doubted(state: Scalars, trials: Array, descended: Array, exhausted: Array
     One that has `descended` bears the model out, and may be on its way to the long step that CG
     needs along a soft direction.
     """
-    return state.modelled & (state.starting | exhausted | ((trials >= DOUBT) & ~descended))
+    return state.modelled & (state.needs_evaluation | exhausted | ((trials >= DOUBT) & ~descended))
 
 
 def is_no_worse(value: Array, state: Scalars) -> Array:
@@ -101,7 +103,7 @@ def is_no_worse(value: Array, state: Scalars) -> Array:
 
 def _rise(value: Array, state: Scalars) -> Array:
     """Above the last point that was evaluated, in noise levels."""
-    return (value.astype(state.precision.dtype) - state.seen_fun) / noise.level(state)
+    return (value.astype(state.precision.dtype) - state.evaluated_fun) / noise.level(state)
 
 
 def blend(ratio: Array | None, here: Vector, at_trial: Vector) -> Vector:
@@ -112,7 +114,7 @@ def blend(ratio: Array | None, here: Vector, at_trial: Vector) -> Vector:
 
 
 def squared_norms(ratio: Array, with_old: Array, with_trial: Array) -> tuple[Array, Array]:
-    """That of the new gradient, and a lower bound on the trial's, from its products with both.
+    """g+'g+ and a lower bound on g_a'g_a, from the products of g+ with g and the trial's g_a.
 
     This saves a large problem from writing the modelled gradient out twice.
     """
@@ -120,7 +122,7 @@ def squared_norms(ratio: Array, with_old: Array, with_trial: Array) -> tuple[Arr
     return gg, jnp.where(ratio == 1, gg, with_trial * (with_trial / gg))
 
 
-def is_spent(old: Scalars, new: Scalars) -> Array:
+def has_cancelled(old: Scalars, new: Scalars) -> Array:
     """Whether the modelled gradient has cancelled to rounding, so that x must be evaluated."""
     share = old.precision.roundings(noise.STEP_ROUNDINGS)
     return new.modelled & (new.line.gg <= share**2 * old.line.gg)
@@ -131,14 +133,14 @@ def after_step(
     model_step: ModelledStep,
     accepted: Array,
     curvature: Array,
-    seen_fun: Array,
+    evaluated_fun: Array,
 ) -> ModellingState:
     calm = accepted & model_step.is_calm
     mean = jnp.where(
         before.calm_run > 0, jnp.sqrt(before.curvature) * jnp.sqrt(curvature), curvature
     )
     return ModellingState(
-        seen_fun=seen_fun,
+        evaluated_fun=evaluated_fun,
         modelled=model_step.ratio != 1,
         calm_run=jnp.where(calm, before.calm_run + 1, 0),
         curvature=jnp.where(calm, mean, 0),

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.branch import either
+from scg_jax._core.branch import cond_on_cpu
 from scg_jax._core.status import UNFINISHED, Status
 from scg_jax._core.vectors import Vector
 from scg_jax._solver.iterate import Iterate, Scalars, first_true
@@ -39,7 +39,7 @@ def largest_gradient(gradient: Vector, gg: Array, state: Scalars, settings: Sett
     # As D <= 1, the norm in the metric is never the larger.
     norm = jnp.sqrt(gg) * state.next_unit
     close = has_gtol(settings) and norm <= 1.1 * precision.size**0.5 * tolerance(state, settings)
-    return either(close | is_out_of_range(gg, precision), measure, lambda: jnp.sqrt(gg))
+    return cond_on_cpu(close | is_out_of_range(gg, precision), measure, lambda: jnp.sqrt(gg))
 
 
 def projected_gradient(
@@ -89,7 +89,9 @@ def is_to_go_on(state: Scalars, settings: Settings) -> Array:
 
 def apply_limits(state: Scalars, settings: Settings) -> Array:
     """The status once the user's limits are taken into account."""
-    can_stop = ~state.starting | state.modelled  # then there is an evaluated point to end at
+    can_stop = (
+        ~state.needs_evaluation | state.modelled
+    )  # then there is an evaluated point to end at
     return first_true(
         [
             (state.status != Status.RUNNING, state.status),

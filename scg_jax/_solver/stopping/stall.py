@@ -41,7 +41,7 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Stall
     # A warm start has no large gradient to show the objective's scale, but the curvature shows it.
     curvature = search.curvature(line) * line.unit
     scale = jnp.where(
-        (search.alpha > 0) & ~old.starting, curvature * monitor.start_size, norm / root_n
+        (search.alpha > 0) & ~old.needs_evaluation, curvature * monitor.start_size, norm / root_n
     )
     return StallMonitor(
         start_fun=jnp.where(monitor.start_fun == jnp.inf, fun, monitor.start_fun),

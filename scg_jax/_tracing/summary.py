@@ -9,16 +9,18 @@ from jax.extend.core import Literal, subjaxprs
 _OUTWARD = ("NamedAxisEffect", "ErrorEffect")
 
 
-class Outline(NamedTuple):
+class JaxprSummary(NamedTuple):
     work: int  # roughly, the entries that it works out and the terms of its matrix products
     bytes: int  # of all the values that it works out
     matrix_sizes: frozenset[int]  # of the operands of its matrix products
     reverse_only: bool  # whether it holds a custom_vjp
-    reaches_out: bool  # whether it names an axis, or holds a check, of a transformation around it
+    uses_outer_context: (
+        bool  # whether it names an axis, or holds a check, of a transformation around it
+    )
     calls_host: bool
 
 
-def outline_of(jaxpr: Any) -> Outline:
+def summary_of(jaxpr: Any) -> JaxprSummary:
     values = [out.aval for equation in _equations(jaxpr) for out in equation.outvars]
     arrays = [value for value in values if hasattr(value, "dtype")]
     matrix_sizes = frozenset(
@@ -28,12 +30,12 @@ def outline_of(jaxpr: Any) -> Outline:
         for operand in equation.invars
         if not isinstance(operand, Literal) and operand.aval.ndim > 1
     )
-    return Outline(
+    return JaxprSummary(
         work=_work_of(jaxpr),
         bytes=sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays),
         matrix_sizes=matrix_sizes,
         reverse_only=holds(jaxpr, "custom_vjp"),
-        reaches_out=any(type(effect).__name__ in _OUTWARD for effect in jaxpr.effects),
+        uses_outer_context=any(type(effect).__name__ in _OUTWARD for effect in jaxpr.effects),
         calls_host=holds(jaxpr, ("pure_callback", "io_callback")),
     )
 

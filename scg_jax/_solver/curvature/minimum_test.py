@@ -6,7 +6,7 @@ from jax import Array
 from scg_jax._core import vectors
 from scg_jax._core.reduce import total
 from scg_jax._core.status import Status
-from scg_jax._solver.curvature.model import MAX_ESCAPES, SLOPE_ROUNDINGS, Model
+from scg_jax._solver.curvature.model import MAX_ESCAPES, SLOPE_ROUNDINGS, QuadraticModel
 from scg_jax._solver.iterate import Due, ExaminationRecord, Iterate, Scalars, first_true
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
@@ -21,7 +21,7 @@ NOISY_GAIN = 1e-6  # the same, relative to f
 
 
 def judge(
-    point: Iterate, model: Model, face: Face, settings: Settings, confirmed: Array
+    point: Iterate, model: QuadraticModel, face: Face, settings: Settings, confirmed: Array
 ) -> tuple[Array, ExaminationRecord]:
     """The status, and what the next examination should know."""
     state, has_gtol = point.scalars, criteria.has_gtol(settings)
@@ -51,7 +51,7 @@ def judge(
     else:
         share = state.precision.roundings(POLISHED)
         polished = _is_step_short(point, model, share, share**2 / 16 * energy)
-        # A solve that is still creeping down a valley can pass twice as well.
+        # Two passes are not enough, as a solve that creeps down a valley has them too.
         settled = held | (before.passed & (stalled | vanished))
         ended = confirmed | (passed & (polished | settled)) | (hopeless & near)
         success = Status.CONVERGED
@@ -79,7 +79,7 @@ def is_confirmed(state: Scalars, settings: Settings) -> Array:
     return before.passed & still & (jnp.abs(_drop(state)) <= 2 * level)
 
 
-def _hidden_gain(state: Scalars, model: Model) -> Array:
+def _hidden_gain(state: Scalars, model: QuadraticModel) -> Array:
     """An f that has fallen to within its noise of 0 is taken to end there, as a misfit does."""
     hidden, size = CAUTION * model.hidden_gain * state.line.unit, jnp.abs(state.fun)
     size = size.astype(hidden.dtype)
@@ -93,7 +93,12 @@ def _drop(state: Scalars) -> Array:
 
 
 def _track_progress(
-    state: Scalars, model: Model, settings: Settings, stalled: Array, fallen: Array, level: Array
+    state: Scalars,
+    model: QuadraticModel,
+    settings: Settings,
+    stalled: Array,
+    fallen: Array,
+    level: Array,
 ) -> ExaminationRecord:
     before, fun = state.examination, state.fun.astype(state.precision.dtype)
     gain, hidden = model.gain * state.line.unit, _hidden_gain(state, model)
@@ -115,7 +120,7 @@ def _track_progress(
     )
 
 
-def _is_gradient_noise(state: Scalars, model: Model, energy: Array) -> Array:
+def _is_gradient_noise(state: Scalars, model: QuadraticModel, energy: Array) -> Array:
     """Whether rounding explains the slope along the Newton step.
 
     The gradient still shows the way when f has long since become too coarse to.
@@ -127,7 +132,7 @@ def _is_gradient_noise(state: Scalars, model: Model, energy: Array) -> Array:
     return model.gain * unit <= rounding + precision.tiny
 
 
-def _is_near(point: Iterate, model: Model, energy: Array) -> Array:
+def _is_near(point: Iterate, model: QuadraticModel, energy: Array) -> Array:
     """Searches fail this near a minimum if f is noisier than its dtype, or g is a little off."""
     state = point.scalars
     fun = state.fun.astype(state.precision.dtype)
@@ -136,7 +141,7 @@ def _is_near(point: Iterate, model: Model, energy: Array) -> Array:
     return slight | _is_step_short(point, model, NOISY_STEP, NOISY_STEP**4 * energy)
 
 
-def _is_step_short(point: Iterate, model: Model, share: float, floor: Array) -> Array:
+def _is_step_short(point: Iterate, model: QuadraticModel, share: float, floor: Array) -> Array:
     """Whether the Newton step is within `share` of each variable, or slight for those near 0."""
     rest = [
         jnp.where(jnp.abs(step) <= share * jnp.abs(leaf), 0, step)
