@@ -25,8 +25,8 @@ batch = scg_jax.multistart(energy, starts)
 best = batch.best()
 
 # Turning a cluster or swapping its atoms changes x but not the energy, so group by value.
-print(batch.minima(by="fun"), end="\n\n")
 print("Each row is a stable shape: fun is its energy, count is how many starts ended there, and")
 print("index is the best of those starts. The first row should be the icosahedron.", end="\n\n")
+print(batch.minima(by="fun"), end="\n\n")
 print(f"lowest energy: {best.fun:.6f} in {best.fun.dtype}")
-print(f"published:     {PUBLISHED_LOWEST_ENERGY:.6f}")
+print(f"published:     {PUBLISHED_LOWEST_ENERGY:.6f} (float32 holds seven digits)")
