@@ -18,7 +18,12 @@ def number_after(label, output):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if CODE_BLOCK.search(page.read_text())], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "recipes.md"))
+        for page in PAGES
+        if CODE_BLOCK.search(page.read_text())
+    ],
 )
 def test_page(page, tmp_path):
     """A page's blocks run as one program, which must print its text blocks and each `# text`."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from helpers import LEAN
 from jax import P
 from jax.experimental import checkify
 from jax.sharding import AxisType
@@ -110,7 +111,7 @@ def test_every_driver_on_shards(solve):
 )
 def test_devices_under_a_mesh(kind):
     def solve(centres, devices):
-        return multistart(bowl, 0 * centres, batched_args=centres, devices=devices, **QUICK).x
+        return multistart(bowl, 0 * centres, batched_args=centres, devices=devices, **LEAN).x
 
     with jax.set_mesh(mesh_of(kind)):
         centres = jnp.asarray(CENTRES[:3])

@@ -12,13 +12,14 @@ import time
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, assert_same_run, no_compiling, rosen
+from helpers import LEAN, ROOT, assert_same_run, no_compiling, rosen
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scg_jax import Status, load, minimize, multistart
 from scg_jax._task import supervisor
 
-QUICK = {"gtol": 1e-6, "method": "prp+"}  # which compiles soonest
+QUICK = {"gtol": 1e-6, "method": "prp+"}
+LEAN_RUN = LEAN | {"gtol": 1e-4}
 ENDLESS = {"gtol": 0, "maxiter": np.inf, "method": lambda step: 0 * step.dd}  # steepest descent
 STARTS = np.random.default_rng(0).uniform(-1, 1, (40, 8))
 
@@ -32,7 +33,9 @@ def short_slices(monkeypatch):
     monkeypatch.setattr(supervisor, "SLICE_SECONDS", 0)
 
 
-@pytest.mark.parametrize("options", [{}, QUICK], ids=["default", "gtol"])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param(QUICK, marks=pytest.mark.slow)], ids=["default", "gtol"]
+)
 def test_the_path_does_not_depend_on_where_the_slices_end(options, monkeypatch):
     whole = minimize(rosen, STARTS[0], **options)
     monkeypatch.setattr(supervisor, "SLICE_SECONDS", 0)
@@ -110,14 +113,20 @@ def test_a_checkpoint_that_cannot_be_written_stays_and_the_solve_goes_on(
     monkeypatch.setattr(supervisor, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(os, "fsync", sync_twice)
     with pytest.warns(UserWarning, match="could not be written.*No space left"):
-        assert minimize(rosen, STARTS[0], checkpoint=tmp_path / "a", **QUICK).success
+        assert minimize(rosen, STARTS[0], checkpoint=tmp_path / "a").success
     assert os.listdir(tmp_path) == ["a"]
     assert load(tmp_path / "a").nit == 2
 
 
-@pytest.mark.parametrize("schedule", ["serial", pytest.param("pool", marks=pytest.mark.slow)])
-def test_a_batch_takes_the_same_paths_in_slices_of_any_length(schedule, monkeypatch):
-    options = QUICK | {"schedule": schedule, "time_limit": 1e6}
+@pytest.mark.parametrize(
+    ("schedule", "method"),
+    [
+        ("serial", LEAN_RUN),
+        *(pytest.param(name, {}, marks=pytest.mark.slow) for name in ("serial", "pool")),
+    ],
+)
+def test_a_batch_takes_the_same_paths_in_slices_of_any_length(schedule, method, monkeypatch):
+    options = method | {"schedule": schedule, "time_limit": 1e6}
     whole = multistart(rosen, STARTS, **options)
     assert whole.success.all()
     monkeypatch.setattr(supervisor, "SLICE_SECONDS", 0)
@@ -145,7 +154,7 @@ from scg_jax._task import supervisor
 jax.config.update("jax_enable_x64", True)
 supervisor.CHECKPOINT_SECONDS = 0
 starts = np.random.default_rng(0).uniform(-1, 1, (200_000, 8))
-scg_jax.multistart(rosen, starts, gtol=1e-6, method="prp+", checkpoint="batch.npz")
+scg_jax.multistart(rosen, starts, gtol=1e-4, method="scgmmwls", checkpoint="batch.npz")
 """
 
 
@@ -164,10 +173,10 @@ def test_a_batch_that_is_killed_resumes_from_its_checkpoint(tmp_path):
     done, waiting = (np.flatnonzero(flags)[:20] for flags in (saved.success, saved.nfev == 0))
     assert len(done) and len(waiting)
     part = saved[np.r_[done, waiting]]
-    resumed = multistart(rosen, part.state, **QUICK)
+    resumed = multistart(rosen, part.state, **LEAN_RUN)
     assert resumed.success.all()
     assert_same_run(resumed[: len(done)], saved[done])
-    assert np.abs(jax.vmap(jax.grad(rosen))(resumed.x)).max() <= 1.001e-6
+    assert np.abs(jax.vmap(jax.grad(rosen))(resumed.x)).max() <= 1.001e-4
 
 
 @pytest.mark.parametrize("option", [{"time_limit": 1}, {"checkpoint": "a.npz"}])

@@ -96,7 +96,7 @@ def test_every_kind_of_leaf_comes_back_bit_for_bit(tmp_path):
         value = jnp.sum(x["half"].astype(float) ** 2) + jnp.sum(abs(x["rest"][0] - 2j) ** 2)
         return value, (jnp.arange(2), 1.5)
 
-    result = minimize(fun, x0, has_aux=True, history="x", maxiter=1, **QUICK)
+    result = minimize(fun, x0, has_aux=True, history="x", maxiter=1, method="scgmmwls")
     save(tmp_path / "result", result)
     assert os.listdir(tmp_path) == ["result"]
     for like in (None, x0):
@@ -116,17 +116,18 @@ def test_a_loaded_solve_goes_on_from_its_x_with_its_counts(tmp_path):
 
 def test_a_loaded_batch_resumes_only_its_unfinished_starts(tmp_path):
     starts = np.array([np.linalg.lstsq(*DATA)[0] + 1e-12, np.ones(4), np.full(4, np.nan)])
-    batch = multistart(least_squares, starts, DATA, maxiter=1, **QUICK)
+    options = {"gtol": 1e-5, "method": "scgmmwls"}
+    batch = multistart(least_squares, starts, DATA, maxiter=1, **options)
     assert list(batch.status) == [Status.CONVERGED, Status.MAX_ITER, Status.NONFINITE]
     save(tmp_path / "batch.npz", batch)
     loaded = load(tmp_path / "batch.npz", like=np.zeros(4))
     assert type(loaded) is BatchResult and len(loaded.minima()) == 1
     assert_same_fields(loaded, batch)
-    resumed = multistart(least_squares, loaded.state, DATA, **QUICK)
+    resumed = multistart(least_squares, loaded.state, DATA, **options)
     assert list(resumed.success) == [True, True, False]
     for row in (0, 2):
         assert_same_fields(resumed[row], batch[row])
-    stricter = multistart(least_squares, loaded.state, DATA, **QUICK | {"gtol": 1e-13})
+    stricter = multistart(least_squares, loaded.state, DATA, **options | {"gtol": 1e-13})
     assert stricter.nfev[0] > batch.nfev[0]
 
 

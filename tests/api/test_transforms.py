@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_same_run, count_primitive, rosen
+from helpers import LEAN, assert_same_run, count_primitive, rosen
 
 from scg_jax import Solver, Status, minimize
 
@@ -41,14 +41,14 @@ def test_finished_lanes_stay_put():
 
 def test_a_batch_shows_one_progress_bar(capsys):
     x0s = jnp.array([[1, 1], [0, 1], [-3.0, -4]])
-    jax.block_until_ready(jax.vmap(lambda x0: minimize(rosen, x0, progress=True))(x0s))
+    jax.block_until_ready(jax.vmap(lambda x0: minimize(rosen, x0, progress=True, **LEAN))(x0s))
     jax.effects_barrier()
     assert capsys.readouterr().err.count("\n") == 1
 
 
 def test_limits_may_be_traced():
     batch = jax.vmap(
-        lambda gtol, maxiter: minimize(rosen, jnp.zeros(2), gtol=gtol, maxiter=maxiter)
+        lambda gtol, maxiter: minimize(rosen, jnp.zeros(2), gtol=gtol, maxiter=maxiter, **LEAN)
     )(jnp.array([1e3, 1e-9, 1e-9]), jnp.array([100, 3, 100]))
     assert batch.success.tolist() == [True, False, True]
     assert batch.nit[:2].tolist() == [0, 3]

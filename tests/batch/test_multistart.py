@@ -131,7 +131,7 @@ def test_nested_vmap_over_starts_closures_and_a_shared_matrix():
         def fun(x):
             return jnp.sum((matrix @ x - target) ** 2)
 
-        return minimize(fun, x0, stop=lambda state: state.nit >= limit, **LEAN)
+        return minimize(fun, x0, stop=lambda state: state.nit >= limit)
 
     over_starts = jax.vmap(solve, (0, None, 0))
     limits = jnp.array([2] + [100] * 29)

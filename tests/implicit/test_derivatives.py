@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import count_primitive, least_squares, wavy, wavy_case
+from helpers import LEAN, count_primitive, least_squares, wavy, wavy_case
 from numpy.testing import assert_allclose
 
 from scg_jax import Implicit, Solver, minimize, multistart
@@ -49,7 +49,7 @@ def test_closures_over_integers_and_keys_under_jit_and_scan():
     def total(a, key):
         def one(x, count):
             shift = lambda: jax.random.normal(jax.random.fold_in(key, count))  # noqa: E731
-            x = minimize(lambda x: (x - count * a**2 - shift()) ** 2, x, gtol=1e-9).x
+            x = minimize(lambda x: (x - count * a**2 - shift()) ** 2, x, **LEAN).x
             return x, x
 
         return jax.lax.scan(one, 0.0, jnp.arange(1, 4))[1].sum()
@@ -169,7 +169,9 @@ def good_lanes(solve):
     "solve",
     [
         lambda a, s: jax.vmap(lambda a: minimize(pull, jnp.zeros(2), (a, s)).x)(a),
-        lambda a, s: multistart(pull, jnp.zeros((4, 2)), batched_args=(a, jnp.full(4, s))).x,
+        lambda a, s: (
+            multistart(pull, jnp.zeros((4, 2)), batched_args=(a, jnp.full(4, s)), **LEAN).x
+        ),
     ],
     ids=["vmap", "multistart"],
 )
@@ -192,7 +194,9 @@ def test_bad_lanes_do_not_leak_at_second_order():
 
 def test_multistart_sees_what_the_objective_closes_over():
     def lowest(tilt):
-        return multistart(lambda x: (x**2 - 1) ** 2 + tilt * x, jnp.array([-2.0, 2.0])).best()
+        return multistart(
+            lambda x: (x**2 - 1) ** 2 + tilt * x, jnp.array([-2.0, 2.0]), **LEAN
+        ).best()
 
     slope, x = jax.grad(lambda tilt: (lambda best: (best.x, best.x))(lowest(tilt)), has_aux=True)(
         0.2
@@ -214,7 +218,7 @@ def test_steps_in_a_scan():
 
 def test_the_path_has_no_derivative():
     def outputs(a):
-        result = minimize(tilted, 0.0, a, has_aux=True, history=True, maxiter=20, gtol=1e-9)
+        result = minimize(tilted, 0.0, a, has_aux=True, history=True, maxiter=20, **LEAN)
         return jnp.stack([result.x, result.history.fun[1]])
 
     assert_allclose(jax.jacrev(outputs)(2.0), [0.5, np.nan])
@@ -247,13 +251,13 @@ def test_other_kinds_of_gradient():
     exp.defvjp(lambda x: (exp(x), exp(x)), lambda y, dy: (y * dy,))
 
     def solve(a, **options):
-        return minimize(lambda x: exp(x) - a * x, 0.0, gtol=1e-10, **options).x
+        return minimize(lambda x: exp(x) - a * x, 0.0, **LEAN, **options).x
 
     def given(a):
         return solve(a, jac=lambda x: jnp.exp(x) - a)
 
     def forward(a):
-        return minimize(tilted, 0.0, a, has_aux=True, gtol=1e-10, jac="forward").x
+        return minimize(tilted, 0.0, a, has_aux=True, jac="forward", **LEAN).x
 
     assert_allclose([jax.grad(function)(2.0) for function in (solve, given, forward)], 0.5)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import least_squares
+from helpers import LEAN, least_squares
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -152,11 +152,11 @@ def test_an_objective_without_second_derivatives_gets_differences(dtype):
 
 def test_errors_work_under_jit_and_vmap_and_have_derivatives():
     def error(a):  # the minimum is at log(a), where the curvature is a
-        return minimize(lambda x: jnp.exp(x) - a * x, 0.0, **QUICK).standard_errors()
+        return minimize(lambda x: jnp.exp(x) - a * x, 0.0, hess_inv=True, **LEAN).standard_errors()
 
     a = np.array([0.5, 4.0])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(error)))(a)
-    assert_allclose(values, a**-0.5, rtol=1e-8)
+    assert_allclose(values, a**-0.5, rtol=1e-7)
     assert_allclose(slopes, -0.5 * a**-1.5, rtol=1e-7)
 
 

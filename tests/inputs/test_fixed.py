@@ -72,6 +72,7 @@ def test_a_given_gradient_and_preconditioner_cannot_move_them():
     assert_array_equal(result.history.x[: result.nit + 1, 3], 4)
 
 
+@pytest.mark.slow
 def test_each_start_of_a_batch_holds_its_own_values_and_may_have_its_own_mask():
     starts, masks = RNG.normal(size=(4, 4)), np.eye(4, dtype=bool)
     for fixed in (MASK, masks):

@@ -142,7 +142,7 @@ def looped(x):
 
 
 def test_forward_mode_handles_a_while_loop():
-    np.testing.assert_allclose(minimize(looped, 0.0, jac="forward").x, 3)
+    np.testing.assert_allclose(minimize(looped, 0.0, jac="forward", **LEAN).x, 3)
 
 
 def test_a_given_gradient_needs_no_autodiff():

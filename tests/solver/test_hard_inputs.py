@@ -60,7 +60,7 @@ def scaled_bowl(x, scale):
 def test_the_scale_of_f_does_not_matter(dtype):
     extremes = (1e-200, 1e200) if dtype == np.float64 else ()
     for scale in (1e-25, 1e-12, 1e12, 1e20, 1e30, *extremes):
-        result = solve_and_check(scaled_bowl, [0, 0], (scale,))
+        result = solve_and_check(*sharing_a_program(scaled_bowl, [0, 0], scale))
         assert result.success, scale
         np.testing.assert_allclose(result.x, [0.3, -0.7], rtol=1e-5)
 
@@ -72,13 +72,13 @@ def stretched_rosen(x, scale):
 def test_the_scale_of_x_does_not_matter(dtype):
     for scale in (1e8, 1e-8):
         for x0 in ([-1.2 * scale, scale], [0, 0]):
-            result = solve_and_check(stretched_rosen, x0, (scale,))
+            result = solve_and_check(*sharing_a_program(stretched_rosen, x0, scale))
             assert result.success
             np.testing.assert_allclose(result.x, scale, rtol=1e-3 if dtype == np.float32 else 1e-5)
 
 
 def test_a_start_at_the_minimum(dtype):
-    result = solve_and_check(scaled_bowl, [0.3, -0.7], (1.0,))
+    result = solve_and_check(*sharing_a_program(scaled_bowl, [0.3, -0.7]))
     assert (result.success, result.nit, result.nfev) == (True, 0, 2)
     np.testing.assert_array_equal(result.jac, 0)
 
@@ -160,16 +160,20 @@ def test_stalls_are_failures(name, dtype):
 
 
 CASES = [*SOLVABLE.values(), *NOT_FINITE, *STALLS.values()]
-IN_THE_PLANE = [fun for fun, x0, *_ in CASES if len(x0) == 2] + list(UNBOUNDED.values())
+GROUPS = {n: [fun for fun, x0, *_ in CASES if len(x0) == n] for n in (2, 3)}
+GROUPS[2] += [*UNBOUNDED.values(), scaled_bowl, stretched_rosen]
 
 
 @jax.jit
-def any_in_the_plane(x, index):
-    return jax.lax.switch(index, IN_THE_PLANE, x)
+def any_of_a_group(x, index, scale):
+    def with_scale(fun):
+        return fun if fun in (scaled_bowl, stretched_rosen) else lambda x, _: fun(x)
+
+    return jax.lax.switch(index, list(map(with_scale, GROUPS[len(x)])), x, scale)
 
 
-def sharing_a_program(fun, x0):
-    """The objective, start and args with which all cases in two variables compile once."""
-    if fun not in IN_THE_PLANE:
+def sharing_a_program(fun, x0, scale=1.0):
+    """The objective, start and args with which all cases of one size compile once."""
+    if len(x0) not in GROUPS:
         return fun, x0, ()
-    return any_in_the_plane, x0, (np.array(IN_THE_PLANE.index(fun), np.int32),)
+    return any_of_a_group, x0, (np.array(GROUPS[len(x0)].index(fun), np.int32), scale)

@@ -18,7 +18,10 @@ from scg_jax._core.cache import CAPACITY, Cache
 from scg_jax._tracing.traced import record, to_traced
 
 X0 = np.zeros(2)
-QUICK = {"gtol": 1e-5, "method": "prp+"}  # its program is the smallest
+QUICK = {
+    "gtol": 1e-5,
+    "method": scg_jax.methods.CG("prp+", safeguarded=False),
+}  # its program is the smallest
 
 
 def distance(x, centre):
