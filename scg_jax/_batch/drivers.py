@@ -93,7 +93,8 @@ def lockstep(tasks: TaskBatch, reporter: Reporter, passes: int) -> Result:
 
     first = apply(_begin)
     carry = (first, jnp.ones_like(first.running), reporter.first_tally())
-    return apply(_result, shards.while_loop(lambda carry: jnp.any(carry[1]), one_round, carry)[0])
+    last = shards.while_loop(lambda carry: jnp.any(carry[1]), one_round, carry)[0]
+    return shards.vary(apply(_result, last))  # the constants of x too, as the other drivers do
 
 
 def _advance(apply: Apply, batch: Lane, passes: int, tasks: TaskBatch) -> Lane:

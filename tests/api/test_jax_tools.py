@@ -40,6 +40,15 @@ def test_a_solve_for_each_shard_and_its_derivative():
     assert_allclose(jax.jit(lambda pull: pull(CENTRES))(pull)[0], CENTRES, atol=1e-7)
 
 
+@pytest.mark.parametrize("fixed", [[np.array([True, False]), False], [True, False]])
+def test_a_batch_with_fixed_variables_traces_for_each_shard(fixed):
+    def solve(centre):
+        starts = [jnp.zeros((3, 2)), jnp.zeros((3, 2))]
+        return multistart(lambda x: bowl(sum(x), centre[0]), starts, fixed=fixed, **LEAN).x[0]
+
+    assert jax.eval_shape(on_shards(solve), CENTRES).shape == (12, 2)
+
+
 def shared_misfit(x, centre):
     return jax.lax.psum(jnp.sum((x - centre[0]) ** 2), "i")
 
