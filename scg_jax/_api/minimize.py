@@ -20,7 +20,7 @@ from scg_jax._task.implicit_options import Implicit
 from scg_jax._task.intake import as_start, as_unfinished, build_task, call_for
 from scg_jax._task.options import Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import State, contents_of, with_contents
+from scg_jax._task.state import State, is_loaded, with_contents
 from scg_jax._task.task import Task
 
 
@@ -94,13 +94,14 @@ def minimize(
     sharding = _sharding_of(task) if call.is_plain else None
     if call.is_plain and sharding is None:
         result = solve_in_slices(task, supervisor, call.has_lent)
-    elif options.needs_clock:
+    elif supervisor.needs_clock:
         with _on_mesh_of(sharding):
             result = solve_in_slices(task, supervisor, call.has_lent)
     else:
         result = call.run(solve_programs.solve, task)
     if options.hess_inv:
-        result = inverse_hessian.added_to(result, task, call)
+        bare = task.without(*inverse_hessian.UNREAD)
+        result = inverse_hessian.added_to(result, call, inverse_hessian.inverse_hessian, bare)
     call.finish(result, is_watched=bool(task.callback or task.progress))
     supervisor.checkpoint(lambda: result)
     return Result(result.success, structure.attach_to(result.state))
@@ -109,8 +110,7 @@ def minimize(
 def _start_or_state(x0: Any, options: Options) -> Start | State:
     """A single solve that was loaded goes on, even if it had finished."""
     start = as_start(x0, options.fixed)
-    is_loaded = isinstance(start, State) and contents_of(start).memory is None
-    return as_unfinished(start) if isinstance(start, State) and is_loaded else start
+    return as_unfinished(start) if isinstance(start, State) and is_loaded(start) else start
 
 
 def _sharding_of(task: Task) -> Any:
@@ -142,8 +142,8 @@ class Solver:
     """
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
-        self._options = options_from_keywords(fun, options)
-        if self._options.hess_inv or self._options.needs_clock:
+        self._options = checked = options_from_keywords(fun, options)
+        if checked.hess_inv or checked.time_limit is not None or checked.checkpoint:
             raise TypeError(
                 "hess_inv, time_limit and checkpoint belong to a whole solve, and a Solver leaves "
                 "the loop to you. For those, pass its state to minimize."

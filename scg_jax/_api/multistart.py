@@ -9,6 +9,7 @@ import jax
 from scg_jax._api.minimize import options_from_keywords
 from scg_jax._api.supervision import supervisor_for
 from scg_jax._batch import threads
+from scg_jax._batch.loaded import with_outdated_starts_reopened
 from scg_jax._batch.processes import solve_across_processes
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.schedule import Schedule
@@ -21,9 +22,9 @@ from scg_jax._batch.template import (
     solve_rows,
 )
 from scg_jax._core.static_tree import is_traced
+from scg_jax._implicit import inverse_hessian
 from scg_jax._task.intake import call_for
 from scg_jax._task.result import Result
-from scg_jax._task.state import public_part, with_contents
 from scg_jax._task.supervisor import Supervisor
 from scg_jax._tracing.call import CallContext
 
@@ -73,18 +74,19 @@ def multistart(
     with jax.set_mesh(None) if leaves_mesh else contextlib.nullcontext():
         columns, template, structure = build_template(checked, x0s, args, batched_args, asked, call)
         supervisor = supervisor_for(checked, call, structure, (columns, template), devices)
-        if is_whole and checked.needs_clock:
+        if is_whole and supervisor.needs_clock:
             raise ValueError(
                 "time_limit and checkpoint need the host to hand out the starts, but these are "
                 "sharded. Pass them unsharded, with devices=jax.devices()."
             )
+        with supervisor.clock_stopped():
+            columns = with_outdated_starts_reopened(columns, template, call)
         if is_whole or call.owners or any(map(is_traced, jax.tree.leaves(template))):
             result = _solve_as_one_program(columns, template, devices, call)
         else:
             result = _solve_from_host(columns, template, devices, supervisor, call)
         if checked.hess_inv:
-            found = call.run(invert_hessians, columns, public_part(result.state), template)
-            result = Result(result.success, with_contents(result.state, inverse_hessian=found))
+            result = inverse_hessian.added_to(result, call, invert_hessians, columns, template)
     call.finish(result, is_watched=bool(checked.callback or checked.progress))
     supervisor.checkpoint(lambda: result)
     return BatchResult(result.success, structure.attach_to(result.state))
@@ -103,7 +105,7 @@ def _solve_from_host(
     if not local:
         raise ValueError("devices holds no device of this process.")
     workers = threads.workers_for(local, template)
-    capacity = threads.chunk_capacity(columns, template, workers, supervisor.is_needed)
+    capacity = threads.chunk_capacity(columns, template, workers, supervisor.needs_clock)
     chosen = schedule_for(columns, template, capacity, threads.is_cpu(local[0]))
     quiet, progress = template.without_progress(chosen), template.task.progress
 

@@ -22,6 +22,14 @@ from scg_jax._task.task import Task
 _NO_CONSTANTS = ResultStructure([])
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _StateStructure:
+    """Comes out beside the leaves, which spares each call the building of a `State`."""
+
+    treedef: Any
+
+
 class SlicePrograms:
     """For tasks of one structure. A state travels between the programs as a list of arrays."""
 
@@ -32,7 +40,7 @@ class SlicePrograms:
         self.data_at = jax.tree.leaves(_all_but_start(numbered))
         task = static_tree.fill(arrays)
         self.prepare, inputs = find_program(_prepare, (_start_of(task),))
-        self._treedef: Any = jax.tree.structure(self.prepare.run.eval_shape(*inputs))
+        self._treedef: Any = self.prepare.run.eval_shape(*inputs)[1].treedef
         self._task = split(_all_but_start(task))[1]
         self._slices: dict[bool, Program] = {}
 
@@ -60,22 +68,23 @@ def prepare(task: Task) -> tuple[SlicePrograms, list[Array], list[Any]]:
     """The programs, the first state, and the data."""
     arrays, static_tree = split(task)
     programs = _known.get(static_tree, lambda: SlicePrograms(static_tree, arrays))
-    state = programs.prepare.run(*[arrays[at] for at in programs.start_at])
-    return programs, jax.tree.leaves(state), [arrays[at] for at in programs.data_at]
+    state, _ = programs.prepare.run(*[arrays[at] for at in programs.start_at])
+    return programs, state, [arrays[at] for at in programs.data_at]
 
 
 def _start_of(task: Task) -> Task:
     start = _without_constants(task.start) if isinstance(task.start, State) else task.start
-    unused: dict[str, Any] = dict.fromkeys(("objective", "stop", "rule", "callback"))
-    return dataclasses.replace(task, start=start, structure=_NO_CONSTANTS, **unused)
+    bare = task.without("objective", "stop", "rule", "callback")
+    return dataclasses.replace(bare, start=start, structure=_NO_CONSTANTS)
 
 
 def _all_but_start(task: Task) -> Task:
     return dataclasses.replace(task, start=[])
 
 
-def _prepare(task: Task) -> State:
-    return task.prepare().state
+def _prepare(task: Task) -> tuple[list[Array], _StateStructure]:
+    leaves, treedef = jax.tree.flatten(task.prepare().state)
+    return leaves, _StateStructure(treedef)
 
 
 def _slice(state: State, length: Array, task: Task) -> Any:

@@ -85,7 +85,7 @@ class _SlicedSolve:
         run = self._program.run
         self._state, self._success, report = run(*self._state, np.int32(length), *self._data)
         with jax.transfer_guard_device_to_host("allow"):
-            return report.tolist()
+            return np.asarray(report).tolist()
 
     def result(self) -> Result:
         """The constants of x have stayed out of the loop, so a frozen leaf is never copied."""

@@ -22,21 +22,22 @@ def supervisor_for(
     inputs: Any,
     devices: Any = None,
 ) -> Supervisor:
-    if options.needs_clock and not call.is_plain:
+    path = options.checkpoint
+    supervisor = Supervisor(
+        options.time_limit, None if path is None else partial(_write, path, structure)
+    )
+    if supervisor.needs_clock and not call.is_plain:
         raise TypeError(
             "time_limit and checkpoint need Python to look at the clock while the solve runs, "
             "which it cannot do under jit, vmap, scan or grad. Call minimize or multistart "
             "outside them, or limit the work with maxiter."
         )
-    if options.needs_clock and _spans_processes(inputs, devices or ()):
+    if supervisor.needs_clock and _spans_processes(inputs, devices or ()):
         raise ValueError(
             "time_limit and checkpoint work within one process, as the clocks of several would "
             "disagree. Give each process a solve of its own, or limit the work with maxiter."
         )
-    path = options.checkpoint
-    return Supervisor(
-        options.time_limit, None if path is None else partial(_write, path, structure)
-    )
+    return supervisor
 
 
 def _spans_processes(inputs: Any, devices: Any) -> bool:

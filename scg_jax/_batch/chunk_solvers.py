@@ -31,7 +31,7 @@ def chunk_solver_for(
     arrays, static_tree = split(template)
     template = static_tree.fill(jax.device_put(arrays, device))  # once, and not for each chunk
     padding = _Padding(columns, device, capacity)
-    if supervisor.is_needed:
+    if supervisor.needs_clock:
         return SlicedChunks(padding, template, supervisor)
     return WholeChunks(padding, template)
 

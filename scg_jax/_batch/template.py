@@ -1,6 +1,7 @@
 """A call of `multistart`, checked, and the programs that it compiles."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from scg_jax._batch.schedule import Schedule, choose
 from scg_jax._batch.task_batch import TaskBatch
 from scg_jax._batch.vmap_rule import UnpaddedRows
 from scg_jax._core.cache import Cache
+from scg_jax._core.memory import map_in_batches
 from scg_jax._core.static_tree import Row, StaticTree, is_array, split
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs import narrowing
@@ -100,14 +102,26 @@ def solve_rows(columns: list[Array], share: UnpaddedRows | None, template: Batch
     return jax.vmap(solve)(columns)
 
 
-def invert_hessians(columns: list[Array], states: State, template: BatchTemplate) -> InverseHessian:
-    def invert(inputs: tuple[list[Array], State]) -> InverseHessian:
-        return inverse_hessian.inverse_hessian(template.task_for(inputs[0]), inputs[1])
+def map_tasks(
+    function: Callable[..., Any],
+    columns: list[Array],
+    template: BatchTemplate,
+    at_once: int,
+    *others: Any,
+) -> Any:
+    """`function(task, *rows of the others)` for every start."""
+
+    def on_row(rows: tuple[Any, ...]) -> Any:
+        return function(template.task_for(rows[0]), *rows[1:])
 
     if any(jax.typeof(column).sharding.mesh.size > 1 for column in columns):
-        return jax.vmap(invert)((columns, states))  # a loop over the rows would gather them
+        return jax.vmap(on_row)((columns, *others))  # a loop over the rows would gather them
+    return map_in_batches(on_row, (columns, *others), at_once)
+
+
+def invert_hessians(columns: list[Array], template: BatchTemplate, states: State) -> InverseHessian:
     at_once = inverse_hessian.solves_at_once(template.example(columns))
-    return inverse_hessian.map_in_batches(invert, (columns, states), at_once)
+    return map_tasks(inverse_hessian.inverse_hessian, columns, template, at_once, states)
 
 
 def solve_on_devices(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -74,16 +75,17 @@ class StaticTree:
         marked = jax.tree.leaves_with_path(self.treedef.unflatten(self.leaves))
         return [jax.tree_util.keystr(path) for path, leaf in marked if leaf is HOLE]
 
+    @functools.cached_property
     def _key(self) -> Hashable:
         return self.treedef, tuple(
             [None if leaf is HOLE else identity(leaf) for leaf in self.leaves]
         )
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, StaticTree) and self._key() == other._key())
+        return self is other or (isinstance(other, StaticTree) and self._key == other._key)
 
 
 def split(tree: Any, is_dynamic: Callable[[Any], bool] = is_array) -> tuple[list[Any], StaticTree]:

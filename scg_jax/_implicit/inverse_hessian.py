@@ -1,6 +1,5 @@
 """Works out `hess_inv` once a task is solved, and gives it a derivative of its own."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +9,17 @@ import optax
 from jax import Array
 
 from scg_jax._core import flattening
-from scg_jax._core.memory import require_memory
+from scg_jax._core.memory import map_in_batches, require_memory
 from scg_jax._core.precision import Precision
 from scg_jax._core.status import Status
 from scg_jax._inputs.objective import Objective
-from scg_jax._solver.curvature.inverse import Products, Solution, by_differences, invert
+from scg_jax._solver.curvature.inverse import (
+    Products,
+    Solution,
+    by_differences,
+    difference_step,
+    invert,
+)
 from scg_jax._task.result import Result
 from scg_jax._task.state import (
     Contents,
@@ -27,13 +32,15 @@ from scg_jax._task.state import (
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import CallContext
 
-WORKING_BYTES = 2**26  # for the products that are taken at once
 MATRICES = 10  # of n by n, that are alive at once
+UNREAD = ("start", "stop", "rule", "callback", "preconditioner")  # fields of the task
 
 
-def added_to(result: Result, task: Task, call: CallContext) -> Result:
-    """It is a program of its own, so the solve's is the same with it or without."""
-    found = call.run(inverse_hessian, without_start(task), public_part(result.state))
+def added_to(
+    result: Result, call: CallContext, stage: Callable[..., InverseHessian], *inputs: Any
+) -> Result:
+    """`stage(*inputs, state)` is a program of its own, so the solve's is the same without it."""
+    found = call.run(stage, *inputs, public_part(result.state))
     return Result(result.success, with_contents(result.state, inverse_hessian=found))
 
 
@@ -49,16 +56,8 @@ def require_room(task: Task, solves: int = 1) -> None:
 
 def solves_at_once(task: Task) -> int:
     """How many solves of a batch there is room to treat together."""
-    n, summary = flattening.size(task.variables), task.objective.function.summary
-    return 1 if summary.calls_host else WORKING_BYTES // (n * (summary.bytes + MATRICES * 8 * n))
-
-
-def map_in_batches(function: Callable[[Any], Any], inputs: Any, size: int) -> Any:
-    if size <= 1:
-        return jax.lax.map(function, inputs)
-    if size >= len(jax.tree.leaves(inputs)[0]):
-        return jax.vmap(function)(inputs)
-    return jax.lax.map(function, inputs, batch_size=size)
+    n = flattening.size(task.variables)
+    return task.objective.evaluations_at_once(extra_bytes=MATRICES * 8 * n) // n
 
 
 def inverse_hessian(task: Task, state: State) -> InverseHessian:
@@ -83,7 +82,7 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
 
         def times_rows(objective: Objective, x: Array) -> Array:
             lengths = jnp.sqrt(jnp.where(jnp.diagonal(rows) > 0, jnp.diagonal(rows), 1))
-            steps = precision.eps ** (1 / 3) * jnp.sqrt(jnp.abs(at.fun)) / lengths
+            steps = difference_step(precision.eps) * jnp.sqrt(jnp.abs(at.fun)) / lengths
             return _products(objective, at, like)(x, rows, steps)
 
         change = jax.jvp(times_rows, (objective, at.x), (tangents[0], tangents[1].x))[1]
@@ -91,12 +90,6 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
         return found, InverseHessian(change, jax.custom_derivatives.zero_from_primal(found.rank))
 
     return inverse(task.objective, at, state.status != Status.CONVERGED)
-
-
-def without_start(task: Task) -> Task:
-    """Only what `inverse_hessian` reads, so that solves which differ in the rest share it."""
-    unused: dict[str, Any] = dict.fromkeys(("start", "stop", "rule", "callback", "preconditioner"))
-    return dataclasses.replace(task, **unused)
 
 
 def _flat_solution(task: Task, contents: Contents, fun: Array, dtype: Any) -> Solution:
@@ -119,8 +112,7 @@ def _flat_solution(task: Task, contents: Contents, fun: Array, dtype: Any) -> So
 
 
 def _products(objective: Objective, at: Solution, like: list[Any]) -> Products:
-    summary = objective.function.summary
-    at_once = 1 if summary.calls_host else WORKING_BYTES // (summary.bytes + 1)
+    at_once = objective.evaluations_at_once()
 
     def on_rows(function: Callable[[Any], Any]) -> Callable[[Array], Array]:
         def on_row(row: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from scg_jax._core.memory import WORKING_BYTES
 from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._core.vectors import Vector, scale
 from scg_jax._inputs.arguments import trace
@@ -65,6 +66,11 @@ class Objective:
     def structure(self) -> Hashable:
         """Unlike its treedef, this holds no rule."""
         return self.forward_mode, *(part and part.recipe.key for part in self._parts())
+
+    def evaluations_at_once(self, extra_bytes: int = 1) -> int:
+        """How many there is room for under `vmap`, which a call of the host may not allow."""
+        summary = self.function.summary
+        return 1 if summary.calls_host else WORKING_BYTES // (summary.bytes + extra_bytes)
 
     def _parts(self) -> tuple[Any, Any]:
         return self.function, self.given_gradient

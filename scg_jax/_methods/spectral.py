@@ -1,6 +1,7 @@
 """The spectral method of Wu, Wang and Zhang, and the two that it grew from."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -107,7 +108,7 @@ class SCG(_ModifiedWolfe):
                 f"got {self.preconditioner!r}."
             )
 
-    @property
+    @functools.cached_property  # as every call reads it several times
     def traits(self) -> Traits:
         return super().traits._replace(
             safeguarded=True,

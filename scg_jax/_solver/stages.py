@@ -219,13 +219,7 @@ def take_step(
 def restart(saved: Iterate, settings: Settings) -> Iterate:
     """From nothing but a point, its evaluation and its counts. A finished solve stays as it is."""
     saved = learning.prepare(saved, settings.direction_update, settings.plan)
-    state = saved.scalars
-    finished = ~criteria.is_paused(state)
-    for inside, leaf in zip(settings.region.project(saved.x), saved.x, strict=True):
-        finished &= ~jnp.any(jnp.abs(inside - leaf) > 0)  # the bounds may be new
-    if criteria.has_gtol(settings):  # which may be tighter than the one that it has met
-        is_met = criteria.is_converged(state, settings, criteria.optimality(saved, settings))
-        finished &= (state.status != Status.CONVERGED) | is_met
+    finished = ~criteria.is_paused(saved.scalars)
     return vectors.select(finished, saved, reopen(saved, settings, outdated=True))
 
 

@@ -37,6 +37,7 @@ from scg_jax._task.state import (
     ResultStructure,
     State,
     contents_of,
+    is_loaded,
     new_state,
     with_contents,
 )
@@ -58,7 +59,7 @@ def as_start(x0: Any, fixed: Any, name: str = "x0") -> Start | State:
 def _resumed(state: State, fixed: Any) -> State:
     """If `fixed` has changed, keep the public fields, and drop the solver's memory."""
     contents, old = contents_of(state), _parts_of(state)
-    if contents.memory is None:  # a file may hold float64 though x64 is off
+    if is_loaded(state):  # a file may hold float64 though x64 is off
         old = old._replace(variables=to_floats(old.variables))
         state = with_contents(state, x=old.variables)
     new = apply_fixed(old, fixed)
@@ -104,14 +105,8 @@ def build_task(
     check_data("args", args)
     fun, aux_static_tree = trace_fun(options.fun, options.has_aux, args, parts)
     value, aux = fun.shapes
-    if (summed := shards.axes_of(x) - shards.axes_of(value)) and not callable(options.jac):
-        raise ValueError(
-            f"x0 differs along the mesh axes {sorted(summed)}, but fun's value does not, so the "
-            "shards would wait for one another for ever. For one shared solve, make x0 the same on "
-            "all, as jnp.zeros(shape) is. To shard x itself, call minimize outside shard_map."
-        )
-    axes = shards.axes_of((x, value, region, options.limits))
-    if any(shards.axes_of(leaf) != axes for leaf in x):  # each shard will have an x of its own
+    axes = frozenset() if call.is_plain else _mesh_axes(options, x, value, region)
+    if axes and any(shards.axes_of(leaf) != axes for leaf in x):  # each shard gets an x of its own
         x = [_varying(leaf, axes) for leaf in x]
         parts = parts._replace(variables=x)
         fun, aux_static_tree = trace_fun(options.fun, options.has_aux, args, parts)
@@ -184,6 +179,17 @@ def _build_region(given: Any, start: Start) -> Region:
         return Region() if masks is None else Subspace(masks)
     lower, upper = (bounds.fit(side, x, layout) for side in matched)
     return Box(lower, upper, masks)
+
+
+def _mesh_axes(options: Options, x: Vector, value: Any, region: Region) -> shards.Axes:
+    """Those along which the solves differ, under `shard_map`."""
+    if (summed := shards.axes_of(x) - shards.axes_of(value)) and not callable(options.jac):
+        raise ValueError(
+            f"x0 differs along the mesh axes {sorted(summed)}, but fun's value does not, so the "
+            "shards would wait for one another for ever. For one shared solve, make x0 the same on "
+            "all, as jnp.zeros(shape) is. To shard x itself, call minimize outside shard_map."
+        )
+    return shards.axes_of((x, value, region, options.limits))
 
 
 def _check_signature(preconditioner: Callable[..., Any], x: Vector, args: tuple[Any, ...]) -> None:

@@ -122,10 +122,6 @@ class Options:
     def limits(self) -> Limits:
         return Limits(self.gtol, self.maxiter, self.maxfev)
 
-    @property
-    def needs_clock(self) -> bool:
-        return self.time_limit is not None or self.checkpoint is not None
-
 
 _CHECKS = {
     name: kind.__metadata__[0] for name, kind in Options.__annotations__.items() if name != "fun"

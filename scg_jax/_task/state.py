@@ -123,6 +123,11 @@ def contents_of(state: State) -> Contents:
     return state._contents
 
 
+def is_loaded(state: State) -> bool:
+    """Whether it has only the public fields, as a state from a file does."""
+    return state._contents.memory is None
+
+
 def with_contents(state: State, **changes: Any) -> State:
     return dataclasses.replace(state, _contents=state._contents._replace(**changes))
 

@@ -19,7 +19,7 @@ class Supervisor:
         self._written = now
 
     @property
-    def is_needed(self) -> bool:
+    def needs_clock(self) -> bool:
         return self.has_limit or self.has_checkpoint
 
     @property

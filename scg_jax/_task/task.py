@@ -28,6 +28,7 @@ from scg_jax._task.state import (
     ResultStructure,
     State,
     contents_of,
+    is_loaded,
     public_part,
     to_iterate,
     to_state,
@@ -70,6 +71,11 @@ class Task:
     def variables(self) -> Vector:
         return contents_of(self.start).x if isinstance(self.start, State) else self.start
 
+    def without(self, *fields: str) -> "Task":
+        """For a program that does not read these, so that tasks which differ in them share it."""
+        blanks: dict[str, Any] = dict.fromkeys(fields)
+        return dataclasses.replace(self, **blanks)
+
     def pinned(self, x: Vector, jac: Vector) -> list[Array] | None:
         """At a solution, not 0 where a variable is masked or rests on a bound."""
         gtol = self.limits.gtol
@@ -106,7 +112,7 @@ class Task:
             point = stages.start(self.start, Evaluation(fun, self.start, aux), settings)
         elif self.slice_length is not None:
             return to_iterate(self.start)
-        elif contents_of(self.start).memory is None:
+        elif is_loaded(self.start):
             point = stages.restart(to_iterate(self.start), settings)
         else:
             point = to_iterate(self.start)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, least_squares
+from helpers import LEAN, ROOT, least_squares
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scg_jax import BatchResult, Status, load, minimize, multistart, save
@@ -141,6 +141,45 @@ def test_a_loaded_success_does_not_stand_under_another_mask_or_outside_new_bound
     assert_same_fields(solve(state, fixed=[True, False]), batch)
     assert_allclose(solve(state).x, 2)
     assert_allclose(solve(state, fixed=[True, False], bounds=(0, 1.5)).x, [[1, 1.5]] * 2)
+
+
+def test_a_loaded_batch_solves_again_the_starts_whose_data_has_changed(tmp_path):
+    def solve(x0s, centres, floors):
+        def bowl(x, centre, floor):
+            return jnp.sum((x - centre) ** 2) + floor
+
+        return multistart(bowl, x0s, batched_args=(centres, floors), **LEAN)
+
+    centres, floors = RNG.normal(size=(5, 2)), np.array([0, 0, 1e6, 0, np.nan])
+    batch = solve(centres, centres, floors)
+    assert list(batch.success) == [True] * 4 + [False]
+    save(tmp_path / "batch.npz", batch)
+    centres[1] += 1
+    centres[2] += 1e-6  # which f is too coarse to show
+    floors[3:] = 7
+    resumed = solve(load(tmp_path / "batch.npz").state, centres, floors)
+    assert_array_equal(resumed.success, np.abs(resumed.x - centres).max(axis=1) <= 1e-8 / 2)
+    assert_allclose(resumed.jac, 2 * (resumed.x - centres), atol=1e-12)
+    assert_allclose(resumed.fun, floors, atol=1e-12)
+    assert_same_fields(resumed[0], batch[0])
+
+
+@pytest.mark.parametrize("earlier", [{"bounds": (0, 1)}, {"gtol": 1e-2}])
+@pytest.mark.slow
+def test_without_a_gtol_a_loaded_success_stands_only_at_a_minimum(earlier, tmp_path):
+    def solve(x0s, centres, **options):
+        return multistart(
+            lambda x, centre: jnp.sum(jnp.cosh(x - centre)), x0s, batched_args=centres, **options
+        )
+
+    centres = np.array([[0.5, 0.5], [0.6, -0.3]])
+    batch = solve(np.full((2, 2), 0.5), centres, **earlier)
+    assert batch.success.all() and not np.allclose(batch.x[1], centres[1], atol=1e-6)
+    save(tmp_path / "batch.npz", batch)
+    resumed = solve(load(tmp_path / "batch.npz").state, centres)
+    assert resumed.success.all()
+    assert_allclose(resumed.x, centres, atol=1e-7)
+    assert resumed.nfev[0] == batch.nfev[0]
 
 
 def test_like_may_hold_shapes_in_place_of_arrays():

@@ -38,6 +38,11 @@ class Solution(NamedTuple):
     upper: Any
 
 
+def difference_step(eps: float) -> float:
+    """The relative step at which a central difference's rounding and truncation errors balance."""
+    return eps ** (1 / 3)
+
+
 def by_differences(gradients: Callable[[Any], Any], at: Solution) -> Products:
     """Central differences of `gradients`, which takes and returns a row for each point."""
     xp = at.x.__array_namespace__()
@@ -64,7 +69,7 @@ def invert(products: Products, at: Solution, eps: float, is_exact: bool) -> tupl
         """C H C', with the identity for H in the variables that are not free."""
         moving = xp.where(free[None], rows, 0)
         reach = xp.max(xp.abs(moving) / sizes[None], axis=1)
-        found = products(point, moving, eps ** (1 / 3) / xp.where(reach > 0, reach, 1))
+        found = products(point, moving, difference_step(eps) / xp.where(reach > 0, reach, 1))
         matrix = _times(xp.where(free[None], found, rows), rows.T)
         return matrix / 2 + matrix.T / 2
 

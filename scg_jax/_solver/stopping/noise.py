@@ -53,6 +53,13 @@ def at_minimum(state: Scalars, energy: Array) -> Array:
     return jnp.maximum(assumed, state.monitor.measured_noise / 8) + precision.tiny / precision.eps
 
 
+def in_slope_along_x(state: Scalars, energy: Array, sensitivity: Array) -> Array:
+    """The noise in the sum of |g x|, which is `sensitivity`. It shows changes too slight for f."""
+    size, precision = jnp.abs(state.fun).astype(energy.dtype), state.precision
+    terms = energy + jnp.sqrt(size) * jnp.sqrt(energy) + sensitivity
+    return precision.roundings(ROUNDINGS) * terms + precision.tiny / precision.eps
+
+
 def has_vanished(state: Scalars, earlier: Array) -> Array:
     """Whether f has all but reached 0, beside an earlier value."""
     return jnp.abs(state.fun).astype(earlier.dtype) < state.precision.eps**1.5 * jnp.abs(earlier)
