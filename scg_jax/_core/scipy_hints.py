@@ -1,4 +1,4 @@
-"""What to write in place of the options that people bring from SciPy."""
+"""What to write in place of options that come from SciPy, or that belong to a method."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ _OPTIONS = {
     "constraints": "Only bounds=(lower, upper) are supported.",
     "preconditioner": "Write method=scg_jax.SCG(preconditioner=...).",
     "rescale": "Write method=scg_jax.SCG(rescale=...).",
+    "safeguarded": 'Write method=scg_jax.methods.CG("hs", safeguarded=False), or the like.',
     **dict.fromkeys(("memory", "maxcor"), "Write method=scg_jax.SCG(memory=10)."),
     **dict.fromkeys(("hess", "hessp"), "Leave it out: the Hessian comes from autodiff."),
     **dict.fromkeys(("ftol", "xtol"), "Leave it out, to solve as far as the precision allows."),

@@ -14,8 +14,8 @@ from scg_jax._core.precision import Precision
 from scg_jax._core.status import Status
 from scg_jax._inputs.objective import Objective
 from scg_jax._solver.curvature.inverse import (
+    FlatMinimum,
     Products,
-    Solution,
     by_differences,
     difference_step,
     invert,
@@ -68,7 +68,7 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
     is_exact = task.objective.jac_derivative(contents.x) is not None
 
     @jax.custom_jvp
-    def inverse(objective: Objective, at: Solution, failed: Array) -> InverseHessian:
+    def inverse(objective: Objective, at: FlatMinimum, failed: Array) -> InverseHessian:
         matrix, rank = invert(_products(objective, at, like), at, precision.eps, is_exact)
         rank = jnp.where(failed, -1, rank).astype(jnp.int32)
         return InverseHessian(jnp.where(failed, jnp.nan, matrix), rank)
@@ -92,14 +92,14 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
     return inverse(task.objective, at, state.status != Status.CONVERGED)
 
 
-def _flat_solution(task: Task, contents: Contents, fun: Array, dtype: Any) -> Solution:
+def _flat_solution(task: Task, contents: Contents, fun: Array, dtype: Any) -> FlatMinimum:
     x = flattening.flatten(contents.x, dtype)
     pinned = task.pinned(contents.x, contents.jac)
     lower, upper = (
         flattening.flatten(task.region.project(flattening.unflatten(far, contents.x)), dtype)
         for far in (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
     )
-    return Solution(
+    return FlatMinimum(
         x=x,
         fun=fun.astype(dtype),
         gradient=flattening.flatten(optax.tree.conj(contents.jac), dtype),
@@ -111,7 +111,7 @@ def _flat_solution(task: Task, contents: Contents, fun: Array, dtype: Any) -> So
     )
 
 
-def _products(objective: Objective, at: Solution, like: list[Any]) -> Products:
+def _products(objective: Objective, at: FlatMinimum, like: list[Any]) -> Products:
     at_once = objective.evaluations_at_once()
 
     def on_rows(function: Callable[[Any], Any]) -> Callable[[Array], Array]:

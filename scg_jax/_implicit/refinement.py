@@ -46,13 +46,13 @@ def learned_curvature(point: Iterate, examined: bool) -> LearnedCurvature | None
 
     def precondition(vector: Vector) -> Vector:
         if learned.factor is None:
-            return metric.times_d(vector)
+            return metric.times_diagonal(vector)
         matrix = learned.factor.matrix
         flat = flattening.mix_rows(
             flattening.each_row(matrix, flattening.flatten(vector, dtype)), matrix
         )
         return vectors.select(
-            has_factor, flattening.unflatten(flat, vector), metric.times_d(vector)
+            has_factor, flattening.unflatten(flat, vector), metric.times_diagonal(vector)
         )
 
     uneven = any_of(jnp.stack([any_of(leaf < 1) for leaf in learned.diagonal]))

@@ -13,7 +13,7 @@ from scg_jax._core import shards
 from scg_jax._core.static_tree import split
 from scg_jax._core.status import Status
 from scg_jax._implicit import nan_on_failure
-from scg_jax._implicit.tangents import Dependence, Tangents, at_solution
+from scg_jax._implicit.tangents import PerturbedTask, Tangents, at_solution
 from scg_jax._task.result import Result
 from scg_jax._task.state import State, contents_of, with_contents
 from scg_jax._task.task import Task
@@ -48,9 +48,9 @@ def _tangents(task: Task, dtask: Task, state: State, dummy: Array) -> tuple[Stat
     signal = nan_on_failure.signal(failed, dummy, given)
     contents = contents_of(state)
     x = [nan_on_failure.hold_if(failed, leaf) for leaf in contents.x]
-    dependence = _dependence(task, dtask, failed, max(SMALL, sum(leaf.size for leaf in x)))
-    if dependence.inputs:
-        found = at_solution(dependence, jax.lax.stop_gradient(task), x, state, failed, signal)
+    perturbed = _perturbed_task(task, dtask, failed, max(SMALL, sum(leaf.size for leaf in x)))
+    if perturbed.inputs:
+        found = at_solution(perturbed, jax.lax.stop_gradient(task), x, state, failed, signal)
     else:  # only the start or a limit varies, which a solution does not notice
         found = jax.tree.map(_zero, Tangents(x, state.fun, x, contents.aux))
     found = _spoil(failed, signal, found)
@@ -71,7 +71,7 @@ def _has_failed(state: State, best_effort: bool) -> Array:
     return (state.status != Status.CONVERGED) & (state.status != Status.PRECISION_LIMIT)
 
 
-def _dependence(task: Task, dtask: Task, failed: Array, small: int) -> Dependence:
+def _perturbed_task(task: Task, dtask: Task, failed: Array, small: int) -> PerturbedTask:
     """Cuts a failed solve off from its inputs, whose derivatives there may well be NaN."""
     leaves, static_tree = split(task.definition, lambda leaf: True)
     tangents = jax.tree.leaves(dtask.definition)
@@ -95,7 +95,7 @@ def _dependence(task: Task, dtask: Task, failed: Array, small: int) -> Dependenc
         return dataclasses.replace(task, **static_tree.fill(merged))
 
     cut = [jnp.where(failed, 0, tangents[i]) if is_own(leaves[i]) else tangents[i] for i in varying]
-    return Dependence(task_at, [held[i] for i in varying], cut)
+    return PerturbedTask(task_at, [held[i] for i in varying], cut)
 
 
 def _spoil(failed: Array, signal: Array, tree: Any) -> Any:

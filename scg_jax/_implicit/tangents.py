@@ -30,7 +30,7 @@ WORSE = 1e4  # times the least error that the gradient implies
 FURTHEST = 0.01  # relative to x
 
 
-class Dependence(NamedTuple):
+class PerturbedTask(NamedTuple):
     """A task as a function of the inputs that are being differentiated."""
 
     task_at: Callable[[list[Array]], Task]
@@ -49,7 +49,7 @@ class Tangents(NamedTuple):
 
 
 def at_solution(
-    on: Dependence, fixed: Task, x: Vector, state: State, failed: Array, signal: Array
+    on: PerturbedTask, fixed: Task, x: Vector, state: State, failed: Array, signal: Array
 ) -> Tangents:
     """`fixed` is the task as a constant. The linear solve's iterations are not differentiated."""
     at, state, inputs = jax.lax.stop_gradient((x, state, on.inputs))

@@ -41,15 +41,6 @@ def resolve_method(method: MethodLike) -> Method:
     )
 
 
-def has_own_rule(method: Method) -> bool:
-    return isinstance(method, CG) and callable(method.rule)
-
-
-def with_rule(method: Any, rule: Any) -> Method:
-    """The method with a traced rule in place of its own, or with none for None."""
-    return dataclasses.replace(method, rule=next(iter(RULES)) if rule is None else rule)
-
-
 def split_preconditioner(method: Method) -> tuple[Method, Callable[..., Any] | None]:
     if isinstance(method, SCG) and method.preconditioner is not None:
         return dataclasses.replace(method, preconditioner=None), method.preconditioner

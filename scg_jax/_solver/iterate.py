@@ -225,10 +225,8 @@ class Iterate(NamedTuple):
     def carrying(self, carried: tuple[Array, ...], pairs: SecantPairs | None) -> "Iterate":
         """With these for a `DirectionUpdate` to carry, and with nothing learned."""
         state = self.scalars
-        line, learning = (
-            state.line._replace(carried=carried),
-            no_learning(state.precision.dtype),
-        )
+        line = state.line._replace(carried=carried)
+        learning = no_learning(state.precision.dtype)
         scalars = dataclasses.replace(state, line=line, learning=learning)
         return self._replace(scalars=scalars, pairs=pairs, learned=None)
 

@@ -185,8 +185,8 @@ class BoxFace(Face):
         pairs = {
             "old_slope": (old, direction),
             "new_slope": (gradient, direction),
-            "old_gg": (old, point.metric.times_d(old)),
-            "dd": (direction, point.metric.over_d(direction)),
+            "old_gg": (old, point.metric.times_diagonal(old)),
+            "dd": (direction, point.metric.over_diagonal(direction)),
         }
         dtype = point.scalars.precision.dtype
         return {name: dot(*pair, dtype) for name, pair in pairs.items()}

@@ -162,10 +162,8 @@ def _follow(point: Iterate, model: QuadraticModel, face: Face) -> Iterate:
         backwards |= saddle & (slope == 0) & blocked
     h = face.admit(vectors.scale(jnp.where(backwards, 1.0, -1.0), model.direction))
     slope = -vectors.dot(gradient, h, dtype)
-    gg, dd = (
-        metric.of_gradients(gradient, gradient, dtype),
-        metric.of_steps(h, h, dtype),
-    )
+    gg = metric.of_gradients(gradient, gradient, dtype)
+    dd = metric.of_steps(h, h, dtype)
     usable = model.complete & ((slope < 0) | saddle) & (dd > 0) & (dd < jnp.inf)
 
     size, unit = metric.largest(point.x, dtype), state.line.unit

@@ -114,10 +114,10 @@ def inner_products(
     fun = trial.fun if search.model_step is None else search.model_step.fun
     gradient = modelled.blend(search.ratio, point.gradient, trial.gradient)
     face = region.face(x, gradient)
-    times_d = point.metric.kept_in_loop(search.alpha).times_d(face.keep(gradient))
-    cross = settings.dot(times_d, point.gradient, dtype)
+    times_diagonal = point.metric.kept_in_loop(search.alpha).times_diagonal(face.keep(gradient))
+    cross = settings.dot(times_diagonal, point.gradient, dtype)
     free = face.keep(trial.gradient)
-    gg = least_gg = settings.dot(free, times_d, dtype)
+    gg = least_gg = settings.dot(free, times_diagonal, dtype)
     if search.ratio is not None:
         gg, least_gg = modelled.squared_norms(search.ratio, cross, gg)
     # A tolerance is met only by the trial, which was evaluated.
@@ -125,10 +125,10 @@ def inner_products(
     projected = criteria.projected_gradient(tried, trial.gradient, state.next_unit, settings)
     h = settings.direction_update.preconditioned_gradient(
         NewPoint(
-            point=point,
+            origin=point,
             gradient=gradient,
             face=face,
-            times_d=times_d,
+            times_diagonal=times_diagonal,
             gg=gg,
             accepted=search.phase == Phase.ACCEPTED,
             failed=search.phase == Phase.FAILED,

@@ -23,7 +23,8 @@ from scg_jax._inputs.layout import Role
 from scg_jax._inputs.objective import trace_fun, trace_on_vectors
 from scg_jax._inputs.variables import Start, find_variables, to_floats
 from scg_jax._methods.base import Method, Step
-from scg_jax._methods.registry import has_own_rule, split_preconditioner, with_rule
+from scg_jax._methods.registry import split_preconditioner
+from scg_jax._methods.traced_rule import holds_function, with_rule
 from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.region import Box, Region, Subspace
 from scg_jax._task import observers
@@ -156,13 +157,16 @@ def build_task(
 def split_rule(
     method: Method, x: list[Any], value_dtype: Any, call: CallContext
 ) -> tuple[Method, Traced | None]:
-    """The method without any rule of the user's own, and that rule."""
-    if not has_own_rule(method):
+    """The method without any function of the user's, and if it had one, its traced rule."""
+    if not holds_function(method):
         return method, None
     scalar = _scalar(Precision.of(x, value_dtype).dtype, shards.axes_of(x))
     step = Step(*[scalar] * len(Step._fields))
-    rule = trace("The rule", lambda _, __, step: method.coefficients(step), [], (), step)
-    return with_rule(method, None), call.traced(rule)
+
+    def coefficients(_: Any, __: Any, step: Step) -> tuple[Any, ...]:
+        return tuple(jnp.asarray(part, step.dd.dtype) for part in method.coefficients(step))
+
+    return with_rule(method, None), call.traced(trace("The rule", coefficients, [], (), step))
 
 
 def _parts_of(start: Start | State) -> Start:

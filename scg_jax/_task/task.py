@@ -13,7 +13,7 @@ from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, Objective
 from scg_jax._methods.base import Method
-from scg_jax._methods.registry import with_rule
+from scg_jax._methods.traced_rule import with_rule
 from scg_jax._solver import loop, report, stages
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import CurvaturePlan

@@ -34,7 +34,7 @@ class Number(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class Rule:
+class DerivativeRule:
     """A datum: the parameters of a call that has a derivative rule of its own."""
 
     params: dict[str, Any]
@@ -49,13 +49,13 @@ class Callback:
     operands: tuple[Any, ...] = ()
 
 
-class Fixed(NamedTuple):
+class Constant(NamedTuple):
     """An operand whose value is part of the graph."""
 
     value: Any
 
 
-Operand = int | Fixed  # i is the i-th value that the graph works out, and ~i its i-th datum
+Operand = int | Constant  # i is the i-th value that the graph works out, and ~i its i-th datum
 
 
 class Operation(NamedTuple):
@@ -78,11 +78,11 @@ class Graph:
     data_size: int = dataclasses.field(compare=False)
 
     def run(self, data: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-        """In `data`, an array stands for each Number, and None for a Rule that is not needed."""
+        """In `data`, an array stands for each Number, and None for a rule that is not needed."""
         values = [shards.vary(*pair) for pair in zip(inputs, self.input_axes, strict=True)]
 
         def read(operand: Operand) -> Any:
-            if isinstance(operand, Fixed):
+            if isinstance(operand, Constant):
                 return operand.value
             return values[operand] if operand >= 0 else data[~operand]
 
@@ -121,7 +121,7 @@ def apply_rule(operation: Operation, data: Sequence[Any], operands: list[Any]) -
 
 def apply_jit(operation: Operation, data: Sequence[Any], operands: list[Any]) -> Sequence[Any]:
     (graph,) = operation.inner
-    if any(isinstance(datum, Rule | Callback) for datum in data):
+    if any(isinstance(datum, DerivativeRule | Callback) for datum in data):
         return graph.run(data, operands)
     return graph.jitted(list(data), operands)
 

@@ -16,7 +16,16 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from scg_jax._core import shards
 from scg_jax._tracing import graph as graphs
-from scg_jax._tracing.graph import Callback, Fixed, Graph, Key, Number, Operand, Operation, Rule
+from scg_jax._tracing.graph import (
+    Callback,
+    Constant,
+    DerivativeRule,
+    Graph,
+    Key,
+    Number,
+    Operand,
+    Operation,
+)
 from scg_jax._tracing.stock_rules import stock_name
 
 # XLA turns these powers into products and roots, which are many times faster.
@@ -30,16 +39,16 @@ CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
 class ParsedJaxpr(NamedTuple):
     graph: Graph
     data: list[Any]
-    code: list[Rule | Callback]  # all that it holds, even inside equations of unknown kinds
+    code: list[DerivativeRule | Callback]  # even those inside equations of unknown kinds
 
 
-class _Form(NamedTuple):
+class _Runner(NamedTuple):
     """How to run one equation."""
 
     apply: Callable[..., Sequence[Any]]
     params: dict[str, Any]
     jaxprs: Sequence[Any] = ()
-    data: Sequence[Number | Rule | Callback] = ()
+    data: Sequence[Number | DerivativeRule | Callback] = ()
 
 
 # JAX hands out the same jaxpr whenever it calls a jitted function again.
@@ -52,7 +61,7 @@ def read(closed: Any, outermost: bool = True) -> ParsedJaxpr:
     places = {variable: ~index for index, variable in enumerate(jaxpr.constvars[: len(data)])}
     places |= {variable: index for index, variable in enumerate(inputs)}
     parts: list[Hashable] = [variable.aval for variable in places]
-    code: list[Rule | Callback] = []
+    code: list[DerivativeRule | Callback] = []
     operations, count = [], len(inputs)
 
     def operand(atom: Any, equation: Any = None, position: int = 0) -> Operand:
@@ -61,7 +70,7 @@ def read(closed: Any, outermost: bool = True) -> ParsedJaxpr:
             return places[atom]
         if not _is_datum(atom, equation, position, outermost):
             parts.append((atom.aval, _contents(atom.val)))
-            return Fixed(atom.val)
+            return Constant(atom.val)
         kind: Any = atom.aval
         parts.append((kind.shape, kind.dtype))
         data.append(atom.val if kind.shape else Number(atom.val, kind.dtype))
@@ -69,20 +78,20 @@ def read(closed: Any, outermost: bool = True) -> ParsedJaxpr:
 
     for equation in jaxpr.eqns:
         operands = tuple(operand(atom, equation, at) for at, atom in enumerate(equation.invars))
-        form, first = _form_of(equation, outermost and _are_data(operands)), len(data)
-        data += form.data
-        code += [datum for datum in form.data if not isinstance(datum, Number)]
-        inner = [_read_nested(nested) for nested in form.jaxprs]
+        runner, first = _runner_for(equation, outermost and _are_data(operands)), len(data)
+        data += runner.data
+        code += [datum for datum in runner.data if not isinstance(datum, Number)]
+        inner = [_read_nested(nested) for nested in runner.jaxprs]
         for reading in inner:
             data += reading.data
             code += reading.code
         keys = tuple(reading.graph.key for reading in inner)
-        parts.append((equation.primitive, _freeze(form.params, code), keys, equation.ctx))
+        parts.append((equation.primitive, _freeze(runner.params, code), keys, equation.ctx))
         operations.append(
             Operation(
-                form.apply,
+                runner.apply,
                 equation.primitive,
-                form.params,
+                runner.params,
                 operands,
                 tuple(reading.graph for reading in inner),
                 slice(first, len(data)),
@@ -105,7 +114,7 @@ def by_value(reading: ParsedJaxpr) -> Key:
 
 
 def datum_by_value(datum: Any) -> Hashable:
-    if isinstance(datum, Rule):
+    if isinstance(datum, DerivativeRule):
         return None
     if isinstance(datum, Callback):
         return comparable(datum.function)
@@ -152,32 +161,32 @@ def _are_data(operands: tuple[Operand, ...]) -> bool:
     return all(isinstance(operand, int) and operand < 0 for operand in operands)
 
 
-def _form_of(equation: Any, acts_on_data: bool) -> _Form:
+def _runner_for(equation: Any, acts_on_data: bool) -> _Runner:
     name, params = equation.primitive.name, equation.params
     if name == "slice" and acts_on_data and params["strides"] is None:  # as in table[row]
         starts = [Number(np.int32(start), np.dtype("int32")) for start in params["start_indices"]]
-        return _Form(graphs.apply_slice, {"sizes": equation.outvars[0].aval.shape}, data=starts)
+        return _Runner(graphs.apply_slice, {"sizes": equation.outvars[0].aval.shape}, data=starts)
     if name == "jit" and not _fixes_shardings(params):
-        return _Form(graphs.apply_jit, {}, [params["jaxpr"]])
+        return _Runner(graphs.apply_jit, {}, [params["jaxpr"]])
     if name in ("custom_jvp_call", "custom_vjp_call"):
         jaxpr, stock = params["call_jaxpr"], stock_name(params)
-        rule = Rule(params, stock and (stock, by_value(_read_nested(jaxpr))))
-        return _Form(graphs.apply_rule, {}, [jaxpr], [rule])
+        rule = DerivativeRule(params, stock and (stock, by_value(_read_nested(jaxpr))))
+        return _Runner(graphs.apply_rule, {}, [jaxpr], [rule])
     if name in CALLBACKS:
         rest = {key: value for key, value in params.items() if key != "callback"}
-        return _Form(graphs.apply_callback, rest, data=[Callback(params["callback"])])
+        return _Runner(graphs.apply_callback, rest, data=[Callback(params["callback"])])
     if name == "cond" and not params.get("branches_platforms"):
-        return _Form(graphs.apply_cond, {}, params["branches"])
+        return _Runner(graphs.apply_cond, {}, params["branches"])
     if name == "while":
         counts = {"counts": (params["cond_nconsts"], params["body_nconsts"])}
-        return _Form(graphs.apply_while, counts, [params["cond_jaxpr"], params["body_jaxpr"]])
+        return _Runner(graphs.apply_while, counts, [params["cond_jaxpr"], params["body_jaxpr"]])
     if name == "scan" and (sizes := _scan_counts(params)):
         settings = {key: params[key] for key in ("length", "reverse", "unroll")}
-        return _Form(graphs.apply_scan, settings | {"counts": sizes}, [params["jaxpr"]])
+        return _Runner(graphs.apply_scan, settings | {"counts": sizes}, [params["jaxpr"]])
     if name == "remat2" and not params["differentiated"]:
         settings = {key: params[key] for key in ("policy", "prevent_cse")}
-        return _Form(graphs.apply_checkpoint, settings, [params["jaxpr"]])
-    return _Form(graphs.apply_primitive, params)
+        return _Runner(graphs.apply_checkpoint, settings, [params["jaxpr"]])
+    return _Runner(graphs.apply_primitive, params)
 
 
 def _fixes_shardings(params: dict[str, Any]) -> bool:
@@ -194,7 +203,7 @@ def _scan_counts(params: dict[str, Any]) -> tuple[int, ...] | None:
     return None
 
 
-def _freeze(param: Any, code: list[Rule | Callback]) -> Hashable:
+def _freeze(param: Any, code: list[DerivativeRule | Callback]) -> Hashable:
     """A parameter as a key. Any rules and callbacks inside it are added to `code`."""
     if param is None or isinstance(param, int | str | np.dtype):
         return param

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from scg_jax._core.cache import Cache
-from scg_jax._tracing.graph import Callback, Graph, Key, Number, Rule
+from scg_jax._tracing.graph import Callback, DerivativeRule, Graph, Key, Number
 from scg_jax._tracing.loans import Borrowed, Loan
 from scg_jax._tracing.reading import ParsedJaxpr, datum_by_value, read
 from scg_jax._tracing.summary import JaxprSummary, summary_of
@@ -27,8 +27,8 @@ class RawTrace(NamedTuple):
     summary: JaxprSummary
 
     @property
-    def rules(self) -> list[Rule]:
-        return [item for item in self.reading.code if isinstance(item, Rule)]
+    def rules(self) -> list[DerivativeRule]:
+        return [item for item in self.reading.code if isinstance(item, DerivativeRule)]
 
 
 def record(function: Callable[..., Any], given: list[Any], *inputs: Any) -> RawTrace:
@@ -107,7 +107,7 @@ def to_traced(
     sources: list[Any] = []
     held: list[Hashable] = []
     for datum in recording.reading.data:
-        if isinstance(datum, Rule):
+        if isinstance(datum, DerivativeRule):
             # A copy, as a program may be kept only for as long as the original is.
             sources.append(dataclasses.replace(datum) if keeps_rules else None)
         elif isinstance(datum, Callback) and lend is not None:

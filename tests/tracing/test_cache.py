@@ -288,6 +288,24 @@ def test_every_other_function_is_read_afresh_and_let_go():
     assert reference() is None
 
 
+def test_a_function_among_a_methods_parameters_is_read_afresh():
+    def solve(tau):
+        method = scg_jax.methods.DaiKou(tau=tau, eta=None, safeguarded=False)
+        return minimize(
+            lambda x: jnp.sum(jnp.cosh(x - np.arange(2) - 1)), X0, method=method, maxiter=2
+        ).x
+
+    def tau(step):
+        return table[0]
+
+    table = np.ones(1)
+    first = solve(tau)
+    table[0] = 3
+    second = solve(tau)
+    assert_allclose(second, solve(3.0))
+    assert not np.allclose(first, second)
+
+
 def test_a_jitted_objective_is_traced_once():
     traces = []
     fun = jax.jit(lambda x: traces.append(None) or distance(x, np.ones(2)))

@@ -20,7 +20,7 @@ from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, uphill
 from scg_jax._methods.base import Method
-from scg_jax._methods.registry import with_rule
+from scg_jax._methods.traced_rule import with_rule
 from scg_jax._solver import lane as lanes
 from scg_jax._solver import review as reviews
 from scg_jax._solver import stages

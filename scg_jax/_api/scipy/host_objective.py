@@ -81,7 +81,9 @@ class HostObjective:
         return self._estimate(x, value).gradient
 
     def _estimate(self, x: np.ndarray, value: float) -> Estimate:
-        estimate = self._differences.gradient(_Bound(self._fun, self._args), x, value, self.dtype)
+        estimate = self._differences.gradient(
+            _FunWithArgs(self._fun, self._args), x, value, self.dtype
+        )
         self.nfev, self.jac_error = self.nfev + estimate.values.size, estimate.error
         return estimate
 
@@ -102,7 +104,7 @@ class HostObjective:
         return self._estimate(x0, value).gradient
 
 
-class _Bound:
+class _FunWithArgs:
     """`fun` with its arguments, in a form that a pool of processes can pickle."""
 
     def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> None:

@@ -10,7 +10,7 @@ from scg_jax._api.scipy.host_loop import HostIterate
 from scg_jax._api.scipy.host_objective import HostObjective
 from scg_jax._core.memory import require_memory
 from scg_jax._implicit.inverse_hessian import MATRICES
-from scg_jax._solver.curvature.inverse import Solution, by_differences, invert
+from scg_jax._solver.curvature.inverse import FlatMinimum, by_differences, invert
 from scg_jax._solver.region import rests_on_bound
 
 
@@ -63,7 +63,7 @@ def lazy_inverse_hessian(
         if not success:
             return np.full((x.size, x.size), np.nan)
         pinned = rests_on_bound(lower, upper, x, jac, gtol)
-        at = Solution(x, end.fun, jac, ~(pinned[0] | pinned[1]), lower, upper)
+        at = FlatMinimum(x, end.fun, jac, ~(pinned[0] | pinned[1]), lower, upper)
         eps = float(np.finfo(objective.dtype).eps) ** (2 / 3 if objective.by_differences else 1)
         with np.errstate(all="ignore"):
             return invert(by_differences(gradients, at), at, eps, is_exact=False)[0]

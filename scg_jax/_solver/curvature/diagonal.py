@@ -103,8 +103,10 @@ def sample(point: Iterate, step_record: StepRecord, face: Face) -> Iterate:
     d, y = point.direction, face.keep(optax.tree.sub(point.gradient, window.gradient))
     weight = line.guess / typical / -line.slope
     window = window._replace(
-        steps=add(window.steps, d, point.metric.over_d(d), weight, following),
-        changes=add(window.changes, y, point.metric.times_d(y), before / step_record.sy, last),
+        steps=add(window.steps, d, point.metric.over_diagonal(d), weight, following),
+        changes=add(
+            window.changes, y, point.metric.times_diagonal(y), before / step_record.sy, last
+        ),
         gradient=vectors.select(following, point.gradient, window.gradient),
     )
     sampled = jnp.where(following, state.nit, state.learning.sampled)

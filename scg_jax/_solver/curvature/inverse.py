@@ -27,7 +27,7 @@ GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 Products = Callable[[Any, Any, Any], Any]
 
 
-class Solution(NamedTuple):
+class FlatMinimum(NamedTuple):
     """With x as one real array."""
 
     x: Any
@@ -43,7 +43,7 @@ def difference_step(eps: float) -> float:
     return eps ** (1 / 3)
 
 
-def by_differences(gradients: Callable[[Any], Any], at: Solution) -> Products:
+def by_differences(gradients: Callable[[Any], Any], at: FlatMinimum) -> Products:
     """Central differences of `gradients`, which takes and returns a row for each point."""
     xp = at.x.__array_namespace__()
 
@@ -60,7 +60,7 @@ def by_differences(gradients: Callable[[Any], Any], at: Solution) -> Products:
     return products
 
 
-def invert(products: Products, at: Solution, eps: float, is_exact: bool) -> tuple[Any, Any]:
+def invert(products: Products, at: FlatMinimum, eps: float, is_exact: bool) -> tuple[Any, Any]:
     """The inverse and its rank. `eps` is the relative error of a gradient."""
     x, free, xp = at.x, at.free, at.x.__array_namespace__()
     identity, error = xp.eye(len(x), dtype=x.dtype), eps if is_exact else eps ** (2 / 3)

@@ -40,7 +40,7 @@ EXPLORED = 1e-3  # the residual's share at which CG has seen enough, if nothing 
 LANCZOS = 30  # CG iterations after which the search for negative curvature counts as done
 
 
-class _Numbers(NamedTuple):
+class _KrylovScalars(NamedTuple):
     probes: Array
     sweeps_left: Array
     steps: Array  # of CG; -1 until the scaling has settled
@@ -64,7 +64,7 @@ class _Numbers(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    numbers: Packed[_Numbers]
+    numbers: Packed[_KrylovScalars]
     diagonal: list[Array]
     rows: list[Array]  # the mean size of each in this sweep, over `size`
     step: Vector
@@ -106,7 +106,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
     ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
     diagonal, count = point.metric.diagonal or ones, work.products
     xx = point.metric.of_steps(point.x, point.x, dtype)
-    numbers = _Numbers(
+    numbers = _KrylovScalars(
         probes=count, sweeps_left=count, steps=count - 1, size=one, typical=one, level=zero, xx=xx,
         gg=zero, rr=zero, gain=zero, curvature=one, length=zero, work=work,
     )  # fmt: skip
@@ -146,7 +146,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
     )
 
 
-def _step(carry: _Carry, now: _Numbers, product: Vector, eps: float) -> _Carry:
+def _step(carry: _Carry, now: _KrylovScalars, product: Vector, eps: float) -> _Carry:
     """One of CG, which changes nothing while the scaling is being settled."""
     metric, dtype, direction = Metric(carry.diagonal), now.rr.dtype, carry.direction
     bend, slope = (vectors.dot(direction, other, dtype) for other in (product, carry.residual))
@@ -170,7 +170,9 @@ def _step(carry: _Carry, now: _Numbers, product: Vector, eps: float) -> _Carry:
         numbers=pack(now, dtype),
         step=vectors.add_scaled(carry.step, alpha, direction),
         residual=residual,
-        direction=vectors.select(moving, optax.tree.sub(kept, metric.times_d(residual)), direction),
+        direction=vectors.select(
+            moving, optax.tree.sub(kept, metric.times_diagonal(residual)), direction
+        ),
     )
 
 

@@ -25,19 +25,19 @@ class Metric(NamedTuple):
         """Makes D seem to depend on a step >= 0, or XLA would hoist a wide copy out of the loop."""
         return Metric(self.diagonal and [jnp.where(step < 0, 1, leaf) for leaf in self.diagonal])
 
-    def times_d(self, gradient: Vector) -> Vector:
+    def times_diagonal(self, gradient: Vector) -> Vector:
         """D g."""
         return self._apply(jnp.multiply, gradient)
 
-    def over_d(self, step: Vector) -> Vector:
+    def over_diagonal(self, step: Vector) -> Vector:
         """D^-1 s."""
         return self._apply(jnp.divide, step)
 
     def of_gradients(self, left: Vector, right: Vector, dtype: Any) -> Array:
-        return vectors.dot(left, self.times_d(right), dtype)
+        return vectors.dot(left, self.times_diagonal(right), dtype)
 
     def of_steps(self, left: Vector, right: Vector, dtype: Any) -> Array:
-        return vectors.dot(left, self.over_d(right), dtype)
+        return vectors.dot(left, self.over_diagonal(right), dtype)
 
     def energy(self, step: Vector, stiffness: Array) -> Array:
         """The sum of |H_ii| s_i^2, where |H_ii| = stiffness / D_i. It is free of x's units."""

@@ -31,10 +31,8 @@ class CurvaturePlan(NamedTuple):
 
 def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> CurvaturePlan:
     """`work` is that of one value of the objective, as its `JaxprSummary` counts it."""
-    n, learns = (
-        flattening.size(x),
-        method.traits.learns_preconditioner and not preconditioned,
-    )
+    n = flattening.size(x)
+    learns = method.traits.learns_preconditioner and not preconditioned
     models = not method.traits.is_published
     # An objective that treats each variable alone gains little from a matrix, and is far cheaper.
     affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and work >= n * max(16, n / 64))

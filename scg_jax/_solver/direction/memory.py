@@ -19,7 +19,7 @@ from scg_jax._solver.direction.plain import (
     NewPoint,
     PreconditionedGradient,
 )
-from scg_jax._solver.direction.preconditioned import Downhill, descent_or_gradient
+from scg_jax._solver.direction.preconditioned import DescentCheck, descent_or_gradient
 from scg_jax._solver.direction.restart import has_entered_quadratic
 from scg_jax._solver.iterate import Iterate, Scalars, SecantPairs
 
@@ -27,7 +27,7 @@ LOOSE_SIGMA = 0.5
 
 
 class _Products(NamedTuple):
-    new: Downhill
+    new: DescentCheck
     scaled: Array
 
 
@@ -51,7 +51,7 @@ class LimitedMemory(DirectionUpdate):
         return point.carrying((zero > 0,), pairs)
 
     def preconditioned_gradient(self, new_point: NewPoint) -> PreconditionedGradient:
-        pairs = self._restart_if_due(_remember(new_point, self.method), new_point.point.scalars)
+        pairs = self._restart_if_due(_remember(new_point, self.method), new_point.origin.scalars)
         h, scaled = self._times_inverse_hessian(new_point, pairs)
         h, new = descent_or_gradient(h, new_point)
         scaled &= new.usable
@@ -117,8 +117,9 @@ class LimitedMemory(DirectionUpdate):
         vector, weights = shards.fori_loop(0 * count, count, newest_first, first)
         age = jnp.argmax(weights[:, 1] > 0).astype(count.dtype)
         z, scaled = pair(age)[1], weights[age, 1] > 0
-        metric = new_point.point.metric
-        vector, scale = metric.times_d(vector), 1 / (weights[age, 1] * dot(z, metric.times_d(z)))
+        metric = new_point.origin.metric
+        vector = metric.times_diagonal(vector)
+        scale = 1 / (weights[age, 1] * dot(z, metric.times_diagonal(z)))
         if self.precondition is not None:
             # z'P z would take a second application, so P's size along this vector stands in.
             weighted = face.keep(self.precondition(vector))
@@ -129,14 +130,14 @@ class LimitedMemory(DirectionUpdate):
 
 def _remember(new_point: NewPoint, method: Method) -> SecantPairs:
     """Add this step's pair. After any but an accepted step, all are forgotten."""
-    pairs, size = new_point.point.pairs, method.traits.memory
+    pairs, size = new_point.origin.pairs, method.traits.memory
     assert pairs is not None
     s, dtype = new_point.displacement(), pairs.sz.dtype
-    y = optax.tree.sub(new_point.gradient, new_point.point.gradient)
-    over_d = new_point.point.metric.over_d(s)
+    y = optax.tree.sub(new_point.gradient, new_point.origin.gradient)
+    over_diagonal = new_point.origin.metric.over_diagonal(s)
     t = weighted_mu(new_point.mu(), method.traits.secant_order, method.traits.negative_mu_weight)
-    t /= vectors.dot(s, over_d, dtype)
-    z = vectors.add_scaled(y, jnp.where(jnp.isfinite(t), t, 0), over_d)
+    t /= vectors.dot(s, over_diagonal, dtype)
+    z = vectors.add_scaled(y, jnp.where(jnp.isfinite(t), t, 0), over_diagonal)
     s, z, sz = jax.tree.map(
         lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, pairs.written % size, 0),
         pairs[:3],

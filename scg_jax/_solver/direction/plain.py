@@ -15,10 +15,10 @@ from scg_jax._solver.region import Face
 class NewPoint(NamedTuple):
     """Where a search ended. s and mu are functions, as only limited memory needs them."""
 
-    point: Iterate  # where it began
+    origin: Iterate  # where it began
     gradient: Vector
     face: Face
-    times_d: Vector  # D g+ on the face
+    times_diagonal: Vector  # D g+ on the face
     gg: Array  # g+'D g+ there
     accepted: Array
     failed: Array
@@ -52,7 +52,7 @@ class DirectionUpdate:
     def preconditioned_gradient(self, new_point: NewPoint) -> PreconditionedGradient:
         """h and its inner products: all the work on vectors."""
         return PreconditionedGradient(
-            None if new_point.point.learned is None else new_point.times_d
+            None if new_point.origin.learned is None else new_point.times_diagonal
         )
 
     def next_direction(

@@ -23,27 +23,28 @@ from scg_jax._solver.direction.plain import (
 from scg_jax._solver.iterate import Iterate
 
 
-class Downhill(NamedTuple):
+class DescentCheck(NamedTuple):
     usable: Array  # if not, the gradient has taken the place of h
     gh: Array
     hh: Array
 
 
-def descent_or_gradient(h: Vector, new_point: NewPoint) -> tuple[Vector, Downhill]:
+def descent_or_gradient(h: Vector, new_point: NewPoint) -> tuple[Vector, DescentCheck]:
     """h, or the gradient if -h is not clearly downhill or the last search failed."""
-    precision, gradient = new_point.point.scalars.precision, new_point.face.keep(new_point.gradient)
+    precision = new_point.origin.scalars.precision
+    gradient = new_point.face.keep(new_point.gradient)
     h = new_point.face.admit(h)
     gh = vectors.dot(gradient, h, precision.dtype)
-    hh = new_point.point.metric.of_steps(h, h, precision.dtype)
+    hh = new_point.origin.metric.of_steps(h, h, precision.dtype)
     steep = gh > precision.eps * jnp.sqrt(new_point.gg) * jnp.sqrt(hh)
     usable = steep & (hh > 0) & ~new_point.failed
-    fallback = (new_point.times_d, new_point.gg, new_point.gg)
+    fallback = (new_point.times_diagonal, new_point.gg, new_point.gg)
     h, gh, hh = vectors.select(usable, (h, gh, hh), fallback)
-    return h, Downhill(usable, gh, hh)
+    return h, DescentCheck(usable, gh, hh)
 
 
 class _Products(NamedTuple):
-    new: Downhill
+    new: DescentCheck
     cross: Array  # h+'g
     hd: Array
 
@@ -59,7 +60,7 @@ class Preconditioned(DirectionUpdate):
         return point.carrying((one, one, one > 0), None)
 
     def preconditioned_gradient(self, new_point: NewPoint) -> PreconditionedGradient:
-        point, face = new_point.point, new_point.face
+        point, face = new_point.origin, new_point.face
         h, new = descent_or_gradient(self.apply(face.keep(new_point.gradient)), new_point)
         cross, hd = (
             vectors.dot(h, old, point.scalars.precision.dtype)
