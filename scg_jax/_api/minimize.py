@@ -100,6 +100,7 @@ def minimize(
     else:
         result = call.run(solve_programs.solve, task)
     if options.hess_inv:
+        supervisor.checkpoint(lambda: result)  # as the Hessian may take long
         bare = task.without(*inverse_hessian.UNREAD)
         result = inverse_hessian.added_to(result, call, inverse_hessian.inverse_hessian, bare)
     call.finish(result, is_watched=bool(task.callback or task.progress))

@@ -86,6 +86,7 @@ def multistart(
         else:
             result = _solve_from_host(columns, template, devices, supervisor, call)
         if checked.hess_inv:
+            supervisor.checkpoint(lambda: result)  # as the Hessians may take long
             result = inverse_hessian.added_to(result, call, invert_hessians, columns, template)
     call.finish(result, is_watched=bool(checked.callback or checked.progress))
     supervisor.checkpoint(lambda: result)

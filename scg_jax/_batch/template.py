@@ -15,9 +15,11 @@ from scg_jax._batch.rows import take_rows
 from scg_jax._batch.schedule import Schedule, choose
 from scg_jax._batch.task_batch import TaskBatch
 from scg_jax._batch.vmap_rule import UnpaddedRows
+from scg_jax._core import shards
 from scg_jax._core.cache import Cache
-from scg_jax._core.memory import map_in_batches
+from scg_jax._core.mapping import Skip, map_in_batches
 from scg_jax._core.static_tree import Row, StaticTree, is_array, split
+from scg_jax._core.status import Status
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs import narrowing
 from scg_jax._inputs.arguments import as_args, check_data
@@ -65,6 +67,8 @@ def build_template(
 
 
 def _to_columns(x0s: Any, fixed: Any, batched_args: Any) -> tuple[list[Any], StaticTree]:
+    if isinstance(x0s, State) and not x0s.status.ndim:
+        raise ValueError("x0s is the state of one solve, not of a batch. Resume it with minimize.")
     batched_args = tuple(map(numbers_to_arrays, as_args(batched_args)))
     named = {"x0s": x0s.x if isinstance(x0s, State | Result) else numbers_to_arrays(x0s)}
     _check_batch_sizes(named | {"batched_args": batched_args})
@@ -108,20 +112,24 @@ def map_tasks(
     template: BatchTemplate,
     at_once: int,
     *others: Any,
+    skip: Skip | None = None,
 ) -> Any:
-    """`function(task, *rows of the others)` for every start."""
+    """`function(task, *rows of the others)` for every start. `skip` sees `(columns, *others)`."""
 
     def on_row(rows: tuple[Any, ...]) -> Any:
         return function(template.task_for(rows[0]), *rows[1:])
 
     if any(jax.typeof(column).sharding.mesh.size > 1 for column in columns):
         return jax.vmap(on_row)((columns, *others))  # a loop over the rows would gather them
-    return map_in_batches(on_row, (columns, *others), at_once)
+    with shards.solving_along(template.task.axes):
+        return map_in_batches(on_row, (columns, *others), at_once, skip)
 
 
 def invert_hessians(columns: list[Array], template: BatchTemplate, states: State) -> InverseHessian:
-    at_once = inverse_hessian.solves_at_once(template.example(columns))
-    return map_tasks(inverse_hessian.inverse_hessian, columns, template, at_once, states)
+    example = template.example(columns)
+    at_once = inverse_hessian.solves_at_once(example)
+    skip = Skip(lambda rows: rows[1].status != Status.CONVERGED, inverse_hessian.failed(example))
+    return map_tasks(inverse_hessian.inverse_hessian, columns, template, at_once, states, skip=skip)
 
 
 def solve_on_devices(

@@ -1,21 +1,9 @@
-"""Keeps work within the device's memory, and refuses what cannot fit before it is allocated."""
+"""Refuses what the device has no room for, before anything is allocated."""
 
 import math
 import os
-from collections.abc import Callable
-from typing import Any
 
 import jax
-
-WORKING_BYTES = 2**26  # for the evaluations that are made at once
-
-
-def map_in_batches(function: Callable[[Any], Any], inputs: Any, size: int) -> Any:
-    if size <= 1:
-        return jax.lax.map(function, inputs)
-    if size >= len(jax.tree.leaves(inputs)[0]):
-        return jax.vmap(function)(inputs)
-    return jax.lax.map(function, inputs, batch_size=size)
 
 
 def require_memory(needed: float, what: str, advice: str) -> None:

@@ -9,7 +9,8 @@ import optax
 from jax import Array
 
 from scg_jax._core import flattening
-from scg_jax._core.memory import map_in_batches, require_memory
+from scg_jax._core.mapping import map_in_batches
+from scg_jax._core.memory import require_memory
 from scg_jax._core.precision import Precision
 from scg_jax._core.status import Status
 from scg_jax._inputs.objective import Objective
@@ -44,11 +45,16 @@ def added_to(
     return Result(result.success, with_contents(result.state, inverse_hessian=found))
 
 
+def failed(task: Task) -> InverseHessian:
+    """What `inverse_hessian` gives for a solve that has not succeeded."""
+    n, dtype = _size_and_dtype(task)
+    return InverseHessian(jnp.full((n, n), jnp.nan, dtype), jnp.int32(-1))
+
+
 def require_room(task: Task, solves: int = 1) -> None:
-    x = task.variables
-    n, itemsize = flattening.size(x), Precision.of(x, task.output_shapes[0].dtype).dtype.itemsize
+    n, dtype = _size_and_dtype(task)
     require_memory(
-        (MATRICES + solves) * n**2 * itemsize,
+        (MATRICES + solves) * n**2 * dtype.itemsize,
         f"hess_inv for {n:,} variables" + f" in each of {solves:,} solves" * (solves > 1),
         "Leave it out, or hold most of the variables with fixed=.",
     )
@@ -68,10 +74,10 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
     is_exact = task.objective.jac_derivative(contents.x) is not None
 
     @jax.custom_jvp
-    def inverse(objective: Objective, at: FlatMinimum, failed: Array) -> InverseHessian:
+    def inverse(objective: Objective, at: FlatMinimum, has_failed: Array) -> InverseHessian:
         matrix, rank = invert(_products(objective, at, like), at, precision.eps, is_exact)
-        rank = jnp.where(failed, -1, rank).astype(jnp.int32)
-        return InverseHessian(jnp.where(failed, jnp.nan, matrix), rank)
+        rank = jnp.where(has_failed, -1, rank).astype(jnp.int32)
+        return InverseHessian(jnp.where(has_failed, jnp.nan, matrix), rank)
 
     @inverse.defjvp
     def rule(primals: Any, tangents: Any) -> Any:
@@ -90,6 +96,11 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
         return found, InverseHessian(change, jax.custom_derivatives.zero_from_primal(found.rank))
 
     return inverse(task.objective, at, state.status != Status.CONVERGED)
+
+
+def _size_and_dtype(task: Task) -> tuple[int, Any]:
+    x = task.variables
+    return flattening.size(x), Precision.of(x, task.output_shapes[0].dtype).dtype
 
 
 def _flat_solution(task: Task, contents: Contents, fun: Array, dtype: Any) -> FlatMinimum:

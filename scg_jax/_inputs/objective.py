@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from scg_jax._core.memory import WORKING_BYTES
+from scg_jax._core.mapping import WORKING_BYTES
 from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._core.vectors import Vector, scale
 from scg_jax._inputs.arguments import trace

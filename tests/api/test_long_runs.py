@@ -16,6 +16,7 @@ from helpers import LEAN, ROOT, assert_same_run, no_compiling, rosen
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scg_jax import Status, load, minimize, multistart
+from scg_jax._implicit import inverse_hessian
 from scg_jax._task import supervisor
 
 QUICK = {"gtol": 1e-6, "method": "prp+"}
@@ -75,6 +76,18 @@ def test_ctrl_c_ends_a_solve_and_writes_the_checkpoint(tmp_path, monkeypatch):
     saved = load(tmp_path / "a")
     assert saved.status == Status.RUNNING and saved.nit >= 20_000
     assert_allclose(saved.fun, narrow_bowl(saved.x))
+
+
+@pytest.mark.parametrize(("solve", "x0"), [(minimize, STARTS[0]), (multistart, STARTS)])
+def test_ctrl_c_during_the_hessian_keeps_the_solve(solve, x0, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(inverse_hessian, "added_to", interrupt)
+    options = LEAN_RUN | {"schedule": "serial"} if solve is multistart else {}
+    with pytest.raises(KeyboardInterrupt):
+        solve(rosen, x0, hess_inv=True, checkpoint=tmp_path / "a", **options)
+    assert load(tmp_path / "a").success.all()
 
 
 @pytest.mark.slow

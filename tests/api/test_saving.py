@@ -144,24 +144,29 @@ def test_a_loaded_success_does_not_stand_under_another_mask_or_outside_new_bound
 
 
 def test_a_loaded_batch_solves_again_the_starts_whose_data_has_changed(tmp_path):
-    def solve(x0s, centres, floors):
-        def bowl(x, centre, floor):
-            return jnp.sum((x - centre) ** 2) + floor
+    def bowl(x, centre, floor, tag):
+        return jnp.sum((x - centre) ** 2) + floor, (tag, x / 3 + tag)
 
-        return multistart(bowl, x0s, batched_args=(centres, floors), **LEAN)
+    def solve(x0s, time_limit=1e6):
+        options = LEAN | {"has_aux": True, "time_limit": time_limit}
+        return multistart(bowl, x0s, batched_args=(centres, floors, tags), **options)
 
-    centres, floors = RNG.normal(size=(5, 2)), np.array([0, 0, 1e6, 0, np.nan])
-    batch = solve(centres, centres, floors)
-    assert list(batch.success) == [True] * 4 + [False]
+    centres, tags = RNG.normal(size=(6, 2)), np.arange(6)
+    floors = np.array([0, 0, 1e6, 0, 0, np.nan])
+    batch = solve(centres)
+    assert list(batch.success) == [True] * 5 + [False]
     save(tmp_path / "batch.npz", batch)
     centres[1] += 1
     centres[2] += 1e-6  # which f is too coarse to show
-    floors[3:] = 7
-    resumed = solve(load(tmp_path / "batch.npz").state, centres, floors)
+    tags[3], floors[4:] = -1, 7
+    waiting, resumed = (solve(load(tmp_path / "batch.npz").state, limit) for limit in (0, 1e6))
+    assert_array_equal(waiting.status[1:], Status.TIME_LIMIT)
     assert_array_equal(resumed.success, np.abs(resumed.x - centres).max(axis=1) <= 1e-8 / 2)
-    assert_allclose(resumed.jac, 2 * (resumed.x - centres), atol=1e-12)
-    assert_allclose(resumed.fun, floors, atol=1e-12)
-    assert_same_fields(resumed[0], batch[0])
+    for result in (waiting, resumed):
+        assert_allclose(result.jac, 2 * (result.x - centres), atol=1e-12)
+        assert_allclose(result.fun, np.sum((result.x - centres) ** 2, 1) + floors, atol=1e-12)
+        assert_array_equal(result.aux[0], tags)
+        assert_same_fields(result[0], batch[0])
 
 
 @pytest.mark.parametrize("earlier", [{"bounds": (0, 1)}, {"gtol": 1e-2}])
@@ -180,6 +185,16 @@ def test_without_a_gtol_a_loaded_success_stands_only_at_a_minimum(earlier, tmp_p
     assert resumed.success.all()
     assert_allclose(resumed.x, centres, atol=1e-7)
     assert resumed.nfev[0] == batch.nfev[0]
+
+
+@pytest.mark.slow
+def test_a_loaded_success_does_not_stand_at_what_is_now_a_maximum(tmp_path):
+    def solve(x0s, sign):
+        return multistart(lambda x, sign: sign * jnp.sum((x - 1) ** 2), x0s, sign)
+
+    save(tmp_path / "batch.npz", solve(np.ones((2, 2)), 1.0))
+    state = load(tmp_path / "batch.npz").state
+    assert solve(state, 1.0).success.all() and not solve(state, -1.0).success.any()
 
 
 def test_like_may_hold_shapes_in_place_of_arrays():
@@ -260,6 +275,8 @@ def test_bad_arguments_are_refused(tmp_path):
         save(tmp_path / "state.npz", result.state)
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda result: save(tmp_path / "traced.npz", result))(result)
+    with pytest.raises(ValueError, match="state of one solve"):
+        multistart(line_misfit, result.state)
     with pytest.raises(FileNotFoundError):
         load(tmp_path / "missing.npz")
     assert_array_equal(os.listdir(tmp_path), [])

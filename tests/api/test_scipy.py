@@ -57,6 +57,16 @@ def test_hess_inv_is_the_true_one_and_costs_nothing_until_it_is_used(jac):
     assert np.isnan(solve(rosen, jac=jac, options={"maxiter": 2}).hess_inv.todense()).all()
 
 
+def test_hess_inv_is_refused_once_the_objective_has_changed():
+    weights = np.ones(3)
+    result = solve(lambda x, weights: weights @ (x - 2) ** 2, args=(weights,))
+    weights *= 4
+    with pytest.raises(ValueError, match="changed since the solve"):
+        result.hess_inv.todense()
+    weights /= 4
+    assert_allclose(result.hess_inv.todense(), np.eye(3) / 2, atol=1e-5)
+
+
 def test_hess_inv_of_an_exact_fit_with_a_coefficient_of_zero():
     def fun(x, matrix):
         residuals = matrix @ (x - np.array([1, 0, 3]))

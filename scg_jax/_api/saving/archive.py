@@ -16,6 +16,7 @@ FORMAT, VERSION = "scg_jax result", 1
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """The old file gives way only to a new one that is whole, and on the disk."""
+    jax.block_until_ready(arrays)  # unlike a copy to NumPy, this wait ends at Ctrl-C
     stored = {name: _to_numpy(array) for name, array in arrays.items()}
     dtypes = {name: dtype for name, (_, dtype) in stored.items() if dtype is not None}
     header = {"format": FORMAT, "version": VERSION, "dtypes": dtypes, **header}

@@ -1,5 +1,6 @@
 """An objective as SciPy's users write it, as functions of NumPy arrays that count their calls."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 from scg_jax._api.scipy.autodiff import Autodiff, try_autodiff
 from scg_jax._api.scipy.differences import Differences, Estimate
 from scg_jax._tracing.call import CallContext
+
+SAME_VALUE = 1e-5  # relative; it allows for an objective that holds an iterative solver
 
 
 class HostObjective:
@@ -32,6 +35,7 @@ class HostObjective:
             self._autodiff = try_autodiff(fun, x0, args, call)
         if self._autodiff is not None:
             self._start = self._autodiff.first
+        self._at_x0 = x0.copy(), _as_float(self._start[0])
         is_narrow = getattr(self._start[0], "dtype", None) == np.float32
         self.dtype: Any = np.dtype(np.float32 if is_narrow else np.float64)
         self.jac_error = 0.0  # what rounding may have done to the last gradient
@@ -60,6 +64,14 @@ class HostObjective:
             value, jac = self.value(x), None
         value = _as_float(value)
         return value, _as_vector(self._untraced_jac(x, value) if jac is None else jac, x)
+
+    def has_changed(self, x: np.ndarray, value: float) -> bool:
+        """Whether its values at x0 and at x are no longer those that the solve saw."""
+        floor = np.finfo(self.dtype).eps * abs(self._at_x0[1])
+        return any(
+            not math.isclose(self.value(point), old, rel_tol=SAME_VALUE, abs_tol=floor)
+            for point, old in (self._at_x0, (x, value))
+        )
 
     def hessian(self, x: np.ndarray, jac: np.ndarray) -> np.ndarray:
         """By forward differences of n more gradients."""

@@ -62,6 +62,11 @@ def lazy_inverse_hessian(
         require_memory(MATRICES * 8 * x.size**2, f"hess_inv for {x.size:,} variables", "")
         if not success:
             return np.full((x.size, x.size), np.nan)
+        if objective.has_changed(x, end.fun):
+            raise ValueError(
+                "hess_inv is worked out at its first use, and the objective or its args have "
+                "changed since the solve. Call result.hess_inv.todense() before they do."
+            )
         pinned = rests_on_bound(lower, upper, x, jac, gtol)
         at = FlatMinimum(x, end.fun, jac, ~(pinned[0] | pinned[1]), lower, upper)
         eps = float(np.finfo(objective.dtype).eps) ** (2 / 3 if objective.by_differences else 1)

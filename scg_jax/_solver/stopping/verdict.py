@@ -1,5 +1,6 @@
 """Whether the way that a saved solve ended still stands under this call's objective and options."""
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -7,16 +8,19 @@ from jax import Array
 from scg_jax._core import vectors
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
-from scg_jax._inputs.objective import Evaluator
+from scg_jax._inputs.objective import Evaluation, Evaluator
 from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, noise
 
 
-def still_stands(saved: Iterate, objective: Evaluator, settings: Settings) -> Array:
-    """From two gradients: at x, and a short step downhill, which shows the size of rounding errors.
+def recheck(
+    saved: Iterate, objective: Evaluator, settings: Settings
+) -> tuple[Array, Vector, Evaluation]:
+    """Whether it stands; x within the bounds; and the evaluation there.
 
-    A false alarm costs only a short solve from x.
+    A second evaluation, a short step downhill, shows the size of rounding errors. A false alarm
+    costs only a short solve from x.
     """
     state, dtype = saved.scalars, saved.scalars.precision.dtype
 
@@ -24,32 +28,48 @@ def still_stands(saved: Iterate, objective: Evaluator, settings: Settings) -> Ar
         return vectors.dot(list(map(jnp.abs, left)), list(map(jnp.abs, right)), dtype)
 
     x, share = settings.region.project(saved.x), state.precision.eps**0.5
-    fun, gradient, _ = objective.evaluate(x, state.line.unit)
+    fun, gradient, aux = here = objective.evaluate(x, state.line.unit)
     near = settings.region.project(_downhill(x, gradient, share))
-    y = optax.tree.sub(objective.evaluate(near, state.line.unit).gradient, gradient)
-    s, y = optax.tree.sub(near, x), [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in y]
+    there = objective.evaluate(near, state.line.unit)
+    s, y = optax.tree.sub(near, x), optax.tree.sub(there.gradient, gradient)
+    y = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in y]
 
     energy, sensitivity = dot_of_sizes(x, y) / share, dot_of_sizes(x, gradient)
     level = noise.at_minimum(state, energy) + noise.from_rounding_x(state, sensitivity)
+    slope_level = noise.in_slope_along_x(state, energy, sensitivity)
     slope_change = dot_of_sizes(x, optax.tree.sub(gradient, saved.gradient))
     is_same = (fun == state.fun) | (jnp.abs(noise.change_to(fun, state)) <= level)
-    is_same &= slope_change <= noise.in_slope_along_x(state, energy, sensitivity)
+    is_same &= slope_change <= slope_level
+    for old, new, nearby in zip(saved.aux, aux, there.aux, strict=True):
+        is_same &= _agrees(old, new, nearby, share)
     if criteria.has_gtol(settings):
         largest = criteria.optimality(saved._replace(gradient=gradient), settings)
         is_minimum = criteria.is_converged(state, settings, largest)
     else:  # no line promises more than the Newton step did, whose gain was within the noise
         gain = dot_of_sizes(s, gradient) ** 2 / (2 * dot_of_sizes(s, y))
         is_minimum = ~(gain > level) | noise.has_vanished(state, jnp.ones((), dtype))
+        is_minimum &= vectors.dot(s, y, dtype) >= -share * slope_level - level
 
     is_finite = jnp.isfinite(fun) & jnp.isfinite(vectors.max_abs(x + gradient, dtype))
     is_outside = vectors.max_abs(optax.tree.sub(x, saved.x), dtype) > 0
     stands = is_same & (is_minimum | (state.status != Status.CONVERGED))
-    return jnp.where(state.status == Status.NONFINITE, ~is_finite, stands) & ~is_outside
+    return jnp.where(state.status == Status.NONFINITE, ~is_finite, stands) & ~is_outside, x, here
+
+
+def _agrees(old: Array, new: Array, nearby: Array, share: float) -> Array:
+    """Whether an array of aux has changed by no more than the step changes it."""
+    if not jax.dtypes.issubdtype(new.dtype, jnp.inexact):
+        return jnp.all((old == new) | (nearby != new))
+    leeway = jnp.abs(nearby - new) + share * jnp.abs(new)
+    leeway = jnp.max(leeway, where=jnp.isfinite(leeway), initial=0)
+    return jnp.all((old == new) | (jnp.abs(old - new) <= leeway) | jnp.isnan(old) & jnp.isnan(new))
 
 
 def _downhill(x: Vector, gradient: Vector, share: float) -> Vector:
     """Each variable moves by that share of itself, or of 1 if it is 0."""
-    return [
-        leaf - share * jnp.sign(g) * jnp.where(leaf == 0, 1, jnp.abs(leaf)).astype(leaf.dtype)
-        for leaf, g in zip(x, gradient, strict=True)
-    ]
+
+    def move(leaf: Array, g: Array) -> Array:
+        size = jnp.where(leaf == 0, 1, jnp.abs(leaf)).astype(leaf.dtype)
+        return leaf - share * size * jnp.where(g == 0, 1, jnp.sign(g))
+
+    return list(map(move, x, gradient))
