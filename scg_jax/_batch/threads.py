@@ -22,10 +22,11 @@ from scg_jax._batch.template import BatchTemplate
 from scg_jax._core import flattening
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
-from scg_jax._task.supervisor import SLICE_SECONDS, Supervisor
+from scg_jax._task.supervisor import Supervisor
 from scg_jax._tracing.call import CallContext
 
 SHORTEST_SECONDS = 0.004  # of a chunk; each costs half a millisecond
+LONGEST_SECONDS = 0.25
 FIRST_CHUNK = 32  # the most rows before their speed is known
 REFILLS = 4  # the fewest starts in a chunk for each lane, as a pool idles while it drains
 CPU_CAPACITY, ACCELERATOR_CAPACITY = 8192, 2**18
@@ -154,7 +155,7 @@ class _Chunks:
             return min(FIRST_CHUNK, share // FIRST_CHUNK)
         shortest = min(share, int(SHORTEST_SECONDS * rate))
         balanced = left // self._workers if left > 2 * shortest else min(left, share)
-        return min(balanced, int(SLICE_SECONDS * rate))
+        return min(balanced, int(LONGEST_SECONDS * rate))
 
 
 def _run_in_threads(

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator
 
 from scg_jax._task.result import Result
 
-SLICE_SECONDS = 0.25  # how long the host waits to have a solve back
+# How long the host waits to have a solve back. Each slice allocates its scratch anew, which for
+# millions of variables costs a CPU about as much as an iteration.
+SLICE_SECONDS = 1.0
 CHECKPOINT_SECONDS = 55.0  # which leaves a few of the minute for the writing
 
 
@@ -27,7 +29,8 @@ class Supervisor:
         return time.monotonic() >= self._deadline
 
     def slice_length(self, iterations_per_second: float) -> int:
-        seconds = min(SLICE_SECONDS, self._deadline - time.monotonic())
+        """At most half of the time that is left, as the iterations may slow down."""
+        seconds = min(SLICE_SECONDS, (self._deadline - time.monotonic()) / 2)
         return max(1, int(iterations_per_second * seconds))
 
     @contextlib.contextmanager

@@ -67,6 +67,8 @@ class HostObjective:
 
     def has_changed(self, x: np.ndarray, value: float) -> bool:
         """Whether its values at x0 and at x are no longer those that the solve saw."""
+        if self._autodiff is not None:  # which has kept its data
+            return False
         floor = np.finfo(self.dtype).eps * abs(self._at_x0[1])
         return any(
             not math.isclose(self.value(point), old, rel_tol=SAME_VALUE, abs_tol=floor)
@@ -93,9 +95,8 @@ class HostObjective:
         return self._estimate(x, value).gradient
 
     def _estimate(self, x: np.ndarray, value: float) -> Estimate:
-        estimate = self._differences.gradient(
-            _FunWithArgs(self._fun, self._args), x, value, self.dtype
-        )
+        fun = _FunWithArgs(self._fun, self._args)
+        estimate = self._differences.gradient(fun, x, value, self.dtype)
         self.nfev, self.jac_error = self.nfev + estimate.values.size, estimate.error
         return estimate
 
