@@ -8,7 +8,6 @@ import optax
 from jax import Array
 
 from scg_jax._batch.template import BatchTemplate, map_tasks
-from scg_jax._core import shards
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import select
 from scg_jax._solver.stopping.verdict import recheck
@@ -43,9 +42,6 @@ def _recheck_row(task: Task) -> Any:
     """An outdated start gets its new values now, as a limit may end it before it is evaluated."""
     task = jax.lax.stop_gradient(task)
     saved = cast(State, task.start)
-    with shards.solving_along(task.axes):
-        stands, x, (fun, gradient, aux) = recheck(
-            to_iterate(saved), task.objective, task.settings()
-        )
+    stands, x, (fun, gradient, aux) = recheck(to_iterate(saved), task.objective, task.settings())
     reopened = (jnp.int32(Status.RUNNING), x, fun, optax.tree.conj(gradient), aux)
     return select(stands | (saved.nfev == 0), _checked_fields(saved), reopened)

@@ -119,9 +119,9 @@ def map_tasks(
     def on_row(rows: tuple[Any, ...]) -> Any:
         return function(template.task_for(rows[0]), *rows[1:])
 
-    if any(jax.typeof(column).sharding.mesh.size > 1 for column in columns):
-        return jax.vmap(on_row)((columns, *others))  # a loop over the rows would gather them
     with shards.solving_along(template.task.axes):
+        if any(jax.typeof(column).sharding.mesh.size > 1 for column in columns):
+            return jax.vmap(on_row)((columns, *others))  # a loop over the rows would gather them
         return map_in_batches(on_row, (columns, *others), at_once, skip)
 
 
