@@ -93,10 +93,10 @@ def minimize(
     # One program shards its state best, so a sharded solve is cut into slices only if it must be.
     sharding = _sharding_of(task) if call.is_plain else None
     if call.is_plain and sharding is None:
-        result = solve_in_slices(task, supervisor, call.has_lent)
+        result = solve_in_slices(task, supervisor, call.calls_python)
     elif supervisor.needs_clock:
         with _on_mesh_of(sharding):
-            result = solve_in_slices(task, supervisor, call.has_lent)
+            result = solve_in_slices(task, supervisor, call.calls_python)
     else:
         result = call.run(solve_programs.solve, task)
     if options.hess_inv:

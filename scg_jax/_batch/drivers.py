@@ -104,10 +104,10 @@ def _advance(apply: Apply, batch: Lane, passes: int, tasks: TaskBatch) -> Lane:
         return batch
     rescaling = jnp.any(review.is_rescale_due(batch.point.scalars))
     batch = update_if(rescaling, lambda batch: apply(_rescale, batch), batch)
-    # An examination costs as much for one lane as for all, so the first few wait for company.
+    # An examination costs as much for one lane as for all, so wait until enough lanes need one.
     waiting = jnp.sum(review.is_examination_due(batch.point.scalars))
-    crowded = (waiting > 0) & (WAITING_SHARE * waiting >= jnp.sum(batch.live))
-    return update_if(crowded, lambda batch: apply(_examine, batch), batch)
+    enough = (waiting > 0) & (WAITING_SHARE * waiting >= jnp.sum(batch.live))
+    return update_if(enough, lambda batch: apply(_examine, batch), batch)
 
 
 def _begin(task: Task) -> Lane:

@@ -16,7 +16,7 @@ from jax import Array
 from scg_jax._core import shards
 
 
-def signal(failed: Array, dummy: Array, tangents: list[Array]) -> Array:
+def alarm(failed: Array, dummy: Array, tangents: list[Array]) -> Array:
     """The dummy's tangent: positive if the solve failed and any of these tangents is not zero."""
     marks = [_mark(failed, tangent, forward=1.0, backward=jnp.nan) for tangent in tangents]
     return dummy * sum(
@@ -24,17 +24,17 @@ def signal(failed: Array, dummy: Array, tangents: list[Array]) -> Array:
     )
 
 
-def spoil(failed: Array, signal: Array, tangents: list[Array]) -> list[Array]:
+def spoil(failed: Array, alarm: Array, tangents: list[Array]) -> list[Array]:
     """The outputs' tangents, which are NaN if the signal is set."""
     marks = [
-        _mark(failed, tied, jnp.nan, 1.0) for tied in tie(signal, map(jnp.zeros_like, tangents))
+        _mark(failed, tied, jnp.nan, 1.0) for tied in tie(alarm, map(jnp.zeros_like, tangents))
     ]
     return [jnp.where(failed, mark, tangent) for mark, tangent in zip(marks, tangents, strict=True)]
 
 
-def tie(signal: Array, arrays: Iterable[Array]) -> list[Array]:
+def tie(alarm: Array, arrays: Iterable[Array]) -> list[Array]:
     """The arrays plus the signal, which changes nothing unless the solve has failed."""
-    return [array + signal.astype(array.dtype) for array in arrays]
+    return [array + alarm.astype(array.dtype) for array in arrays]
 
 
 def hold_if(failed: Array, value: Array) -> Array:

@@ -34,7 +34,7 @@ class LearnedCurvature(NamedTuple):
 
     def is_anchored(self, x: Vector, b: Vector) -> Array:
         """Whether the x of H x = b keeps out of directions in which the solution is itself lost."""
-        return ~(jnp.abs(vectors.dot(x, b, self.loose.dtype)) < self.metric.energy(x, self.loose))
+        return ~(jnp.abs(vectors.dot(x, b, self.loose.dtype)) < self.metric.xhx(x, self.loose))
 
 
 def learned_curvature(point: Iterate, examined: bool) -> LearnedCurvature | None:

@@ -45,24 +45,24 @@ def differentiable(run: Callable[..., Result], task: Task, *extras: Any) -> Resu
 def _tangents(task: Task, dtask: Task, state: State, dummy: Array) -> tuple[State, Array]:
     failed = _has_failed(state, task.derivative.best_effort)
     given = [tangent for tangent in jax.tree.leaves(dtask) if _is_perturbed(tangent)]
-    signal = nan_on_failure.signal(failed, dummy, given)
+    alarm = nan_on_failure.alarm(failed, dummy, given)
     contents = contents_of(state)
     x = [nan_on_failure.hold_if(failed, leaf) for leaf in contents.x]
     perturbed = _perturbed_task(task, dtask, failed, max(SMALL, sum(leaf.size for leaf in x)))
     if perturbed.inputs:
-        found = at_solution(perturbed, jax.lax.stop_gradient(task), x, state, failed, signal)
+        found = at_solution(perturbed, jax.lax.stop_gradient(task), x, state, failed, alarm)
     else:  # only the start or a limit varies, which a solution does not notice
         found = jax.tree.map(_zero, Tangents(x, state.fun, x, contents.aux))
-    found = _spoil(failed, signal, found)
+    found = _spoil(failed, alarm, found)
     zeros = jax.tree.map(_zero, state)
     # The path to a solution has no implicit derivative.
     history, always = contents_of(zeros).history, jnp.asarray(True)
     if history is not None:
-        history = _spoil(always, nan_on_failure.signal(always, dummy, given), history)
+        history = _spoil(always, nan_on_failure.alarm(always, dummy, given), history)
     moved = with_contents(  # the constants in x are those of x0
         zeros, x=found.x, jac=found.jac, aux=found.aux, history=history, structure=dtask.structure
     )
-    return dataclasses.replace(moved, fun=found.fun), signal
+    return dataclasses.replace(moved, fun=found.fun), alarm
 
 
 def _has_failed(state: State, best_effort: bool) -> Array:
@@ -98,9 +98,9 @@ def _perturbed_task(task: Task, dtask: Task, failed: Array, small: int) -> Pertu
     return PerturbedTask(task_at, [held[i] for i in varying], cut)
 
 
-def _spoil(failed: Array, signal: Array, tree: Any) -> Any:
+def _spoil(failed: Array, alarm: Array, tree: Any) -> Any:
     tangents, static_tree = split(tree, _is_inexact)
-    return static_tree.fill(nan_on_failure.spoil(failed, signal, tangents))
+    return static_tree.fill(nan_on_failure.spoil(failed, alarm, tangents))
 
 
 def _is_inexact(leaf: Any) -> bool:

@@ -31,7 +31,7 @@ def to_objective(
 
     if not (fun.rules or (jac and jac.rules)):
         return built(call.traced)
-    live = built(lambda recording: to_traced(recording, call.numbers_are_data, True, lend=None))
+    live = built(lambda recording: to_traced(recording, call.numbers_are_data, True, register=None))
     code = fun.reading.code + (jac.reading.code if jac else [])
     varying = tuple(map(_may_be_differentiated, jax.tree.leaves(live)))
     names = [getattr(item, "stock_name", None) for item in code]

@@ -69,7 +69,9 @@ class Traits(NamedTuple):
     strong_wolfe: bool = False  # whether that condition bounds the slope from above too
     restarts: bool = False  # by Dai and Kou's rule
     # The rest are for `SCG`, and rely on its modified secant pairs.
-    is_published: bool = True  # if so its path is fixed: no modelled steps, no other order of sums
+    keeps_rounding: bool = (
+        True  # if so its path is fixed: no modelled steps, no other order of sums
+    )
     learns_preconditioner: bool = False
     memory: int = 0  # secant pairs
     secant_order: float = 3  # the paper's m

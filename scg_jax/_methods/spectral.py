@@ -113,7 +113,7 @@ class SCG(_ModifiedWolfe):
         return super().traits._replace(
             safeguarded=True,
             restarts=not self.memory,
-            is_published=False,
+            keeps_rounding=False,
             learns_preconditioner=self.rescale,
             memory=self.memory,
         )

@@ -35,7 +35,9 @@ class SearchLine(NamedTuple):
     gg: Array
     dd: Array
     guess: Array  # the step size that the next search expects
-    signal: Array  # how far above the noise in f the next probe should stand; 0 for no probe
+    signal_to_noise: (
+        Array  # how far above the noise in f the next probe should stand; 0 for no probe
+    )
     since_restart: Array
     quadratic_run: Array  # how many steps in a row have looked quadratic
     carried: tuple[Array, ...] = ()  # for the `DirectionUpdate`
@@ -51,7 +53,7 @@ class StallMonitor(NamedTuple):
     size: Array  # an upper bound on max|x| in the metric, kept without a pass over x
     record_fun: Array  # the lowest f so far
     record_norm: Array  # |g| when f or |g| last set a record
-    idle: Array  # grows while no record is set; each whole number calls for an examination
+    stagnation: Array  # grows while no record is set; each whole number calls for an examination
 
 
 def fresh_monitor(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> StallMonitor:
@@ -91,12 +93,12 @@ class ExaminationRecord(NamedTuple):
 
     fun: Array  # this and the Newton gain are from the last one that saw progress
     gain: Array
-    energy: Array  # the sum of H_ii x_i^2
+    xhx: Array  # the sum of H_ii x_i^2
     stiffness: Array  # |H_ii| is about this over the learned D_i
     size: Array  # the monitor's, at the last one
     valley_end: Array  # above this f, a valley that was met may still hide some gain
     nit: Array  # at the last one
-    futile: Array  # stalls since the last progress
+    stalls: Array  # stalls since the last progress
     escapes: Array  # tries to leave a saddle since then
     passed: Array  # whether the last found nothing to gain above the noise
     undetermined: Array
@@ -115,7 +117,7 @@ class ModellingState(NamedTuple):
 
     evaluated_fun: Array  # at the last point that was evaluated
     modelled: Array  # whether x is another point than that
-    calm_run: Array  # how many steps in a row have looked nearly quadratic
+    quadratic_run: Array  # how many steps in a row have looked nearly quadratic
     curvature: Array  # a running mean of that along them
 
 
@@ -206,17 +208,17 @@ class Iterate(NamedTuple):
 
     def evaluated(self) -> "Iterate":
         """Back at the last point that was evaluated. The direction is still that from x."""
-        state = self.scalars
-        if self.last_evaluated is None or state.modelling is None:
+        scalars = self.scalars
+        if self.last_evaluated is None or scalars.modelling is None:
             return self
-        modelling = state.modelling._replace(
-            modelled=state.modelled & False, calm_run=0 * state.nit
+        modelling = scalars.modelling._replace(
+            modelled=scalars.modelled & False, quadratic_run=0 * scalars.nit
         )
-        state = dataclasses.replace(state, fun=state.evaluated_fun, modelling=modelling)
+        scalars = dataclasses.replace(scalars, fun=scalars.evaluated_fun, modelling=modelling)
         x, gradient = vectors.select(
             self.scalars.modelled, self.last_evaluated, Point(self.x, self.gradient)
         )
-        return self._replace(x=x, gradient=gradient, scalars=state)
+        return self._replace(x=x, gradient=gradient, scalars=scalars)
 
     @property
     def metric(self) -> Metric:
@@ -224,10 +226,10 @@ class Iterate(NamedTuple):
 
     def carrying(self, carried: tuple[Array, ...], pairs: SecantPairs | None) -> "Iterate":
         """With these for a `DirectionUpdate` to carry, and with nothing learned."""
-        state = self.scalars
-        line = state.line._replace(carried=carried)
-        learning = no_learning(state.precision.dtype)
-        scalars = dataclasses.replace(state, line=line, learning=learning)
+        scalars = self.scalars
+        line = scalars.line._replace(carried=carried)
+        learning = no_learning(scalars.precision.dtype)
+        scalars = dataclasses.replace(scalars, line=line, learning=learning)
         return self._replace(scalars=scalars, pairs=pairs, learned=None)
 
 
@@ -242,15 +244,15 @@ class PackedIterate(NamedTuple):
 
     @classmethod
     def of(cls, point: Iterate) -> "PackedIterate":
-        state, nothing = point.scalars, cast(Any, None)
-        reviewed = pack((state.learning, state.examination), state.precision.dtype)
-        return cls(point._replace(scalars=nothing), cls.pack_changing(state), reviewed)
+        scalars, nothing = point.scalars, cast(Any, None)
+        reviewed = pack((scalars.learning, scalars.examination), scalars.precision.dtype)
+        return cls(point._replace(scalars=nothing), cls.pack_changing(scalars), reviewed)
 
     @staticmethod
-    def pack_changing(state: Scalars) -> Packed[Scalars]:
+    def pack_changing(scalars: Scalars) -> Packed[Scalars]:
         nothing = cast(Any, None)
-        state = dataclasses.replace(state, learning=nothing, examination=nothing)
-        return pack(state, state.precision.dtype)
+        scalars = dataclasses.replace(scalars, learning=nothing, examination=nothing)
+        return pack(scalars, scalars.precision.dtype)
 
     def after_step(self, point: Iterate, changing: Packed[Scalars]) -> "PackedIterate":
         return self._replace(vectors=point._replace(scalars=cast(Any, None)), changing=changing)

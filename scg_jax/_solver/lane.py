@@ -45,8 +45,8 @@ class Lane(NamedTuple):
 def begin(point: Iterate, settings: Settings) -> Lane:
     wanted = jnp.asarray(True)
     probing = stages.begin_probe(point.scalars, settings, wanted)
-    idle = stages.begin_search(point.scalars, settings, probing, ~wanted)
-    return Lane(point, probing, idle)
+    stagnation = stages.begin_search(point.scalars, settings, probing, ~wanted)
+    return Lane(point, probing, stagnation)
 
 
 def one_pass(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
@@ -70,19 +70,19 @@ def begin_search_if_probed(lane: Lane, settings: Settings) -> Lane:
 def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     """It also ends the iteration if the trial ends the search."""
     point, probed, search = lane
-    state = point.scalars
+    scalars = point.scalars
     trial, slopes = stages.evaluate_trial(point, objective, settings, search)
-    judged = stages.judge_trial(state, settings, probed, search, trial.fun, slopes)
+    judged = stages.judge_trial(scalars, settings, probed, search, trial.fun, slopes)
     search = select(lane.searching, judged, search)
 
     ended = lane.searching & ~search.active
     at_new_point, h = stages.inner_products(point, settings, search, trial)
-    scalars, step_record = stages.decide(state, settings, probed, search, at_new_point)
+    decided, step_record = stages.decide(scalars, settings, probed, search, at_new_point)
     moved = stages.take_step(point, settings, search, trial, h, step_record)
-    new = select(ended, moved._replace(scalars=scalars), point)
+    new = select(ended, moved._replace(scalars=decided), point)
     if settings.plan.learns:
         new, step_record = _learn(new, step_record, settings)
-    new = report.close_iteration(state, new, step_record, ended, settings)
+    new = report.close_iteration(scalars, new, step_record, ended, settings)
     due = jnp.where(new.scalars.status == Status.RUNNING, new.scalars.due, 0)
     new = new._replace(scalars=dataclasses.replace(new.scalars, due=due))
     probing = select(ended, stages.begin_probe(new.scalars, settings, ended), probed)
@@ -98,8 +98,8 @@ def _learn(
         return after.direction, after.learned, after.scalars, step_record
 
     changing = (point.direction, point.learned, point.scalars, step_record)
-    direction, learned, state, step_record = update_if(point.scalars.update_due, learn, changing)
-    return point._replace(direction=direction, learned=learned, scalars=state), step_record
+    direction, learned, scalars, step_record = update_if(point.scalars.update_due, learn, changing)
+    return point._replace(direction=direction, learned=learned, scalars=scalars), step_record
 
 
 def review(lane: Lane, stage: Callable[[PackedIterate], PackedIterate], settings: Settings) -> Lane:
@@ -112,6 +112,6 @@ def review(lane: Lane, stage: Callable[[PackedIterate], PackedIterate], settings
 
 def retire(lane: Lane, empty: Array) -> Lane:
     """Stop a lane that holds no task from doing any work that could hold up the others."""
-    state = lane.point.scalars
-    state = state.with_status(first_true([(empty, Status.STOPPED)], state.status))
-    return lane._replace(point=lane.point._replace(scalars=state))
+    scalars = lane.point.scalars
+    scalars = scalars.with_status(first_true([(empty, Status.STOPPED)], scalars.status))
+    return lane._replace(point=lane.point._replace(scalars=scalars))

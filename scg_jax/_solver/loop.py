@@ -37,8 +37,8 @@ def run(
         return running if until is None else running & ~until(packed.scalars)
 
     def is_iterating(carry: _Carry) -> Array:
-        state = carry[0].scalars
-        return is_wanted(carry[0]) & (state.due == Due.NOTHING) & ~state.update_due
+        scalars = carry[0].scalars
+        return is_wanted(carry[0]) & (scalars.due == Due.NOTHING) & ~scalars.update_due
 
     def is_update_due(carry: _Carry) -> Array:
         return carry[0].scalars.update_due
@@ -95,9 +95,9 @@ def _learn(carry: _Carry, settings: Settings) -> _Carry:
 
 
 def _to_carry(packed: PackedIterate) -> _Carry:
-    state, vectors = packed.scalars, packed.vectors
+    scalars, vectors = packed.scalars, packed.vectors
     scratch = None if vectors.last_evaluated else _last_trial(packed.open())
-    return packed, scratch, pack(no_step(state), state.precision.dtype)
+    return packed, scratch, pack(no_step(scalars), scalars.precision.dtype)
 
 
 def _last_trial(point: Iterate) -> Evaluation:
@@ -134,10 +134,10 @@ def _iterate(carry: _Carry, objective: Evaluator, settings: Settings, wanted: Ar
     at_new_point, h = stages.inner_products(point, settings, search.open(), trial)
 
     def decide() -> tuple[Packed[Scalars], Packed[StepRecord]]:
-        state, step_record = stages.decide(
+        scalars, step_record = stages.decide(
             packed.scalars, settings, probed.open(), search.open(), at_new_point
         )
-        return PackedIterate.pack_changing(state), pack(step_record, dtype)
+        return PackedIterate.pack_changing(scalars), pack(step_record, dtype)
 
     changing, step_record = as_one_task(wanted, decide)
     vectors = stages.take_step(point, settings, search.open(), trial, h, step_record.open())

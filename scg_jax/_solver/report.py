@@ -21,28 +21,31 @@ def close_iteration(
     old: Scalars, new: Iterate, step_record: StepRecord, live: Array, settings: Settings
 ) -> Iterate:
     """`live` is False in a lane of a batch that only idled through this iteration."""
-    state = new.scalars
-    moved = live & (state.nit > old.nit)
+    scalars = new.scalars
+    moved = live & (scalars.nit > old.nit)
     if settings.stop is not None:
-        stopped = moved & criteria.is_paused(state) & settings.stop(new._replace(history=None))
-        state = state.with_status(first_true([(stopped, Status.STOPPED)], state.status))
-        new = new._replace(scalars=state)
+        stopped = moved & criteria.is_paused(scalars) & settings.stop(new._replace(history=None))
+        scalars = scalars.with_status(first_true([(stopped, Status.STOPPED)], scalars.status))
+        new = new._replace(scalars=scalars)
     for observer in settings.observers:
         observer(
             new._replace(history=None),
             _largest_gradient(new, settings),
             moved,
-            live & (state.status != Status.RUNNING),
+            live & (scalars.status != Status.RUNNING),
         )
     if new.history is None:
         return new
     unit = old.line.unit
     step_record = step_record._replace(alpha=step_record.alpha / unit, mu=step_record.mu * unit)
     row = _row(
-        new, settings, vectors.select(moved, step_record, no_step(state)), new.history.x is not None
+        new,
+        settings,
+        vectors.select(moved, step_record, no_step(scalars)),
+        new.history.x is not None,
     )
-    started = live & old.needs_evaluation & (state.nit == 0)
-    return new._replace(history=history.record(new.history, state.nit, row, moved | started))
+    started = live & old.needs_evaluation & (scalars.nit == 0)
+    return new._replace(history=history.record(new.history, scalars.nit, row, moved | started))
 
 
 def with_history(
@@ -51,11 +54,11 @@ def with_history(
     """The iterate with room for the history that the user asked for, and no other."""
     if maxiter is None:
         return point._replace(history=None)
-    state = point.scalars
-    row = _row(point, settings, no_step(state), with_x=kind == "x")
+    scalars = point.scalars
+    row = _row(point, settings, no_step(scalars), with_x=kind == "x")
     room = history.allocate(row, maxiter, point.history)
-    missing = (state.nfev > 0) & jnp.isnan(room.fun[state.nit])
-    return point._replace(history=history.record(room, state.nit, row, missing))
+    missing = (scalars.nfev > 0) & jnp.isnan(room.fun[scalars.nit])
+    return point._replace(history=history.record(room, scalars.nit, row, missing))
 
 
 def _largest_gradient(point: Iterate, settings: Settings) -> Array:

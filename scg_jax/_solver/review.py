@@ -24,12 +24,12 @@ ESCAPE = 16  # times the noise, which f should fall by over the first step off a
 LONGEST_NEWTON = 30  # times the first step of a solve, lest it leap onto a plateau
 
 
-def is_rescale_due(state: Scalars) -> Array:
-    return state.due == Due.RESCALE
+def is_rescale_due(scalars: Scalars) -> Array:
+    return scalars.due == Due.RESCALE
 
 
-def is_examination_due(state: Scalars) -> Array:
-    return state.due >= Due.MEASURE
+def is_examination_due(scalars: Scalars) -> Array:
+    return scalars.due >= Due.MEASURE
 
 
 def rescale_if_due(point: PackedIterate, settings: Settings) -> PackedIterate:
@@ -50,7 +50,7 @@ def skip_examination(point: PackedIterate, settings: Settings) -> PackedIterate:
     """For a caller that has no Hessian, and need not know why progress has stopped."""
 
     def give_up_if_hopeless(point: Iterate) -> Iterate:
-        hopeless = point.scalars.monitor.idle > minimum_test.MAX_FUTILE
+        hopeless = point.scalars.monitor.stagnation > minimum_test.MAX_STALLS
         status = first_true([(hopeless, Status.LINE_SEARCH_FAILED)], Status.RUNNING)
         return point._replace(scalars=point.scalars.with_status(status))
 
@@ -67,13 +67,13 @@ def _if_due(
 
     def turn(packed: PackedIterate) -> PackedIterate:
         point = stage(barrier(packed).open())  # or XLA would lift the work on x out of the loop
-        state = point.scalars
-        state = dataclasses.replace(
-            state,
-            status=criteria.apply_limits(state, settings),
-            due=0 * state.due,
+        scalars = point.scalars
+        scalars = dataclasses.replace(
+            scalars,
+            status=criteria.apply_limits(scalars, settings),
+            due=0 * scalars.due,
         )
-        return PackedIterate.of(point._replace(scalars=state))
+        return PackedIterate.of(point._replace(scalars=scalars))
 
     return shards.while_loop(lambda packed: is_due(packed.scalars), turn, point)
 
@@ -81,35 +81,35 @@ def _if_due(
 def _examine(point: Iterate, objective: Evaluator, settings: Settings) -> Iterate:
     """Measure the Hessian, and end the solve or set it off along what that shows."""
     point = point.evaluated()
-    state = point.scalars
+    scalars = point.scalars
     # A variable that no slope holds on its bound may yet leave it along negative curvature.
     face = settings.region.face(point.x, point.gradient, strict=not criteria.has_gtol(settings))
-    confirmed = minimum_test.is_confirmed(state, settings)
-    model = _measure(point, objective, settings, face, is_examination_due(state) & ~confirmed)
+    confirmed = minimum_test.is_confirmed(scalars, settings)
+    model = _measure(point, objective, settings, face, is_examination_due(scalars) & ~confirmed)
     status, examination = minimum_test.judge(point, model, face, settings, confirmed)
 
-    noisiest = jnp.maximum(
-        state.monitor.measured_noise, noise.from_energy(state, examination.energy)
-    )
-    state = dataclasses.replace(
-        state,
+    noisiest = jnp.maximum(scalars.monitor.measured_noise, noise.from_xhx(scalars, examination.xhx))
+    scalars = dataclasses.replace(
+        scalars,
         status=status,
-        nfev=state.nfev + model.work.gradients,
-        njev=state.njev + model.work.gradients,
-        nhev=state.nhev + model.work.products,
+        nfev=scalars.nfev + model.work.gradients,
+        njev=scalars.njev + model.work.gradients,
+        nhev=scalars.nhev + model.work.products,
         examination=examination,
-        monitor=state.monitor._replace(idle=state.monitor.idle % 1, measured_noise=noisiest),
+        monitor=scalars.monitor._replace(
+            stagnation=scalars.monitor.stagnation % 1, measured_noise=noisiest
+        ),
     )
-    point = point._replace(scalars=state, last_evaluated=model.room or point.last_evaluated)
+    point = point._replace(scalars=scalars, last_evaluated=model.room or point.last_evaluated)
     return _follow(_learn(point, model, settings), model, face)
 
 
 def _measure(
     point: Iterate, objective: Evaluator, settings: Settings, face: Face, wanted: Array
 ) -> QuadraticModel:
-    state, plan, has_gtol = point.scalars, settings.plan, criteria.has_gtol(settings)
+    scalars, plan, has_gtol = point.scalars, settings.plan, criteria.has_gtol(settings)
     # With a gtol no success rests on the products, and differences need less memory.
-    exact = None if has_gtol and not plan.dense else objective.hessian(point.x, state.line.unit)
+    exact = None if has_gtol and not plan.dense else objective.hessian(point.x, scalars.line.unit)
     hessian = Hessian(point, objective, settings, exact, checked=not has_gtol)
     if not plan.dense:
         return matrix_free.measure(hessian, face, wanted)
@@ -117,8 +117,8 @@ def _measure(
         return dense.measure(hessian, face, wanted)
 
     # A solve that has so far cost less than the whole Hessian would is first tested without it.
-    easy = (state.nit < state.precision.size) & (state.learning.factor_from == NEVER)
-    easy &= state.examination.passed | (state.examination.fun == jnp.inf)
+    easy = (scalars.nit < scalars.precision.size) & (scalars.learning.factor_from == NEVER)
+    easy &= scalars.examination.passed | (scalars.examination.fun == jnp.inf)
     quick = matrix_free.measure(dataclasses.replace(hessian, checked=False), face, wanted & easy)
     whole = dense.measure(hessian, face, wanted & ~easy)
     quick = quick._replace(factor=whole.factor, has_factor=False, room=None)
@@ -126,7 +126,7 @@ def _measure(
 
 
 def _learn(point: Iterate, model: QuadraticModel, settings: Settings) -> Iterate:
-    learned, state = point.learned, point.scalars
+    learned, scalars = point.learned, point.scalars
     if learned is None:
         return point
     assert model.metric.diagonal is not None
@@ -136,7 +136,7 @@ def _learn(point: Iterate, model: QuadraticModel, settings: Settings) -> Iterate
     learned = learned._replace(
         diagonal=entries, window=learned.window and diagonal.cleared(learned.window)
     )
-    schedule = state.learning._replace(measure_at=jnp.full_like(state.nit, NEVER))
+    schedule = scalars.learning._replace(measure_at=jnp.full_like(scalars.nit, NEVER))
     if not settings.plan.windows:  # the start has been left behind
         schedule = schedule._replace(rescale_at=schedule.measure_at)
     if model.factor is not None:
@@ -145,14 +145,14 @@ def _learn(point: Iterate, model: QuadraticModel, settings: Settings) -> Iterate
         schedule = schedule._replace(
             rescale_at=jnp.where(measured, NEVER, schedule.rescale_at),
             factor_from=jnp.where(measured, 0, schedule.factor_from),
-            measure_at=state.nit + settings.plan.period,
+            measure_at=scalars.nit + settings.plan.period,
         )
-    return point._replace(learned=learned, scalars=dataclasses.replace(state, learning=schedule))
+    return point._replace(learned=learned, scalars=dataclasses.replace(scalars, learning=schedule))
 
 
 def _follow(point: Iterate, model: QuadraticModel, face: Face) -> Iterate:
     """Aim the next search along the model's direction. If that is useless, start afresh."""
-    state, metric, dtype = point.scalars, point.metric, point.scalars.precision.dtype
+    scalars, metric, dtype = point.scalars, point.metric, point.scalars.precision.dtype
     gradient, saddle = face.keep(point.gradient), model.escaping
     slope = vectors.dot(gradient, model.direction, dtype)
     backwards = saddle & (slope > 0)
@@ -166,29 +166,31 @@ def _follow(point: Iterate, model: QuadraticModel, face: Face) -> Iterate:
     dd = metric.of_steps(h, h, dtype)
     usable = model.complete & ((slope < 0) | saddle) & (dd > 0) & (dd < jnp.inf)
 
-    size, unit = metric.largest(point.x, dtype), state.line.unit
-    monitor = state.monitor._replace(size=size, record_norm=jnp.sqrt(gg) * unit)
-    state = dataclasses.replace(
-        state, monitor=monitor, examination=state.examination._replace(size=size)
+    size, unit = metric.largest(point.x, dtype), scalars.line.unit
+    monitor = scalars.monitor._replace(size=size, record_norm=jnp.sqrt(gg) * unit)
+    scalars = dataclasses.replace(
+        scalars, monitor=monitor, examination=scalars.examination._replace(size=size)
     )
-    short = first_step(state, dd)
+    short = first_step(scalars, dd)
     longest = jnp.where(size > 0, LONGEST_NEWTON * short, jnp.inf)
-    level = noise.at_minimum(state, state.examination.energy) / unit
-    escape = jnp.where(state.fun == 0, short, jnp.sqrt(2 * ESCAPE * level) / jnp.sqrt(-model.bend))
+    level = noise.at_minimum(scalars, scalars.examination.xhx) / unit
+    escape = jnp.where(
+        scalars.fun == 0, short, jnp.sqrt(2 * ESCAPE * level) / jnp.sqrt(-model.bend)
+    )
     guess = jnp.minimum(jnp.where(saddle, escape, 1), longest)
-    line = state.line._replace(
+    line = scalars.line._replace(
         # The slope at a saddle is about 0, so give the search a small one from the curvature.
         slope=jnp.where(saddle, jnp.minimum(slope, guess * model.bend / ESCAPE), slope),
         gg=gg,
         dd=dd,
         guess=guess,
-        signal=jnp.where(saddle, 0, state.line.signal),
-        since_restart=0 * state.nit,
-        quadratic_run=0 * state.nit,
+        signal_to_noise=jnp.where(saddle, 0, scalars.line.signal_to_noise),
+        since_restart=0 * scalars.nit,
+        quadratic_run=0 * scalars.nit,
     )
-    line = vectors.select(usable, line, state.line)
+    line = vectors.select(usable, line, scalars.line)
     return point._replace(
         direction=[jnp.where(usable, -leaf, 0) for leaf in h],
         pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),
-        scalars=dataclasses.replace(state, line=line, needs_evaluation=~usable),
+        scalars=dataclasses.replace(scalars, line=line, needs_evaluation=~usable),
     )

@@ -14,15 +14,15 @@ def is_out_of_range(gg: Array, precision: Precision) -> Array:
     return ~((gg >= floor) & (gg <= 1 / floor))
 
 
-def next_unit(state: Scalars, largest: Array, has_metric: bool) -> Array:
+def next_unit(scalars: Scalars, largest: Array, has_metric: bool) -> Array:
     """The present unit, unless that is out of range. `largest` is max|g| in that unit."""
-    unit, tiny = state.line.unit, state.precision.tiny
+    unit, tiny = scalars.line.unit, scalars.precision.tiny
     if has_metric:
-        gg = state.line.gg
+        gg = scalars.line.gg
         largest = jnp.where((gg > 0) & (gg < jnp.inf), jnp.sqrt(gg), largest)
     wanted = jnp.where(largest > 0, jnp.clip(largest * unit, tiny, 1 / tiny), 1)
     return jnp.where(
-        is_out_of_range(state.line.gg, state.precision), _power_of_two_below(wanted), unit
+        is_out_of_range(scalars.line.gg, scalars.precision), _power_of_two_below(wanted), unit
     )
 
 

@@ -38,4 +38,4 @@ class Settings:
 
     @property
     def dot(self) -> vectors.Dot:
-        return vectors.plain_dot if self.method.traits.is_published else vectors.dot
+        return vectors.plain_dot if self.method.traits.keeps_rounding else vectors.dot

@@ -48,10 +48,12 @@ def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
     return learning.prepare(point, settings.direction_update, settings.plan)
 
 
-def begin_probe(state: Scalars, settings: Settings, wanted: Array) -> Probe:
-    wanted &= settings.direction_update.wants_probe(state.line.carried)
-    wanted &= ~modelled.is_expected(state)
-    return probe.begin(state, wanted & ~state.needs_evaluation & _can_probe(state.nfev, settings))
+def begin_probe(scalars: Scalars, settings: Settings, wanted: Array) -> Probe:
+    wanted &= settings.direction_update.wants_probe(scalars.line.carried)
+    wanted &= ~modelled.is_expected(scalars)
+    return probe.begin(
+        scalars, wanted & ~scalars.needs_evaluation & _can_probe(scalars.nfev, settings)
+    )
 
 
 def evaluate_probe(
@@ -60,18 +62,18 @@ def evaluate_probe(
     return objective.value(settings.region.along(point, probing.alpha))
 
 
-def judge_probe(state: Scalars, settings: Settings, probing: Probe, value: Array) -> Probe:
-    probing = probe.judge(probing, state, value)
-    affordable = _can_probe(state.nfev + probing.made, settings)
+def judge_probe(scalars: Scalars, settings: Settings, probing: Probe, value: Array) -> Probe:
+    probing = probe.judge(probing, scalars, value)
+    affordable = _can_probe(scalars.nfev + probing.made, settings)
     return probing._replace(active=probing.active & affordable)
 
 
 def _can_probe(nfev: Array, settings: Settings) -> Array:
-    return jnp.logical_not(criteria.is_spent(settings, nfev, reserve=2))
+    return jnp.logical_not(criteria.is_out_of_evaluations(settings, nfev, reserve=2))
 
 
-def begin_search(state: Scalars, settings: Settings, probed: Probe, wanted: Array) -> Search:
-    return line_search.begin(state, settings.region, probed.alpha, wanted)
+def begin_search(scalars: Scalars, settings: Settings, probed: Probe, wanted: Array) -> Search:
+    return line_search.begin(scalars, settings.region, probed.alpha, wanted)
 
 
 def evaluate_trial(
@@ -99,17 +101,24 @@ def _arrive(point: Iterate, settings: Settings, search: Search) -> tuple[Vector,
 
 
 def judge_trial(
-    state: Scalars, settings: Settings, probed: Probe, search: Search, value: Array, slopes: Slopes
+    scalars: Scalars,
+    settings: Settings,
+    probed: Probe,
+    search: Search,
+    value: Array,
+    slopes: Slopes,
 ) -> Search:
-    spent = criteria.is_spent(settings, state.nfev + probed.made + search.trials + 1, reserve=1)
-    return line_search.judge(search, state, settings.method, value, slopes, spent)
+    last_evaluation = criteria.is_out_of_evaluations(
+        settings, scalars.nfev + probed.made + search.trials + 1, reserve=1
+    )
+    return line_search.judge(search, scalars, settings.method, value, slopes, last_evaluation)
 
 
 def inner_products(
     point: Iterate, settings: Settings, search: Search, trial: Evaluation
 ) -> tuple[NewPointScalars, PreconditionedGradient]:
     """The inner products at the point that a search ended at, and h there."""
-    state, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
+    scalars, region, dtype = point.scalars, settings.region, point.scalars.precision.dtype
     tried, x = _arrive(point, settings, search)
     fun = trial.fun if search.model_step is None else search.model_step.fun
     gradient = modelled.blend(search.ratio, point.gradient, trial.gradient)
@@ -121,8 +130,8 @@ def inner_products(
     if search.ratio is not None:
         gg, least_gg = modelled.squared_norms(search.ratio, cross, gg)
     # A tolerance is met only by the trial, which was evaluated.
-    largest = criteria.largest_gradient(free, least_gg, state, settings)
-    projected = criteria.projected_gradient(tried, trial.gradient, state.next_unit, settings)
+    largest = criteria.largest_gradient(free, least_gg, scalars, settings)
+    projected = criteria.projected_gradient(tried, trial.gradient, scalars.next_unit, settings)
     h = settings.direction_update.preconditioned_gradient(
         NewPoint(
             origin=point,
@@ -133,7 +142,7 @@ def inner_products(
             accepted=search.phase == Phase.ACCEPTED,
             failed=search.phase == Phase.FAILED,
             displacement=lambda: region.displacement(point, search.alpha),
-            mu=lambda: line_search.final_mu(search, state, settings.method, fun),
+            mu=lambda: line_search.final_mu(search, scalars, settings.method, fun),
         )
     )
     at_new_point = NewPointScalars(
@@ -150,13 +159,17 @@ def inner_products(
 
 
 def decide(
-    state: Scalars, settings: Settings, probed: Probe, search: Search, at_new_point: NewPointScalars
+    scalars: Scalars,
+    settings: Settings,
+    probed: Probe,
+    search: Search,
+    at_new_point: NewPointScalars,
 ) -> Decision:
     """Choose the next direction after a search, and apply the stopping tests."""
     safeguarded = settings.method.traits.safeguarded
-    new, step_record = advance(state, settings, search, at_new_point)
+    new, step_record = advance(scalars, settings, search, at_new_point)
     if safeguarded:
-        monitor = stall.observe(state, new, search, criteria.has_gtol(settings))
+        monitor = stall.observe(scalars, new, search, criteria.has_gtol(settings))
         new = dataclasses.replace(new, monitor=monitor)
     finite = (
         jnp.isfinite(new.fun) & jnp.isfinite(at_new_point.largest) & ~jnp.isnan(at_new_point.gg)
@@ -175,17 +188,17 @@ def decide(
     new = dataclasses.replace(
         new,
         status=status,
-        nfev=state.nfev + probed.made + search.trials,
-        njev=state.njev + search.trials,
-        needs_evaluation=(next_unit != new.line.unit) | modelled.has_cancelled(state, new),
+        nfev=scalars.nfev + probed.made + search.trials,
+        njev=scalars.njev + search.trials,
+        needs_evaluation=(next_unit != new.line.unit) | modelled.has_cancelled(scalars, new),
         next_unit=next_unit,
         update_due=learning.is_update_due(new, settings),
     )
     running = (status == Status.RUNNING) & (search.phase != Phase.IDLE) & ~new.needs_evaluation
     if safeguarded:
-        due = stall.what_is_due(state, new, criteria.has_gtol(settings))
+        due = stall.what_is_due(scalars, new, criteria.has_gtol(settings))
         # A measurement begins with an evaluation.
-        running &= jnp.logical_not(criteria.is_spent(settings, new.nfev, reserve=0))
+        running &= jnp.logical_not(criteria.is_out_of_evaluations(settings, new.nfev, reserve=0))
         new = dataclasses.replace(new, due=jnp.where(running, due, 0))
     limited = jnp.where(new.due != Due.NOTHING, status, criteria.apply_limits(new, settings))
     return Decision(new.with_status(limited), step_record)
@@ -225,14 +238,14 @@ def restart(saved: Iterate, settings: Settings) -> Iterate:
 
 def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -> Iterate:
     """Make an iterate from an earlier call ready to go on under new settings."""
-    state, dtype = point.scalars, point.scalars.precision.dtype
+    scalars, dtype = point.scalars, point.scalars.precision.dtype
     # The arguments may have changed, so no verdict rests on an old evaluation.
     last_evaluated = point.evaluated()
     converged = criteria.is_converged(
-        state, settings, criteria.optimality(last_evaluated, settings)
+        scalars, settings, criteria.optimality(last_evaluated, settings)
     )
     x = settings.region.project(last_evaluated.x)
-    outdated |= state.nfev == 0  # a start that a batch had no time for
+    outdated |= scalars.nfev == 0  # a start that a batch had no time for
     for new, old in zip(
         x + settings.region.project(point.x), last_evaluated.x + point.x, strict=True
     ):
@@ -240,19 +253,21 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     afresh = dataclasses.replace(
         last_evaluated.scalars,
         needs_evaluation=jnp.asarray(True),
-        next_unit=jnp.ones_like(state.next_unit),
-        monitor=fresh_monitor(x, dtype, state.monitor.gradient_scale)._replace(
+        next_unit=jnp.ones_like(scalars.next_unit),
+        monitor=fresh_monitor(x, dtype, scalars.monitor.gradient_scale)._replace(
             size=point.metric.largest(x, dtype)
         ),
-        examination=no_examination(dtype)._replace(nit=state.nit),
+        examination=no_examination(dtype)._replace(nit=scalars.nit),
     )
     # At a start `blend` multiplies the old gradient by 0, and 0 times NaN is NaN.
     finite = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in last_evaluated.gradient]
-    state, x, gradient, direction = vectors.select(
-        criteria.is_paused(state) & ~(converged | outdated),
-        (state, point.x, point.gradient, point.direction),
+    scalars, x, gradient, direction = vectors.select(
+        criteria.is_paused(scalars) & ~(converged | outdated),
+        (scalars, point.x, point.gradient, point.direction),
         (afresh, x, finite, optax.tree.zeros_like(x)),
     )
-    state = dataclasses.replace(state, status=as_int32(Status.RUNNING), due=as_int32(Due.NOTHING))
-    state = state.with_status(criteria.apply_limits(state, settings))
-    return point._replace(x=x, gradient=gradient, direction=direction, scalars=state)
+    scalars = dataclasses.replace(
+        scalars, status=as_int32(Status.RUNNING), due=as_int32(Due.NOTHING)
+    )
+    scalars = scalars.with_status(criteria.apply_limits(scalars, settings))
+    return point._replace(x=x, gradient=gradient, direction=direction, scalars=scalars)

@@ -17,7 +17,7 @@ from scg_jax._solver.iterate import Iterate
 from scg_jax._solver.settings import Observer
 from scg_jax._task.state import ResultStructure, State, to_state
 from scg_jax._tracing.call import CallContext
-from scg_jax._tracing.loans import Borrowed
+from scg_jax._tracing.callbacks import RegisteredCallback
 from scg_jax._tracing.traced import RawTrace
 
 
@@ -58,7 +58,7 @@ class HostCallback:
         if call.is_staged:
             call.owners.append(dataclasses.replace(receiver))  # which dies with the call
             return cls((), receiver)
-        return cls((call.lend([receiver]).ticket,), Borrowed())
+        return cls((call.register([receiver]).callback_id,), RegisteredCallback())
 
     def observer(self, structure: ResultStructure) -> Observer:
         function, x64 = self.function, jax.dtypes.canonicalize_dtype(float) == np.float64

@@ -7,7 +7,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from scg_jax._core.programs import call_compiled
-from scg_jax._tracing.loans import Loan
+from scg_jax._tracing.callbacks import Registration
 from scg_jax._tracing.traced import RawTrace, Traced, to_traced
 
 with jax.core.eval_context():
@@ -31,20 +31,20 @@ class CallContext:
         self.is_staged = not self.is_plain and isinstance(jax.device_put(0), jax.core.Tracer)
         self.numbers_are_data = not (self.is_staged or keeps_rounding)
         self.owners: list[Any] = []
-        self._loans: list[Loan] = []
+        self._registrations: list[Registration] = []
 
-    def lend(self, functions: Sequence[Callable[..., Any]]) -> Loan:
-        self._loans.append(loan := Loan(functions))
-        return loan
+    def register(self, functions: Sequence[Callable[..., Any]]) -> Registration:
+        self._registrations.append(registration := Registration(functions))
+        return registration
 
     def traced(self, recording: RawTrace) -> Traced:
-        lend = self.lend if self.is_plain else None
-        return to_traced(recording, self.numbers_are_data, keeps_rules=False, lend=lend)
+        register = self.register if self.is_plain else None
+        return to_traced(recording, self.numbers_are_data, keeps_rules=False, register=register)
 
     @property
-    def has_lent(self) -> bool:
+    def calls_python(self) -> bool:
         """Whether the program calls any Python function of the user's."""
-        return bool(self._loans)
+        return bool(self._registrations)
 
     def run(self, stage: Callable[..., Any], *inputs: Any) -> Any:
         """`stage(*inputs)`, as a compiled program."""
@@ -52,7 +52,7 @@ class CallContext:
 
     def finish(self, output: Any, is_watched: bool = False) -> Any:
         """Wait for a program that calls the host, so that the caller can read what it wrote."""
-        if self.has_lent or is_watched:
+        if self.calls_python or is_watched:
             jax.block_until_ready(output)
             jax.effects_barrier()
         return output

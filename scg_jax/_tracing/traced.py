@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from scg_jax._core.cache import Cache
+from scg_jax._tracing.callbacks import RegisteredCallback, Registration
 from scg_jax._tracing.graph import Callback, DerivativeRule, Graph, Key, Number
-from scg_jax._tracing.loans import Borrowed, Loan
 from scg_jax._tracing.reading import ParsedJaxpr, datum_by_value, read
 from scg_jax._tracing.summary import JaxprSummary, summary_of
 
@@ -50,7 +50,7 @@ class _InNumbers(NamedTuple):
     place: int
 
 
-class _OnLoan(NamedTuple):
+class _InRegistry(NamedTuple):
     place: int
 
 
@@ -71,7 +71,7 @@ class Traced:
 
     arrays: list[Any]
     numbers: list[Any]  # an array for each dtype, as a call pays for each array that it is given
-    ticket: Any
+    callback_id: Any
     recipe: _Recipe = dataclasses.field(metadata=_STATIC)
 
     @property
@@ -89,8 +89,8 @@ class Traced:
             return self.arrays[source.place]
         if isinstance(source, _InNumbers):
             return jax.lax.index_in_dim(self.numbers[source.group], source.place, keepdims=False)
-        if isinstance(source, _OnLoan):
-            return Callback(Borrowed(source.place), (self.ticket,))
+        if isinstance(source, _InRegistry):
+            return Callback(RegisteredCallback(source.place), (self.callback_id,))
         return source
 
 
@@ -98,9 +98,9 @@ def to_traced(
     recording: RawTrace,
     numbers_are_data: bool,
     keeps_rules: bool,
-    lend: Callable[[list[Callable[..., Any]]], Loan] | None,
+    register: Callable[[list[Callable[..., Any]]], Registration] | None,
 ) -> Traced:
-    """Without `lend`, it holds its callbacks. Rules that it keeps do not count in its structure."""
+    """Without `register`, it holds its callbacks. Rules that it keeps are not in its key."""
     arrays, given = list(recording.given), len(recording.given)
     groups: dict[Any, list[Any]] = {}
     functions: list[Callable[..., Any]] = []
@@ -110,8 +110,8 @@ def to_traced(
         if isinstance(datum, DerivativeRule):
             # A copy, as a program may be kept only for as long as the original is.
             sources.append(dataclasses.replace(datum) if keeps_rules else None)
-        elif isinstance(datum, Callback) and lend is not None:
-            sources.append(_OnLoan(len(functions)))
+        elif isinstance(datum, Callback) and register is not None:
+            sources.append(_InRegistry(len(functions)))
             functions.append(datum.function)
         elif isinstance(datum, Number) and numbers_are_data:
             group = groups.setdefault(datum.dtype, [])
@@ -125,11 +125,14 @@ def to_traced(
             arrays.append(_as_array(datum))
     with np.errstate(over="ignore"):
         numbers = [np.array(group, dtype) for dtype, group in groups.items()]
-    graph, ticket = recording.reading.graph, lend(functions).ticket if lend and functions else None
+    graph, callback_id = (
+        recording.reading.graph,
+        register(functions).callback_id if register and functions else None,
+    )
     key = Key(graph.key, given, keeps_rules and bool(recording.rules), *held)
     tree = jax.tree.structure(recording.shapes)
     return Traced(
-        arrays, numbers, ticket, _Recipe(key, tree, graph, sources, given, recording.summary)
+        arrays, numbers, callback_id, _Recipe(key, tree, graph, sources, given, recording.summary)
     )
 
 

@@ -152,8 +152,10 @@ FAMILIES = {
 }
 
 
-def traced(fun, lend=lambda functions: types.SimpleNamespace(ticket=0)):
-    return to_traced(record(lambda _, x: fun(x), [], X0), True, keeps_rules=False, lend=lend)
+def traced(fun, register=lambda functions: types.SimpleNamespace(callback_id=0)):
+    return to_traced(
+        record(lambda _, x: fun(x), [], X0), True, keeps_rules=False, register=register
+    )
 
 
 @pytest.mark.parametrize("name", FAMILIES)

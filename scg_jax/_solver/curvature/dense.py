@@ -46,8 +46,8 @@ class _Basis(NamedTuple):
 
 
 def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
-    point, state = hessian.point, hessian.point.scalars
-    dtype, eps, unit = state.precision.dtype, state.precision.eps, state.line.unit
+    point, scalars = hessian.point, hessian.point.scalars
+    dtype, eps, unit = scalars.precision.dtype, scalars.precision.eps, scalars.line.unit
     gradient = flattening.flatten(face.keep(point.gradient), dtype)
     free = _is_free(face, point.x, dtype)
     basis = _conjugate(hessian, gradient, free, wanted)
@@ -55,20 +55,20 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
 
     slopes, sizes = each_row(directions, gradient), jnp.abs(curvatures)
     scales = jnp.maximum(each_row(directions**2, stiffness), sizes)
-    energy = total(stiffness * flattening.flatten(point.x, dtype) ** 2, where=free)
+    xhx = total(stiffness * flattening.flatten(point.x, dtype) ** 2, where=free)
     clear = sizes > CLEAR * eps * scales
 
     # A step along a flat direction whose slope is mere rounding would only carry x away.
-    excess = excess_slope(slopes, scales, state)
-    far = jnp.abs(slopes) * jnp.sqrt(scales) >= IDLE_STEP * sizes * jnp.sqrt(energy)
-    idle = ~clear & (excess == 0) & far
-    pivots = jnp.where(idle, scales, jnp.maximum(sizes, FLATTEST * eps * scales))
+    excess = excess_slope(slopes, scales, scalars)
+    far = jnp.abs(slopes) * jnp.sqrt(scales) >= IDLE_STEP * sizes * jnp.sqrt(xhx)
+    stagnation = ~clear & (excess == 0) & far
+    pivots = jnp.where(stagnation, scales, jnp.maximum(sizes, FLATTEST * eps * scales))
     pivots = jnp.where(pivots > 0, pivots, _fallback_pivots(slopes, point, stiffness))
     roots = jax.lax.rsqrt(pivots)
     step = -mix_rows(slopes / pivots, directions)
 
-    doubtful = sizes <= least_believed(state) * scales
-    hidden = total(worst_gain(slopes, scales, state), where=doubtful)
+    doubtful = sizes <= least_believed(scalars) * scales
+    hidden = total(worst_gain(slopes, scales, scalars), where=doubtful)
     gain = total((slopes * roots) ** 2) / 2
 
     bend, escaping = jnp.zeros_like(gain), jnp.asarray(False)
@@ -77,8 +77,8 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
         across, will_do = _across_valley(hessian, gradient, directions, pivots, firmness)
         step = jnp.where(will_do, across, step)
     else:
-        escape, bend = _way_off_saddle(basis, slopes, scales, free, state)
-        escaping = is_time_to_escape(state, bend, gain, energy)
+        escape, bend = _way_off_saddle(basis, slopes, scales, free, scalars)
+        escaping = is_time_to_escape(scalars, bend, gain, xhx)
         step = jnp.where(escaping, escape, step)
     softest = least(stiffness, where=stiffness > 0)
     softest = jnp.where(softest < jnp.inf, softest, 0)
@@ -89,7 +89,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
         direction=flattening.unflatten(step, point.x),
         bend=bend,
         escaping=escaping,
-        metric=Metric(stored(flattening.unflatten_sizes(entries, point.x), state.precision)),
+        metric=Metric(stored(flattening.unflatten_sizes(entries, point.x), scalars.precision)),
         stiffness=softest,
         undetermined=any_of(free & ~clear),
         complete=(basis.done == len(free)) & jnp.isfinite(total(scales + roots)),
@@ -107,7 +107,7 @@ def _across_valley(
     A long step down a curved valley ends off its floor, so it may never meet a gtol that the
     slope along the floor has long since met.
     """
-    state, softest = hessian.point.scalars, jnp.arange(len(pivots)) == jnp.argmin(firmness)
+    scalars, softest = hessian.point.scalars, jnp.arange(len(pivots)) == jnp.argmin(firmness)
     valley = mix_rows(softest.astype(pivots.dtype), directions)
     valley /= greatest(jnp.abs(valley))
 
@@ -117,9 +117,9 @@ def _across_valley(
     left = along(gradient)
     slopes = jnp.where(softest, 0, each_row(directions, gradient - left))
     step = -mix_rows(slopes / pivots, directions)
-    largest = greatest(jnp.abs(left)) * state.line.unit
-    met = largest <= criteria.tolerance(state, hessian.settings) / 2
-    return step - along(step), met & (state.due == Due.MEASURE)
+    largest = greatest(jnp.abs(left)) * scalars.line.unit
+    met = largest <= criteria.tolerance(scalars, hessian.settings) / 2
+    return step - along(step), met & (scalars.due == Due.MEASURE)
 
 
 def _is_free(face: Face, x: Vector, dtype: Any) -> Array:
@@ -194,10 +194,10 @@ def _fallback_pivots(slopes: Array, point: Iterate, stiffness: Array) -> Array:
 
 
 def _way_off_saddle(
-    basis: _Basis, slopes: Array, scales: Array, free: Array, state: Scalars
+    basis: _Basis, slopes: Array, scales: Array, free: Array, scalars: Scalars
 ) -> tuple[Array, Array]:
     """A direction of clearly negative curvature, and that curvature; or 0."""
-    curvatures, n, eps = basis.curvatures, len(free), state.precision.eps
+    curvatures, n, eps = basis.curvatures, len(free), scalars.precision.eps
     negative = free & (curvatures < -CLEAR * eps * scales)
     # The directions are conjugate, so all that bend down can be taken at once.
     weights = jnp.where(negative, jnp.where(slopes > 0, -1, 1) * jax.lax.rsqrt(-curvatures), 0)
@@ -222,5 +222,5 @@ def _way_off_saddle(
     mix_bend = bound + share * (share * other - 2 * jnp.abs(coupling))
 
     has_mix = (greatest(ratios) > 0) & (mix_bend < 0)
-    mixed = has_mix & ((bend == 0) | (state.examination.escapes > 0))
+    mixed = has_mix & ((bend == 0) | (scalars.examination.escapes > 0))
     return jnp.where(mixed, mix, direction), jnp.where(mixed, mix_bend, bend)

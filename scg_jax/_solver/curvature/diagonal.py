@@ -68,30 +68,30 @@ def cleared(window: Window) -> Window:
     return blank_window(window.gradient)._replace(gradient=window.gradient)
 
 
-def takes_next_step(state: Scalars) -> Array:
-    left = state.learning.rescale_at - state.nit
+def takes_next_step(scalars: Scalars) -> Array:
+    left = scalars.learning.rescale_at - scalars.nit
     return (left > 0) & (left <= SAMPLES)
 
 
-def takes_last_step(state: Scalars) -> Array:
-    return state.learning.sampled == state.nit - 1
+def takes_last_step(scalars: Scalars) -> Array:
+    return scalars.learning.sampled == scalars.nit - 1
 
 
 def sample(point: Iterate, step_record: StepRecord, face: Face) -> Iterate:
     """Add the y of the last step and the expected s of the next, if the window takes them."""
-    state, learned, line = point.scalars, point.learned, point.scalars.line
+    scalars, learned, line = point.scalars, point.learned, point.scalars.line
     assert learned is not None and learned.window is not None
-    window, opens = learned.window, state.learning.rescale_at - state.nit >= SAMPLES
+    window, opens = learned.window, scalars.learning.rescale_at - scalars.nit >= SAMPLES
     # A typical step size keeps the sums in range.
-    before = state.learning.typical_step
-    typical = jnp.where(state.update_due & opens, line.guess, before)
+    before = scalars.learning.typical_step
+    typical = jnp.where(scalars.update_due & opens, line.guess, before)
     last = (
-        state.update_due
-        & takes_last_step(state)
+        scalars.update_due
+        & takes_last_step(scalars)
         & (step_record.phase == Phase.ACCEPTED)
         & (step_record.sy > 0)
     )
-    following = state.update_due & takes_next_step(state)
+    following = scalars.update_due & takes_next_step(scalars)
 
     def add(sums: Vector, left: Vector, right: Vector, weight: Array, wanted: Array) -> Vector:
         terms = [
@@ -109,15 +109,15 @@ def sample(point: Iterate, step_record: StepRecord, face: Face) -> Iterate:
         ),
         gradient=vectors.select(following, point.gradient, window.gradient),
     )
-    sampled = jnp.where(following, state.nit, state.learning.sampled)
-    state = dataclasses.replace(
-        state, learning=state.learning._replace(sampled=sampled, typical_step=typical)
+    sampled = jnp.where(following, scalars.nit, scalars.learning.sampled)
+    scalars = dataclasses.replace(
+        scalars, learning=scalars.learning._replace(sampled=sampled, typical_step=typical)
     )
-    return point._replace(learned=learned._replace(window=window), scalars=state)
+    return point._replace(learned=learned._replace(window=window), scalars=scalars)
 
 
 def close(
-    window: Window, diagonal: list[Array], state: Scalars
+    window: Window, diagonal: list[Array], scalars: Scalars
 ) -> tuple[Window, list[Array], LearningSchedule, Array]:
     """The next window, the diagonal, the next window's schedule, and whether D has changed."""
     steps, changes, old = (optax.tree.cast(part, jnp.float32) for part in window[:3])
@@ -134,14 +134,14 @@ def close(
         entries.astype(jnp.float32) * jnp.exp(jnp.where(adopted, change, 0))
         for entries, change in zip(diagonal, new, strict=True)
     ]
-    diagonal = metric.stored(vectors.scale(1 / _most(moved), moved), state.precision)
+    diagonal = metric.stored(vectors.scale(1 / _most(moved), moved), scalars.precision)
     proposal = [jnp.where(adopted, 0, leaf).astype(STORED) for leaf in new]
 
-    measure_at = jnp.minimum(state.learning.measure_at, 2 * state.examination.nit)
+    measure_at = jnp.minimum(scalars.learning.measure_at, 2 * scalars.examination.nit)
     # Windows are slow to settle a D that is far out, so products with the Hessian take over.
-    learning = state.learning._replace(
-        rescale_at=state.nit + jnp.where(adopted, SAMPLES, state.nit // 2),
-        measure_at=jnp.where(spread > FAR_OUT, measure_at, state.learning.measure_at),
+    learning = scalars.learning._replace(
+        rescale_at=scalars.nit + jnp.where(adopted, SAMPLES, scalars.nit // 2),
+        measure_at=jnp.where(spread > FAR_OUT, measure_at, scalars.learning.measure_at),
     )
     return cleared(window)._replace(proposal=proposal), diagonal, learning, adopted
 

@@ -28,21 +28,21 @@ def from_diagonal(entries: list[Array], x: Vector, dtype: Any) -> Factor:
     return Factor(jnp.diag(roots), 0 * roots)
 
 
-def is_in_use(state: Scalars) -> Array:
-    return state.nit >= state.learning.factor_from
+def is_in_use(scalars: Scalars) -> Array:
+    return scalars.nit >= scalars.learning.factor_from
 
 
 def update_direction(
     point: Iterate, step_record: StepRecord, face: Face, method: Method, rarely: bool
 ) -> tuple[Iterate, StepRecord]:
     """Take in the step that led here, and turn the direction into -P g."""
-    state, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
+    scalars, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
     assert learned is not None and learned.factor is not None
-    wanted, root = state.update_due & is_in_use(state), jnp.sqrt(state.line.unit)
+    wanted, root = scalars.update_due & is_in_use(scalars), jnp.sqrt(scalars.line.unit)
     gradient = root * flattening.flatten(face.keep(point.gradient), dtype)
 
     def update(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
-        factor = _update(carry[0], gradient, step_record, state, wanted, method)
+        factor = _update(carry[0], gradient, step_record, scalars, wanted, method)
         return factor, mix_rows(factor.gradient, factor.matrix)
 
     carry = (learned.factor, gradient)
@@ -54,15 +54,15 @@ def update_direction(
     hh = point.metric.of_steps(h, h, dtype)
 
     usable = wanted & (step_record.phase != Phase.FAILED) & (gh > 0) & (hh < jnp.inf)
-    guess = jnp.where(step_record.phase == Phase.ACCEPTED, 1, first_step(state, hh))
-    line = state.line._replace(slope=-gh, dd=hh, guess=guess)
+    guess = jnp.where(step_record.phase == Phase.ACCEPTED, 1, first_step(scalars, hh))
+    line = scalars.line._replace(slope=-gh, dd=hh, guess=guess)
     line, direction = vectors.select(
-        usable, (line, [-leaf for leaf in h]), (state.line, point.direction)
+        usable, (line, [-leaf for leaf in h]), (scalars.line, point.direction)
     )
     point = point._replace(
         direction=direction,
         learned=learned._replace(factor=factor),
-        scalars=dataclasses.replace(state, line=line),
+        scalars=dataclasses.replace(scalars, line=line),
     )
     theta, beta = jnp.where(usable, 1, step_record.theta), jnp.where(usable, 0, step_record.beta)
     return point, step_record._replace(theta=theta, beta=beta)
@@ -72,7 +72,7 @@ def _update(
     factor: Factor,
     gradient: Array,
     step_record: StepRecord,
-    state: Scalars,
+    scalars: Scalars,
     wanted: Array,
     method: Method,
 ) -> Factor:
@@ -90,8 +90,8 @@ def _update(
     usable = accepted & (jnp.abs(step_record.old_slope + length) <= 0.1 * length)
     usable &= (sz > 0) & jnp.isfinite(on_old * gg)
     # A factor that was not measured takes its scale from the step before its first use.
-    is_first = accepted & (state.nit == state.learning.factor_from)
-    scale = jnp.sqrt(jnp.where(is_first & ~usable, alpha / state.line.unit, 1))
+    is_first = accepted & (scalars.nit == scalars.learning.factor_from)
+    scale = jnp.sqrt(jnp.where(is_first & ~usable, alpha / scalars.line.unit, 1))
     weights = jnp.where(usable, jnp.stack([on_old, -1 / sz, -alpha, -alpha * cross]), 0)
     on_old, on_new, along, slope = weights
     change, step = (jnp.where(usable, v, 0) for v in (on_old * old + on_new * new, along * old))

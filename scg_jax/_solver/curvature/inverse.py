@@ -20,7 +20,7 @@ import numpy as np
 AGREEMENT = 0.1  # relative, of a curvature at x and at those points
 ROUNDINGS = 4  # of x, by which they lie on either side of the Newton step
 DOUBTFUL_SHARE = 0.02  # of a variance, from which the directions that failed make it NaN
-ENERGY_SHARE = 256  # more would let one large x_i make the steps in all others too long
+XHX_SHARE = 256  # more would let one large x_i make the steps in all others too long
 GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
 # Given a point, directions as rows, and a safe step along each: H times each direction.
@@ -86,9 +86,9 @@ def invert(products: Products, at: FlatMinimum, eps: float, is_exact: bool) -> t
         hessian = measure(x, identity, sizes)
         stiffness = xp.abs(xp.linalg.diagonal(hessian))
         units = 1 / xp.sqrt(xp.where(stiffness > 0, stiffness, 1))
-        energy = xp.sum(xp.where(free, stiffness * x**2, 0))
+        xhx = xp.sum(xp.where(free, stiffness * x**2, 0))
         # The rounding in g_i is about eps sqrt(H_ii (|f| + energy)), which a step must stand above.
-        least = xp.sqrt(xp.abs(at.fun) + ENERGY_SHARE * eps ** (2 / 3) * energy) * units
+        least = xp.sqrt(xp.abs(at.fun) + XHX_SHARE * eps ** (2 / 3) * xhx) * units
         sizes = xp.maximum(xp.abs(x), least)
         sizes = xp.where(sizes > 0, sizes, 1)
     values, rows = decompose(units[:, None] * hessian * units[None])

@@ -32,7 +32,7 @@ def prepare(point: Iterate, direction_update: DirectionUpdate, plan: CurvaturePl
     point = direction_update.prepare(modelled.prepare(point, plan.models))
     if not plan.learns:
         return point
-    state, x, dtype = point.scalars, point.x, point.scalars.precision.dtype
+    scalars, x, dtype = point.scalars, point.x, point.scalars.precision.dtype
     entries = [jnp.ones_like(leaf, STORED) for leaf in x]
     learned = LearnedPreconditioner(
         diagonal=entries,
@@ -41,22 +41,22 @@ def prepare(point: Iterate, direction_update: DirectionUpdate, plan: CurvaturePl
     )
     rescale_at = as_int32(diagonal.FIRST_WINDOW)
     if not plan.windows:
-        rescale_at = first_true([(diagonal.is_uneven(x, dtype) & (state.nit == 0), 0)], NEVER)
-    learning = state.learning._replace(
+        rescale_at = first_true([(diagonal.is_uneven(x, dtype) & (scalars.nit == 0), 0)], NEVER)
+    learning = scalars.learning._replace(
         rescale_at=rescale_at,
         measure_at=as_int32(plan.first),
         factor_from=as_int32(plan.factor_from),
     )
-    return point._replace(learned=learned, scalars=dataclasses.replace(state, learning=learning))
+    return point._replace(learned=learned, scalars=dataclasses.replace(scalars, learning=learning))
 
 
-def is_update_due(state: Scalars, settings: Settings) -> Array:
+def is_update_due(scalars: Scalars, settings: Settings) -> Array:
     """Whether the preconditioner must be updated before the next iteration."""
     update_due, plan = jnp.asarray(False), settings.plan
     if plan.learns and plan.windows:
-        update_due |= diagonal.takes_last_step(state) | diagonal.takes_next_step(state)
+        update_due |= diagonal.takes_last_step(scalars) | diagonal.takes_next_step(scalars)
     if plan.learns and plan.dense:
-        update_due |= factor.is_in_use(state)
+        update_due |= factor.is_in_use(scalars)
     return update_due
 
 
@@ -74,46 +74,50 @@ def learn(
         )
     if settings.plan.windows:
         point = diagonal.sample(point, step_record, face)
-    state = point.scalars
+    scalars = point.scalars
     return point._replace(
-        scalars=dataclasses.replace(state, update_due=state.update_due & False)
+        scalars=dataclasses.replace(scalars, update_due=scalars.update_due & False)
     ), step_record
 
 
 def rescale(point: Iterate, settings: Settings) -> Iterate:
     """Close a window, or judge the sizes in the start, and adopt the diagonal if that says so."""
-    state, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
+    scalars, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
     assert learned is not None
     if learned.window is not None:
-        window, entries, learning, changed = diagonal.close(learned.window, learned.diagonal, state)
+        window, entries, learning, changed = diagonal.close(
+            learned.window, learned.diagonal, scalars
+        )
         learned = learned._replace(diagonal=entries, window=window)
     else:
         free = settings.region.face(point.x, point.gradient).keep(point.gradient)
-        entries, changed = diagonal.from_start(point.x, free, state.precision)
+        entries, changed = diagonal.from_start(point.x, free, scalars.precision)
         entries = vectors.select(changed, entries, learned.diagonal)
         learned = LearnedPreconditioner(
             entries, None, factor.from_diagonal(entries, point.x, dtype)
         )
-        learning = state.learning._replace(rescale_at=jnp.full_like(state.nit, NEVER))
+        learning = scalars.learning._replace(rescale_at=jnp.full_like(scalars.nit, NEVER))
     point = point._replace(learned=learned)
     size = point.metric.largest(point.x, dtype)
-    monitor = state.monitor._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
-    monitor = vectors.select(changed, monitor, state.monitor)
+    monitor = scalars.monitor._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
+    monitor = vectors.select(changed, monitor, scalars.monitor)
     # A fresh start takes every product anew, in the new metric.
-    state = dataclasses.replace(state, learning=learning, monitor=monitor, needs_evaluation=changed)
-    return point._replace(scalars=state)
+    scalars = dataclasses.replace(
+        scalars, learning=learning, monitor=monitor, needs_evaluation=changed
+    )
+    return point._replace(scalars=scalars)
 
 
 def restore_factor(point: Iterate, blank: Iterate) -> Iterate:
     """Where a batch has dropped the factor from its results, have it measured again at once."""
     if not (point.learned and blank.learned) or point.learned.factor or not blank.learned.factor:
         return point
-    state = point.scalars
-    learning = state.learning._replace(
-        factor_from=jnp.full_like(state.nit, NEVER),
-        measure_at=jnp.where(factor.is_in_use(state), 0, state.learning.measure_at),
+    scalars = point.scalars
+    learning = scalars.learning._replace(
+        factor_from=jnp.full_like(scalars.nit, NEVER),
+        measure_at=jnp.where(factor.is_in_use(scalars), 0, scalars.learning.measure_at),
     )
     return point._replace(
         learned=point.learned._replace(factor=blank.learned.factor),
-        scalars=dataclasses.replace(state, learning=learning),
+        scalars=dataclasses.replace(scalars, learning=learning),
     )

@@ -58,9 +58,9 @@ class _KrylovScalars(NamedTuple):
     def is_bent(self, eps: float) -> Array:
         return ~(self.curvature > eps)
 
-    def hidden_gain(self, state: Scalars) -> Array:
+    def hidden_gain(self, scalars: Scalars) -> Array:
         """The most that f could still fall along CG's residual."""
-        return jnp.where(self.gg > 0, worst_gain(jnp.sqrt(self.rr), self.typical, state), 0)
+        return jnp.where(self.gg > 0, worst_gain(jnp.sqrt(self.rr), self.typical, scalars), 0)
 
 
 class _Carry(NamedTuple):
@@ -73,17 +73,17 @@ class _Carry(NamedTuple):
 
 
 def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
-    point, state = hessian.point, hessian.point.scalars
-    dtype, eps = state.precision.dtype, state.precision.eps
+    point, scalars = hessian.point, hessian.point.scalars
+    dtype, eps = scalars.precision.dtype, scalars.precision.eps
 
-    limit = LEAST_ITERATIONS + state.nit // 2
+    limit = LEAST_ITERATIONS + scalars.nit // 2
     if criteria.has_gtol(hessian.settings):  # then only a stall needs more than the scaling
-        limit = jnp.where(state.due == Due.STALLED, limit, 1)
+        limit = jnp.where(scalars.due == Due.STALLED, limit, 1)
 
     def keep_going(carry: _Carry) -> Array:
         now = carry.numbers.open()
         small = now.rr <= EXPLORED**2 * jnp.where(now.gg > 0, now.gg, now.size)
-        proven = (small | (now.steps > LANCZOS)) & (now.hidden_gain(state) <= now.level / 8)
+        proven = (small | (now.steps > LANCZOS)) & (now.hidden_gain(scalars) <= now.level / 8)
         over = proven | (small & (now.gain > now.level)) | now.is_bent(eps) | ~(now.rr > 0)
         over |= now.steps >= limit
         return wanted & ((now.steps <= 0) | ~over) & hessian.can_afford(now.work)
@@ -101,7 +101,7 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
         carry = _step(carry._replace(step=step, residual=residual), now, product, eps)
         return update_if(now.steps < 0, partial(_probe, hessian, face, product), carry)
 
-    work, zero = hessian.no_work(), 0 * state.line.unit
+    work, zero = hessian.no_work(), 0 * scalars.line.unit
     one, window = zero + 1, point.learned and point.learned.window
     ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
     diagonal, count = point.metric.diagonal or ones, work.products
@@ -122,15 +122,17 @@ def measure(hessian: Hessian, face: Face, wanted: Array) -> QuadraticModel:
     # Along a direction without curvature, the slope that is left counts at its worst.
     end = last.numbers.open()
     softest = jnp.maximum(jnp.abs(end.curvature), eps) * end.size * end.length
-    beyond = jnp.where(end.is_bent(eps) & (end.hidden_gain(state) > 0), end.rr / softest, 0)
+    beyond = jnp.where(end.is_bent(eps) & (end.hidden_gain(scalars) > 0), end.rr / softest, 0)
     found = jnp.where(end.gg > 0, jnp.maximum(end.gain, 0), 0)
     bent = (end.curvature < -CLEAR * eps) & (not criteria.has_gtol(hessian.settings))
     bend = jnp.where(bent, end.curvature * end.size * end.length, 0)
-    saddle = is_time_to_escape(state, bend, found, end.typical * end.xx)
+    saddle = is_time_to_escape(scalars, bend, found, end.typical * end.xx)
     step = vectors.add_scaled(last.step, beyond, last.direction)
     scale = end.typical * Metric(last.diagonal).of_steps(last.step, last.step, dtype)
-    doubtful = 2 * found <= least_believed(state) * scale
-    hidden = end.hidden_gain(state) + jnp.where(doubtful, worst_gain(2 * found, scale, state), 0)
+    doubtful = 2 * found <= least_believed(scalars) * scale
+    hidden = end.hidden_gain(scalars) + jnp.where(
+        doubtful, worst_gain(2 * found, scale, scalars), 0
+    )
     return QuadraticModel(
         gain=found,
         hidden_gain=hidden,

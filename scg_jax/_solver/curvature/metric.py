@@ -39,7 +39,7 @@ class Metric(NamedTuple):
     def of_steps(self, left: Vector, right: Vector, dtype: Any) -> Array:
         return vectors.dot(left, self.over_diagonal(right), dtype)
 
-    def energy(self, step: Vector, stiffness: Array) -> Array:
+    def xhx(self, step: Vector, stiffness: Array) -> Array:
         """The sum of |H_ii| s_i^2, where |H_ii| = stiffness / D_i. It is free of x's units."""
         return stiffness * self.of_steps(step, step, stiffness.dtype)
 

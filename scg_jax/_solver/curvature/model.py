@@ -34,39 +34,39 @@ class QuadraticModel(NamedTuple):
     has_factor: Any = False
     room: Point | None = None  # the iterate's spare vectors, if they were borrowed
 
-    def energy(self, step: Vector) -> Array:
-        return self.metric.energy(step, self.stiffness)
+    def xhx(self, step: Vector) -> Array:
+        return self.metric.xhx(step, self.stiffness)
 
 
-def least_believed(state: Scalars) -> Array:
+def least_believed(scalars: Scalars) -> Array:
     """The share of its scale from which a curvature is believed.
 
     Along a curved valley, a soft one may come from nothing but the height of x above the floor.
     """
-    precision = state.precision
-    in_valley = state.fun.astype(precision.dtype) > state.examination.valley_end
+    precision = scalars.precision
+    in_valley = scalars.fun.astype(precision.dtype) > scalars.examination.valley_end
     return jnp.where(in_valley, FIRM * precision.eps, CLEAR * precision.eps).astype(precision.dtype)
 
 
-def excess_slope(slope: Array, scale: Array, state: Scalars) -> Array:
+def excess_slope(slope: Array, scale: Array, scalars: Scalars) -> Array:
     """What rounding does not explain of a slope, whose terms are about sqrt(scale f) in size."""
-    value = jnp.abs(state.fun).astype(slope.dtype) / state.line.unit
-    rounding = SLOPE_ROUNDINGS * state.precision.eps * jnp.sqrt(scale) * jnp.sqrt(value)
+    value = jnp.abs(scalars.fun).astype(slope.dtype) / scalars.line.unit
+    rounding = SLOPE_ROUNDINGS * scalars.precision.eps * jnp.sqrt(scale) * jnp.sqrt(value)
     return jnp.maximum(jnp.abs(slope) - rounding, 0)
 
 
-def worst_gain(slope: Array, scale: Array, state: Scalars) -> Array:
+def worst_gain(slope: Array, scale: Array, scalars: Scalars) -> Array:
     """The gain along a direction, were it as flat as the dtype can tell from singular."""
-    excess = excess_slope(slope, scale, state)
+    excess = excess_slope(slope, scale, scalars)
     return jnp.where(
-        excess == 0, 0, excess * (excess / scale) / (2 * FLATTEST * state.precision.eps)
+        excess == 0, 0, excess * (excess / scale) / (2 * FLATTEST * scalars.precision.eps)
     )
 
 
-def is_time_to_escape(state: Scalars, bend: Array, gain: Array, energy: Array) -> Array:
+def is_time_to_escape(scalars: Scalars, bend: Array, gain: Array, xhx: Array) -> Array:
     """Whether there is a way off a saddle, and a Newton step has nothing more to offer."""
-    unit, examination = state.line.unit, state.examination
-    gain, energy, size = gain * unit, energy * unit, jnp.abs(state.fun).astype(gain.dtype)
-    spent = (examination.futile > 0) | (gain <= 4 * noise.least_gain(state, energy + size))
-    spent &= gain <= noise.at_minimum(state, energy)
+    unit, examination = scalars.line.unit, scalars.examination
+    gain, xhx, size = gain * unit, xhx * unit, jnp.abs(scalars.fun).astype(gain.dtype)
+    spent = (examination.stalls > 0) | (gain <= 4 * noise.least_gain(scalars, xhx + size))
+    spent &= gain <= noise.at_minimum(scalars, xhx)
     return (bend < 0) & spent & (examination.escapes < MAX_ESCAPES)

@@ -33,7 +33,7 @@ def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> 
     """`work` is that of one value of the objective, as its `JaxprSummary` counts it."""
     n = flattening.size(x)
     learns = method.traits.learns_preconditioner and not preconditioned
-    models = not method.traits.is_published
+    models = not method.traits.keeps_rounding
     # An objective that treats each variable alone gains little from a matrix, and is far cheaper.
     affordable = n <= ALWAYS_DENSE or (n <= NEVER_DENSE and work >= n * max(16, n / 64))
     if not affordable or any(any(type_of(leaf).sharding.spec) for leaf in x):

@@ -42,7 +42,7 @@ class Hessian:
 
     def can_afford(self, work: WorkCounts) -> Array | bool:
         used = self.point.scalars.nfev + work.gradients
-        return jnp.logical_not(criteria.is_spent(self.settings, used, reserve=1))
+        return jnp.logical_not(criteria.is_out_of_evaluations(self.settings, used, reserve=1))
 
     def times(
         self, vector: Vector, reach: Array, work: WorkCounts, wanted: Array
@@ -58,7 +58,7 @@ class Hessian:
         # Where the gradient is right, its derivative can still be 0 times infinity, or be cut off
         # by a stop_gradient. So differences get one try before the solve gives up.
         examination = self.point.scalars.examination
-        doubted = (examination.futile == 1) & ~examination.passed
+        doubted = (examination.stalls == 1) & ~examination.passed
         doubted |= ~jnp.isfinite(self._along(vector, product))
         return self._by_differences(vector, reach, product, work, wanted & doubted)
 

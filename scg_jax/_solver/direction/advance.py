@@ -48,22 +48,22 @@ class StepRecord(NamedTuple):
     ratio: Array | None  # of a modelled step to its trial
 
 
-def no_step(state: Scalars) -> StepRecord:
+def no_step(scalars: Scalars) -> StepRecord:
     """What stands for the step that led to a start."""
-    zero = 0 * state.line.unit
-    ratio = None if state.modelling is None else zero + 1
+    zero = 0 * scalars.line.unit
+    ratio = None if scalars.modelling is None else zero + 1
     return StepRecord(
-        zero + jnp.nan, zero + jnp.nan, zero, zero + 1, 0 * state.nit, zero, zero, ratio
+        zero + jnp.nan, zero + jnp.nan, zero, zero + 1, 0 * scalars.nit, zero, zero, ratio
     )
 
 
 def advance(
-    state: Scalars, settings: Settings, search: Search, at_new_point: NewPointScalars
+    scalars: Scalars, settings: Settings, search: Search, at_new_point: NewPointScalars
 ) -> tuple[Scalars, StepRecord]:
     """theta and beta for d+, or a restart, and the step size that the next search starts from."""
-    line, alpha = state.line, search.alpha
+    line, alpha = scalars.line, search.alpha
     method, direction_update = settings.method, settings.direction_update
-    mu = barrier(line_search.final_mu(search, state, method, at_new_point.fun))
+    mu = barrier(line_search.final_mu(search, scalars, method, at_new_point.fun))
     step = _products(line, search, mu, at_new_point)
     new = direction_update.next_direction(method, step, line.carried, at_new_point.h)
 
@@ -76,7 +76,7 @@ def advance(
     usable = (new.slope < 0) & (new.dd > 0) & (new.dd < jnp.inf)
     restarting = (search.phase != Phase.ACCEPTED) | ~usable
     if method.traits.restarts:
-        restarting |= restart.is_due(state.precision.size, since_restart, quadratic_run)
+        restarting |= restart.is_due(scalars.precision.size, since_restart, quadratic_run)
     afresh: Any = (direction_update.restart(step, at_new_point.h), 0, 0)
     new, since_restart, quadratic_run = vectors.select(
         barrier(restarting), afresh, (new, since_restart, quadratic_run)
@@ -84,7 +84,7 @@ def advance(
 
     most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(new.slope.dtype)
     accepted, growth = search.phase == Phase.ACCEPTED, line.slope / new.slope
-    modelling = state.modelling
+    modelling = scalars.modelling
     if modelling is not None and search.model_step is not None:
         modelling = modelled.after_step(
             modelling,
@@ -97,26 +97,28 @@ def advance(
     guess = jnp.where(
         accepted,
         direction_update.guess(alpha * jnp.clip(growth, 1 / GUESS_RANGE, most), at_new_point.h),
-        first_step(state, afresh[0].dd),
+        first_step(scalars, afresh[0].dd),
     )
     error = jnp.where(search.trials == 1, jnp.abs(search.slopes.end / line.slope), 1)
-    signal = probe.next_signal(line.signal, error)
+    signal_to_noise = probe.next_signal_to_noise(line.signal_to_noise, error)
     line = SearchLine(
-        unit=state.next_unit,
+        unit=scalars.next_unit,
         slope=new.slope,
         gg=step.new_gg,
         dd=new.dd,
         guess=guess,
-        signal=jnp.where(modelled.is_expected(state), line.signal, signal),
+        signal_to_noise=jnp.where(
+            modelled.is_expected(scalars), line.signal_to_noise, signal_to_noise
+        ),
         since_restart=since_restart,
         quadratic_run=quadratic_run,
         carried=new.carried,
     )
-    nit = jnp.where(alpha > 0, state.nit + 1, state.nit)
-    state = dataclasses.replace(
-        state, fun=at_new_point.fun, nit=nit, line=line, modelling=modelling
+    nit = jnp.where(alpha > 0, scalars.nit + 1, scalars.nit)
+    scalars = dataclasses.replace(
+        scalars, fun=at_new_point.fun, nit=nit, line=line, modelling=modelling
     )
-    return state, StepRecord(
+    return scalars, StepRecord(
         alpha, mu, new.beta, new.theta, search.phase, old_slope, sy, search.ratio
     )
 
@@ -137,9 +139,9 @@ def _products(line: SearchLine, search: Search, mu: Array, at_new_point: NewPoin
     return step._replace(**at_new_point.on_face)
 
 
-def first_step(state: Scalars, dd: Array) -> Array:
+def first_step(scalars: Scalars, dd: Array) -> Array:
     """A step that is short beside x, so as not to leap over the nearest minimum."""
-    size, share = state.monitor.size, FIRST_STEP
-    if state.modelling is not None:  # shared by very many variables, it would hardly move any
-        share *= max(1.0, (state.precision.size / SHARED_BY) ** 0.5)
+    size, share = scalars.monitor.size, FIRST_STEP
+    if scalars.modelling is not None:  # shared by very many variables, it would hardly move any
+        share *= max(1.0, (scalars.precision.size / SHARED_BY) ** 0.5)
     return share * jnp.where(size > 0, size, 1) / jnp.sqrt(dd)

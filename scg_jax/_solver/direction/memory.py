@@ -77,11 +77,11 @@ class LimitedMemory(DirectionUpdate):
         """A tight search would refuse the step 1 so often that probing costs less."""
         return self.method.sigma < LOOSE_SIGMA
 
-    def _restart_if_due(self, pairs: SecantPairs, state: Scalars) -> SecantPairs:
+    def _restart_if_due(self, pairs: SecantPairs, scalars: Scalars) -> SecantPairs:
         """With exact steps and too few pairs to span the space this is CG, and restarts like it."""
-        if not self._is_tight or self.size >= state.precision.size:
+        if not self._is_tight or self.size >= scalars.precision.size:
             return pairs
-        entered = has_entered_quadratic(state.line.since_restart, state.line.quadratic_run)
+        entered = has_entered_quadratic(scalars.line.since_restart, scalars.line.quadratic_run)
         due = entered & (pairs.written > self.size)
         return pairs._replace(written=jnp.where(due, 0, pairs.written))
 

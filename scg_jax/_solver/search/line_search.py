@@ -86,55 +86,55 @@ class Search(NamedTuple):
         return (new_slope - old_slope) / (self.alpha * line.dd)
 
 
-def begin(state: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
-    at_x = state.needs_evaluation
-    if state.modelling is not None:  # a modelled x may be invalid: try it by a tiny step
+def begin(scalars: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
+    at_x = scalars.needs_evaluation
+    if scalars.modelling is not None:  # a modelled x may be invalid: try it by a tiny step
         alpha = jnp.where(at_x, jnp.finfo(alpha.dtype).tiny ** 0.9, alpha)
-        at_x &= ~state.modelled
+        at_x &= ~scalars.modelled
     phase = first_true([(~wanted, Phase.IDLE), (at_x, -Phase.STARTED)], Phase.SEARCHING)
     origin = np.array([[0, 0, 0], [np.inf] * 3], alpha.dtype)
     is_low_slope = np.array([[False, False, True], [False] * 3])
     return Search(
         phase=phase,
-        alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(state)), 0),
-        slopes=region.no_slopes(jnp.zeros_like(alpha), state.modelling is not None),
+        alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(scalars)), 0),
+        slopes=region.no_slopes(jnp.zeros_like(alpha), scalars.modelling is not None),
         trials=jnp.zeros((), jnp.int32),
-        bracket=jnp.where(is_low_slope, state.line.slope, origin),
-        model_step=modelled.no_modelled_step(state),
+        bracket=jnp.where(is_low_slope, scalars.line.slope, origin),
+        model_step=modelled.no_modelled_step(scalars),
     )
 
 
-def final_mu(search: Search, state: Scalars, method: Method, value: Array) -> Array:
+def final_mu(search: Search, scalars: Scalars, method: Method, value: Array) -> Array:
     if search.model_step is not None:
         return search.model_step.mu
-    change = noise.change_to(value, state)
-    return _change_and_mu(state, method, search.alpha, change, search.slopes)[1]
+    change = noise.change_to(value, scalars)
+    return _change_and_mu(scalars, method, search.alpha, change, search.slopes)[1]
 
 
 def _change_and_mu(
-    state: Scalars, method: Method, alpha: Array, change: Array, slopes: Slopes
+    scalars: Scalars, method: Method, alpha: Array, change: Array, slopes: Slopes
 ) -> tuple[Array, Array]:
     """The change in f over a step, as far as the method believes it, and the paper's mu."""
-    old_slope, new_slope = slopes.over_step(state.line.slope)
+    old_slope, new_slope = slopes.over_step(scalars.line.slope)
     from_slopes = 0.5 * alpha * (old_slope + new_slope)
     if method.traits.safeguarded:
-        change = noise.believed(change, from_slopes, state)
+        change = noise.believed(change, from_slopes, scalars)
     return change, 2 * (from_slopes - change)
 
 
 def judge(
     search: Search,
-    state: Scalars,
+    scalars: Scalars,
     method: Method,
     value: Array,
     slopes: Slopes,
-    spent: Array | bool,
+    last_evaluation: Array | bool,
 ) -> Search:
     """Take in the trial at `search.alpha`. `spent` says that only one evaluation is left."""
-    alpha, old_slope, slope = search.alpha, state.line.slope, slopes.end
+    alpha, old_slope, slope = search.alpha, scalars.line.slope, slopes.end
     searching = search.phase == Phase.SEARCHING
-    trial = Sample(alpha, noise.change_to(value, state), slope)
-    change, mu = _change_and_mu(state, method, alpha, trial.change, slopes)
+    trial = Sample(alpha, noise.change_to(value, scalars), slope)
+    change, mu = _change_and_mu(scalars, method, alpha, trial.change, slopes)
     decreases = _is_finite(trial) & (change <= method.rho * alpha * slopes.promised(old_slope))
     if method.traits.strong_wolfe:  # a step that climbs too steeply is too long as well
         decreases &= slope <= -method.sigma * old_slope
@@ -142,37 +142,37 @@ def judge(
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
     model_step = None
     if search.model_step is not None:
-        wanted = searching & _is_finite(trial) & ~state.needs_evaluation
-        model_step = modelled.try_step(state, alpha, value, mu, slopes, wanted)
+        wanted = searching & _is_finite(trial) & ~scalars.needs_evaluation
+        model_step = modelled.try_step(scalars, alpha, value, mu, slopes, wanted)
         accepted = (accepted & wanted) | (model_step.ratio != 1)
 
     replaced = searching & (barrier(decreases) == np.array([[True], [False]]))
     new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
     low, high = new.low, new.high
-    narrowest = max(4 * state.precision.eps, NARROWEST if method.traits.safeguarded else 0)
+    narrowest = max(4 * scalars.precision.eps, NARROWEST if method.traits.safeguarded else 0)
     exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (
         search.trials >= MAX_TRIALS - 1
     )
     if method.traits.safeguarded:
-        exhausted |= _is_below_rounding(state, low, high)
-    doubted = modelled.is_doubted(state, search.trials + 1, low.alpha > 0, exhausted)
-    is_no_worse = _is_finite(trial) & modelled.is_no_worse(value, state)
+        exhausted |= _is_below_rounding(scalars, low, high)
+    doubted = modelled.is_doubted(scalars, search.trials + 1, low.alpha > 0, exhausted)
+    is_no_worse = _is_finite(trial) & modelled.is_no_worse(value, scalars)
     overflowed = (high.change < 0) & (jnp.minimum(high.change, high.slope) == -jnp.inf)
     phase = first_true(
         [
             (~searching, -search.phase),
             (accepted, Phase.ACCEPTED),
-            ((low.alpha >= _longest_step(state)) | (exhausted & overflowed), -Phase.UNBOUNDED),
+            ((low.alpha >= _longest_step(scalars)) | (exhausted & overflowed), -Phase.UNBOUNDED),
             (doubted & is_no_worse, Phase.STARTED),
             (doubted, -Phase.STARTED),
             (exhausted, -Phase.FAILED),
-            (spent, -Phase.OUT_OF_EVALUATIONS),
+            (last_evaluation, -Phase.OUT_OF_EVALUATIONS),
         ],
         Phase.SEARCHING,
     )
 
     def next_step() -> Array:
-        proposal = jnp.minimum(_next_trial(search, new, state, method), _longest_step(state))
+        proposal = jnp.minimum(_next_trial(search, new, scalars, method), _longest_step(scalars))
         # The paper's method takes no step that fails the conditions, so for it x stays the best.
         best = _best_step(low, high) if method.traits.safeguarded else 0
         if model_step is not None:
@@ -201,12 +201,12 @@ def _is_finite(sample: Sample) -> Array:
     return jnp.isfinite(sample.change) & jnp.isfinite(sample.slope)
 
 
-def _is_below_rounding(state: Scalars, low: Sample, high: Sample) -> Array:
+def _is_below_rounding(scalars: Scalars, low: Sample, high: Sample) -> Array:
     """Whether `low` is too short to move x at all, and `high` moves it by next to nothing."""
-    line = state.line
+    line = scalars.line
     unmoved = (low.change == 0) & (low.slope == line.slope) & (high.alpha <= 8 * low.alpha)
     return unmoved & (
-        high.alpha * jnp.sqrt(line.dd) <= 8 * state.precision.eps * state.monitor.size
+        high.alpha * jnp.sqrt(line.dd) <= 8 * scalars.precision.eps * scalars.monitor.size
     )
 
 
@@ -215,13 +215,13 @@ def _best_step(low: Sample, high: Sample) -> Array:
     return jnp.where(high_is_best, high.alpha, jnp.where(low.change < 0, low.alpha, 0))
 
 
-def _next_trial(old: Search, new: Search, state: Scalars, method: Method) -> Array:
+def _next_trial(old: Search, new: Search, scalars: Scalars, method: Method) -> Array:
     low, high = new.low, new.high
     bracketed = high.alpha < jnp.inf
     near, far = select(bracketed, (low, high), (old.low, low))
     width, change = far.alpha - near.alpha, far.change - near.change
     if method.traits.safeguarded:
-        change = noise.believed(change, 0.5 * width * (near.slope + far.slope), state)
+        change = noise.believed(change, 0.5 * width * (near.slope + far.slope), scalars)
     modelled = near.alpha + width * between_slopes(near.slope, change / width, far.slope)
 
     # With no bound on one side, the answer may be any number of decades away.
@@ -244,7 +244,7 @@ def _next_trial(old: Search, new: Search, state: Scalars, method: Method) -> Arr
     return jnp.where(bisect & (middle < high.alpha), middle, proposal)
 
 
-def _longest_step(state: Scalars) -> Array:
+def _longest_step(scalars: Scalars) -> Array:
     """An objective that still falls steeply after a step this long is taken to be unbounded."""
-    precision = state.precision
-    return jnp.minimum(precision.huge**0.7 / jnp.sqrt(state.line.dd), precision.huge / 4)
+    precision = scalars.precision
+    return jnp.minimum(precision.huge**0.7 / jnp.sqrt(scalars.line.dd), precision.huge / 4)

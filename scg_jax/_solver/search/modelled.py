@@ -19,8 +19,11 @@ from scg_jax._solver.region import Slopes
 from scg_jax._solver.stopping import noise
 
 # A bend is the cubic term of f along a step, beside the quadratic one.
-CALM_BEND, CALM_RUN = 0.03, 2  # after so many steps with no more than this, probes are skipped
-EXACT_BEND = 1e-3  # even a probed step is modelled: CG never makes up for one inexact step
+NEARLY_QUADRATIC, QUADRATIC_RUN = (
+    0.03,
+    2,
+)  # after so many steps with no more than this, probes are skipped
+QUADRATIC = 1e-3  # even a probed step is modelled: CG never makes up for one inexact step
 TOLERANCE = 0.03  # of the bend times the share of the step that is modelled
 LONGEST = 8.0  # the greatest r, which multiplies the gradient's error
 SHORTFALL = 0.85  # of the trial, as one that overshoots too far has to be followed by another
@@ -34,76 +37,80 @@ class ModelledStep(NamedTuple):
     ratio: Array  # r, or 1 for the trial itself
     fun: Array
     mu: Array
-    is_calm: Array
+    is_nearly_quadratic: Array
 
 
 def prepare(point: Iterate, wanted: bool) -> Iterate:
     """The evaluated iterate, with room for what modelling carries if that is wanted."""
     point = point.evaluated()
-    state, modelling, last_evaluated = point.scalars, None, None
+    scalars, modelling, last_evaluated = point.scalars, None, None
     if wanted:
-        zero = jnp.zeros_like(state.line.gg)
-        modelling = ModellingState(state.fun, zero > 0, 0 * state.nit, zero)
+        zero = jnp.zeros_like(scalars.line.gg)
+        modelling = ModellingState(scalars.fun, zero > 0, 0 * scalars.nit, zero)
         last_evaluated = Point(point.x, point.gradient)
     return point._replace(
-        scalars=dataclasses.replace(state, modelling=modelling), last_evaluated=last_evaluated
+        scalars=dataclasses.replace(scalars, modelling=modelling), last_evaluated=last_evaluated
     )
 
 
-def is_expected(state: Scalars) -> Array | np.bool_:
+def is_expected(scalars: Scalars) -> Array | np.bool_:
     """Whether the next step should be modelled, and so needs no probe."""
-    return np.False_ if state.modelling is None else state.modelling.calm_run >= CALM_RUN
+    return (
+        np.False_ if scalars.modelling is None else scalars.modelling.quadratic_run >= QUADRATIC_RUN
+    )
 
 
-def no_modelled_step(state: Scalars) -> ModelledStep | None:
-    zero = jnp.zeros_like(state.line.gg)
-    return state.modelling and ModelledStep(zero, zero + 1, state.fun, zero, zero > 0)
+def no_modelled_step(scalars: Scalars) -> ModelledStep | None:
+    zero = jnp.zeros_like(scalars.line.gg)
+    return scalars.modelling and ModelledStep(zero, zero + 1, scalars.fun, zero, zero > 0)
 
 
 def try_step(
-    state: Scalars, alpha: Array, value: Array, mu: Array, slopes: Slopes, wanted: Array
+    scalars: Scalars, alpha: Array, value: Array, mu: Array, slopes: Slopes, wanted: Array
 ) -> ModelledStep:
-    line, precision = state.line, state.precision
+    line, precision = scalars.line, scalars.precision
     turn = slopes.end - line.slope
-    ratio, bend = -line.slope / turn, jnp.abs(mu) / (alpha * turn)
+    ratio, cubic_share = -line.slope / turn, jnp.abs(mu) / (alpha * turn)
     eligible = (turn > 0) & slopes.is_straight(alpha * jnp.maximum(ratio, 1))
-    eligible &= state.nit < state.learning.factor_from  # a modelled gradient would mislead it
-    trusted = wanted & eligible & (is_expected(state) | (bend <= EXACT_BEND))
-    trusted &= (ratio <= LONGEST) & (bend * jnp.abs(1 - ratio) <= TOLERANCE)
-    least = precision.roundings(noise.STEP_ROUNDINGS) * state.monitor.size
+    eligible &= scalars.nit < scalars.learning.factor_from  # a modelled gradient would mislead it
+    trusted = wanted & eligible & (is_expected(scalars) | (cubic_share <= QUADRATIC))
+    trusted &= (ratio <= LONGEST) & (cubic_share * jnp.abs(1 - ratio) <= TOLERANCE)
+    least = precision.roundings(noise.STEP_ROUNDINGS) * scalars.monitor.size
     trusted &= alpha * jnp.sqrt(line.dd) > least
     # Users see the trial, so it must be no worse than the last, even where f is too coarse to tell.
-    trusted &= (_rise(value, state) < -1) | (is_no_worse(value, state) & (ratio >= 0.5))
+    trusted &= (_rise(value, scalars) < -1) | (is_no_worse(value, scalars) & (ratio >= 0.5))
 
     # The cubic through both ends gives f, but far beyond them it would amplify an error in f.
     cubic = jnp.maximum(ratio**2 * (3 - 2 * ratio), 0)
     change = (ratio * alpha * line.slope - cubic * mu) / 2
-    fun = state.fun.astype(precision.dtype) + change * line.unit
+    fun = scalars.fun.astype(precision.dtype) + change * line.unit
     return ModelledStep(
         tried=alpha,
         ratio=jnp.where(trusted, ratio, 1),
         fun=jnp.where(trusted, fun.astype(value.dtype), value),
         mu=jnp.where(trusted, ratio**2 * mu, mu),
-        is_calm=eligible & (bend <= CALM_BEND),
+        is_nearly_quadratic=eligible & (cubic_share <= NEARLY_QUADRATIC),
     )
 
 
-def is_doubted(state: Scalars, trials: Array, descended: Array, exhausted: Array) -> Array:
+def is_doubted(scalars: Scalars, trials: Array, descended: Array, exhausted: Array) -> Array:
     """Whether a search from a modelled x should give way to a fresh start.
 
     One that has `descended` bears the model out, and may be on its way to the long step that CG
     needs along a soft direction.
     """
-    return state.modelled & (state.needs_evaluation | exhausted | ((trials >= DOUBT) & ~descended))
+    return scalars.modelled & (
+        scalars.needs_evaluation | exhausted | ((trials >= DOUBT) & ~descended)
+    )
 
 
-def is_no_worse(value: Array, state: Scalars) -> Array:
-    return ~(_rise(value, state) > 1)
+def is_no_worse(value: Array, scalars: Scalars) -> Array:
+    return ~(_rise(value, scalars) > 1)
 
 
-def _rise(value: Array, state: Scalars) -> Array:
+def _rise(value: Array, scalars: Scalars) -> Array:
     """Above the last point that was evaluated, in noise levels."""
-    return (value.astype(state.precision.dtype) - state.evaluated_fun) / noise.level(state)
+    return (value.astype(scalars.precision.dtype) - scalars.evaluated_fun) / noise.level(scalars)
 
 
 def blend(ratio: Array | None, here: Vector, at_trial: Vector) -> Vector:
@@ -135,18 +142,18 @@ def after_step(
     curvature: Array,
     evaluated_fun: Array,
 ) -> ModellingState:
-    calm = accepted & model_step.is_calm
+    nearly_quadratic = accepted & model_step.is_nearly_quadratic
     mean = jnp.where(
-        before.calm_run > 0, jnp.sqrt(before.curvature) * jnp.sqrt(curvature), curvature
+        before.quadratic_run > 0, jnp.sqrt(before.curvature) * jnp.sqrt(curvature), curvature
     )
     return ModellingState(
         evaluated_fun=evaluated_fun,
         modelled=model_step.ratio != 1,
-        calm_run=jnp.where(calm, before.calm_run + 1, 0),
-        curvature=jnp.where(calm, mean, 0),
+        quadratic_run=jnp.where(nearly_quadratic, before.quadratic_run + 1, 0),
+        curvature=jnp.where(nearly_quadratic, mean, 0),
     )
 
 
 def expected_step(now: ModellingState, slope: Array, dd: Array, otherwise: Array) -> Array:
     """The curvature along d changes less from one iteration to the next than the step does."""
-    return jnp.where(now.calm_run > 0, SHORTFALL * -slope / (now.curvature * dd), otherwise)
+    return jnp.where(now.quadratic_run > 0, SHORTFALL * -slope / (now.curvature * dd), otherwise)

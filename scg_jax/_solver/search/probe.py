@@ -19,7 +19,7 @@ TRUSTED_RATIO = 4.0  # a model is believed within this factor of the step that i
 MAX_MOVE = 5.0  # the most that an untrusted model may lengthen the step by
 MAX_CUT = 1e3  # and shorten it by
 FURTHEST = 1e6  # the same for a trusted model, either way
-LEAST_SIGNAL = 10.0  # how far above the noise level the curvature must stand
+LEAST_SIGNAL_TO_NOISE = 10.0  # how far above the noise level the curvature must stand
 SIGNAL_CHANGE = 8.0  # the most that this demand changes by in one iteration
 SIGNAL_BALANCE = 1.0
 LONGEST = 0.1  # a stretched probe's greatest length, relative to x
@@ -33,24 +33,24 @@ class Probe(NamedTuple):
     last_rise: Array
 
 
-def begin(state: Scalars, wanted: Array) -> Probe:
-    line, size = state.line, state.monitor.size
-    from_rounding_x = noise.from_rounding_x(state, size * jnp.sqrt(line.gg))
-    level = noise.level(state) / line.unit + from_rounding_x
+def begin(scalars: Scalars, wanted: Array) -> Probe:
+    line, size = scalars.line, scalars.monitor.size
+    from_rounding_x = noise.from_rounding_x(scalars, size * jnp.sqrt(line.gg))
+    level = noise.level(scalars) / line.unit + from_rounding_x
     # The parabola that has its minimum at the guess rises by `level` over this step.
     visible = jnp.sqrt(2 * level / -line.slope) * jnp.sqrt(line.guess)
     longest = jnp.maximum(LONGEST * size / jnp.sqrt(line.dd), line.guess)
-    active = wanted & (line.signal > 0) & (LEAST_SIGNAL**0.5 * visible <= longest)
-    stretched = jnp.clip(jnp.sqrt(line.signal) * visible, line.guess, longest)
+    active = wanted & (line.signal_to_noise > 0) & (LEAST_SIGNAL_TO_NOISE**0.5 * visible <= longest)
+    stretched = jnp.clip(jnp.sqrt(line.signal_to_noise) * visible, line.guess, longest)
     nothing = jnp.full_like(line.guess, jnp.nan)
     alpha = jnp.where(active, stretched, line.guess)
     return Probe(active, jnp.zeros((), jnp.int32), alpha, nothing, nothing)
 
 
-def judge(probe: Probe, state: Scalars, value: Array) -> Probe:
+def judge(probe: Probe, scalars: Scalars, value: Array) -> Probe:
     """Fit a parabola to the value at `probe.alpha`, or a cubic if there is an earlier one."""
-    line = state.line
-    rise = 1 - noise.change_to(value, state) / (probe.alpha * line.slope)  # above the tangent
+    line = scalars.line
+    rise = 1 - noise.change_to(value, scalars) / (probe.alpha * line.slope)  # above the tangent
     ratio = probe.last_alpha / probe.alpha
     cubic = (probe.last_rise - rise * ratio) / (ratio * (ratio - 1))
     fraction = cubic_minimiser(rise - cubic, cubic)
@@ -74,11 +74,13 @@ def judge(probe: Probe, state: Scalars, value: Array) -> Probe:
     )
 
 
-def next_signal(signal: Array, error: Array) -> Array:
+def next_signal_to_noise(signal_to_noise: Array, error: Array) -> Array:
     """How far above the noise the next probe should stand, given the last step's relative error.
 
     Noise causes an error of well under 1 / signal, so while the error is that small a longer probe
     should do better still. A larger one means that f is not quadratic over the probe's length.
     """
-    balanced = jnp.clip(SIGNAL_BALANCE / error, signal / SIGNAL_CHANGE, signal * SIGNAL_CHANGE)
-    return jnp.fmax(jnp.minimum(balanced, 1e16), LEAST_SIGNAL)
+    balanced = jnp.clip(
+        SIGNAL_BALANCE / error, signal_to_noise / SIGNAL_CHANGE, signal_to_noise * SIGNAL_CHANGE
+    )
+    return jnp.fmax(jnp.minimum(balanced, 1e16), LEAST_SIGNAL_TO_NOISE)

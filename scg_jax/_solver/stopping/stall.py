@@ -51,13 +51,13 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Stall
         size=monitor.size + length,
         record_fun=jnp.where(lower_fun, fun, monitor.record_fun),
         record_norm=jnp.where(record, norm, monitor.record_norm),
-        idle=jnp.where(record, 0, monitor.idle + idleness),
+        stagnation=jnp.where(record, 0, monitor.stagnation + idleness),
     )
 
 
 def what_is_due(old: Scalars, new: Scalars, has_gtol: bool) -> Array:
     line, monitor, learning = new.line, new.monitor, new.learning
-    stalled = (jnp.floor(monitor.idle) > old.monitor.idle) | (line.gg == 0)
+    stalled = (jnp.floor(monitor.stagnation) > old.monitor.stagnation) | (line.gg == 0)
     measure = new.nit >= learning.measure_at
     if not has_gtol:
         step = line.guess * jnp.sqrt(line.dd)
@@ -77,14 +77,14 @@ def what_is_due(old: Scalars, new: Scalars, has_gtol: bool) -> Array:
     )
 
 
-def is_negligible(state: Scalars, length: Array, gain: Array) -> Array:
+def is_negligible(scalars: Scalars, length: Array, gain: Array) -> Array:
     """Whether a step of this length, which lowers f by about `gain`, is within rounding.
 
     Where x is near 0, the rounding that matters is that of the data which x is added to, and f
     shows its size. A constant added to f would mimic that, hence the cap on the length.
     """
-    precision, size = state.precision, state.monitor.size
+    precision, size = scalars.precision, scalars.monitor.size
     relative = precision.roundings(noise.STEP_ROUNDINGS)
-    least_gain = relative**2 / precision.roundings(noise.ROUNDINGS) * noise.level(state)
-    cap = precision.eps**0.5 * jnp.maximum(jnp.maximum(state.monitor.start_size, size), 1)
+    least_gain = relative**2 / precision.roundings(noise.ROUNDINGS) * noise.level(scalars)
+    cap = precision.eps**0.5 * jnp.maximum(jnp.maximum(scalars.monitor.start_size, size), 1)
     return (length <= relative * size) | ((gain <= least_gain) & (length <= cap))

@@ -22,38 +22,38 @@ def recheck(
     A second evaluation, a short step downhill, shows the size of rounding errors. A false alarm
     costs only a short solve from x.
     """
-    state, dtype = saved.scalars, saved.scalars.precision.dtype
+    scalars, dtype = saved.scalars, saved.scalars.precision.dtype
 
     def dot_of_sizes(left: Vector, right: Vector) -> Array:
         return vectors.dot(list(map(jnp.abs, left)), list(map(jnp.abs, right)), dtype)
 
-    x, share = settings.region.project(saved.x), state.precision.eps**0.5
-    fun, gradient, aux = here = objective.evaluate(x, state.line.unit)
+    x, share = settings.region.project(saved.x), scalars.precision.eps**0.5
+    fun, gradient, aux = here = objective.evaluate(x, scalars.line.unit)
     near = settings.region.project(_downhill(x, gradient, share))
-    there = objective.evaluate(near, state.line.unit)
+    there = objective.evaluate(near, scalars.line.unit)
     s, y = optax.tree.sub(near, x), optax.tree.sub(there.gradient, gradient)
     y = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in y]
 
-    energy, sensitivity = dot_of_sizes(x, y) / share, dot_of_sizes(x, gradient)
-    level = noise.at_minimum(state, energy) + noise.from_rounding_x(state, sensitivity)
-    slope_level = noise.in_slope_along_x(state, energy, sensitivity)
+    xhx, sensitivity = dot_of_sizes(x, y) / share, dot_of_sizes(x, gradient)
+    level = noise.at_minimum(scalars, xhx) + noise.from_rounding_x(scalars, sensitivity)
+    slope_level = noise.in_slope_along_x(scalars, xhx, sensitivity)
     slope_change = dot_of_sizes(x, optax.tree.sub(gradient, saved.gradient))
-    is_same = (fun == state.fun) | (jnp.abs(noise.change_to(fun, state)) <= level)
+    is_same = (fun == scalars.fun) | (jnp.abs(noise.change_to(fun, scalars)) <= level)
     is_same &= slope_change <= slope_level
     for old, new, nearby in zip(saved.aux, aux, there.aux, strict=True):
         is_same &= _agrees(old, new, nearby, share)
     if criteria.has_gtol(settings):
         largest = criteria.optimality(saved._replace(gradient=gradient), settings)
-        is_minimum = criteria.is_converged(state, settings, largest)
+        is_minimum = criteria.is_converged(scalars, settings, largest)
     else:  # no line promises more than the Newton step did, whose gain was within the noise
         gain = dot_of_sizes(s, gradient) ** 2 / (2 * dot_of_sizes(s, y))
-        is_minimum = ~(gain > level) | noise.has_vanished(state, jnp.ones((), dtype))
+        is_minimum = ~(gain > level) | noise.has_vanished(scalars, jnp.ones((), dtype))
         is_minimum &= vectors.dot(s, y, dtype) >= -share * slope_level - level
 
     is_finite = jnp.isfinite(fun) & jnp.isfinite(vectors.max_abs(x + gradient, dtype))
     is_outside = vectors.max_abs(optax.tree.sub(x, saved.x), dtype) > 0
-    stands = is_same & (is_minimum | (state.status != Status.CONVERGED))
-    return jnp.where(state.status == Status.NONFINITE, ~is_finite, stands) & ~is_outside, x, here
+    stands = is_same & (is_minimum | (scalars.status != Status.CONVERGED))
+    return jnp.where(scalars.status == Status.NONFINITE, ~is_finite, stands) & ~is_outside, x, here
 
 
 def _agrees(old: Array, new: Array, nearby: Array, share: float) -> Array:
