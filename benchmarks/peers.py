@@ -4,6 +4,7 @@
 switched off, and whether the answer meets the rule is checked outside, by `gradient_norm`.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -37,6 +38,10 @@ def gradient_norm(fun: Objective, x: Any, args: tuple[Any, ...], bounds: Any = N
     return jnp.max(jnp.where((lower <= x) & (x <= upper), jnp.abs(projected), jnp.inf))
 
 
+def _largest(gradient: Any) -> jax.Array:
+    return functools.reduce(jnp.maximum, [jnp.max(jnp.abs(g)) for g in jax.tree.leaves(gradient)])
+
+
 def scg(fun: Objective, maxiter: int = MAXITER, **options: Any) -> Solve:
     solve = partial(scg_jax.minimize, fun, gtol=GTOL, maxiter=maxiter, **options)
     return jax.jit(lambda x0, args: solve(x0, args).x)
@@ -59,7 +64,7 @@ def optax_lbfgs(fun: Objective, memory: int = 10, maxiter: int = MAXITER) -> Sol
 
         def keep_going(carry: Any) -> jax.Array:
             count, grad = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")
-            return (count == 0) | ((count < maxiter) & (jnp.max(jnp.abs(grad)) > GTOL))
+            return (count == 0) | ((count < maxiter) & (_largest(grad) > GTOL))
 
         return jax.lax.while_loop(keep_going, step, (x0, optimiser.init(x0)))[0]
 
@@ -70,7 +75,7 @@ class _StopsOnGradient:
     """optimistix stops on small changes in x and f; this gives it the common rule instead."""
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        small = jnp.max(jnp.abs(state.f_info.grad)) <= GTOL
+        small = _largest(state.f_info.grad) <= GTOL
         return small & ~state.first_step, state.result
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 
 
 class Workload(NamedTuple):
@@ -133,6 +134,36 @@ def elliptic(side: int) -> Workload:
     rows, columns = 2 * np.pi * np.mgrid[:side, :side] / side
     source = 1000 * np.sin(rows) * np.exp(np.cos(columns) + np.sin(rows + 2 * columns))
     return Workload("elliptic", _elliptic_energy, jnp.zeros((side, side)), (jnp.asarray(source),))
+
+
+def _poisson_residual(layers: list[Any], points: jax.Array, source: jax.Array) -> jax.Array:
+    def solution(x: jax.Array) -> jax.Array:
+        hidden = x[None]
+        for weights, bias in layers[:-1]:
+            hidden = jnp.tanh(hidden @ weights + bias)
+        return (1 - x**2) * (hidden @ layers[-1][0] + layers[-1][1])[0]
+
+    return jnp.mean((0.1 * (jax.vmap(jax.grad(jax.grad(solution)))(points) - source)) ** 2)
+
+
+def physics_informed(width: int) -> Workload:
+    """A network of two hidden layers, fitted to u'' of u = sin(pi x) + 0.3 sin(4 pi x)."""
+    rng, points = np.random.default_rng(0), np.linspace(-1, 1, 128)
+    source = -(np.pi**2) * (np.sin(np.pi * points) + 4.8 * np.sin(4 * np.pi * points))
+    sizes = [(1, width), (width, width), (width, 1)]
+    layers = [(rng.normal(size=size) / size[0] ** 0.5, np.zeros(size[1])) for size in sizes]
+    start, data = jax.tree.map(jnp.asarray, (layers, (points, source)))
+    return Workload("physics-informed network", _poisson_residual, start, data)
+
+
+def lotka_volterra(k: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Prey and predators from (1, 1), with noise."""
+
+    def field(y: np.ndarray, _: float) -> list[float]:
+        return [k[0] * y[0] - k[1] * y[0] * y[1], k[3] * y[0] * y[1] - k[2] * y[1]]
+
+    path = scipy.integrate.odeint(field, np.ones(2), times)
+    return path + 0.05 * np.random.default_rng(0).normal(size=path.shape)
 
 
 def single_solves() -> list[Workload]:

@@ -3,15 +3,18 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Literal, Never
 
-import jax
 from jax.typing import ArrayLike
 
+from scg_jax._api.host_inverse import HostInverse
 from scg_jax._api.slices import solve_in_slices
 from scg_jax._api.supervision import supervisor_for
 from scg_jax._batch import solve_programs
+from scg_jax._batch.schedule import Schedule
 from scg_jax._core import scipy_hints
+from scg_jax._core.placement import is_cpu, on_mesh_of, sharding_of
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs.arguments import as_args
 from scg_jax._inputs.variables import Start
@@ -20,8 +23,9 @@ from scg_jax._task.implicit_options import Implicit
 from scg_jax._task.intake import as_start, as_unfinished, build_task, call_for
 from scg_jax._task.options import Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import State, is_loaded, with_contents
+from scg_jax._task.state import ResultStructure, State, is_loaded, with_contents
 from scg_jax._task.task import Task
+from scg_jax._tracing.call import CallContext
 
 
 def minimize(
@@ -86,47 +90,47 @@ def minimize(
     _refuse(unknown)
     options = Options.of(fun, locals())
     call = call_for(options.method)
-    task, structure = build_task(options, _start_or_state(x0, options), as_args(args), call)
+    task, structure = _build_task(options, x0, as_args(args), call)
     if options.hess_inv:
         inverse_hessian.require_room(task)
     supervisor = supervisor_for(options, call, structure, task)
     # One program shards its state best, so a sharded solve is cut into slices only if it must be.
-    sharding = _sharding_of(task) if call.is_plain else None
-    if call.is_plain and sharding is None:
-        result = solve_in_slices(task, supervisor, call.calls_python)
-    elif supervisor.needs_clock:
-        with _on_mesh_of(sharding):
-            result = solve_in_slices(task, supervisor, call.calls_python)
+    sharding = sharding_of(task) if call.is_plain else None
+    is_local = call.is_plain and sharding is None
+    on_host = HostInverse.for_small(task) if options.hess_inv and is_local else None
+    if is_local or supervisor.needs_clock:
+        with on_mesh_of(sharding):
+            meanwhile = on_host.compile_in_background if on_host else None
+            result = solve_in_slices(task, supervisor, call.calls_python, meanwhile)
     else:
-        result = call.run(solve_programs.solve, task)
+        schedule = Schedule(on_cpu=None if call.is_staged else is_cpu(None))
+        result = call.run(solve_programs.solve, task, schedule)
     if options.hess_inv:
         supervisor.checkpoint(lambda: result)  # as the Hessian may take long
         bare = task.without(*inverse_hessian.UNREAD)
-        result = inverse_hessian.added_to(result, call, inverse_hessian.inverse_hessian, bare)
+        compiled = partial(call.run, inverse_hessian.inverse_hessian, bare)
+        result = inverse_hessian.added_to(result, on_host or compiled)
     call.finish(result, is_watched=bool(task.callback or task.progress))
     supervisor.checkpoint(lambda: result)
     return Result(result.success, structure.attach_to(result.state))
 
 
-def _start_or_state(x0: Any, options: Options) -> Start | State:
+def _build_task(
+    options: Options, x0: Any, args: tuple[Any, ...], call: CallContext
+) -> tuple[Task, ResultStructure]:
+    """A plain call holds small leaves by a mask, unless JAX lacks a derivative in them."""
+    if call.is_plain and options.fixed is not None:
+        with contextlib.suppress(Exception):  # any other error is raised again below
+            task, structure = build_task(options, _start_or_state(x0, options, True), args, call)
+            if task.objective.has_gradient(task.variables):
+                return task, structure
+    return build_task(options, _start_or_state(x0, options), args, call)
+
+
+def _start_or_state(x0: Any, options: Options, masks_leaves: bool = False) -> Start | State:
     """A single solve that was loaded goes on, even if it had finished."""
-    start = as_start(x0, options.fixed)
+    start = as_start(x0, options.fixed, masks_leaves=masks_leaves)
     return as_unfinished(start) if isinstance(start, State) and is_loaded(start) else start
-
-
-def _sharding_of(task: Task) -> Any:
-    """The first sharding in the task that spans devices or is Explicit, or None."""
-    shardings = (leaf.sharding for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array))
-    return next((s for s in shardings if s.num_devices > 1 or _is_explicit(s)), None)
-
-
-def _is_explicit(sharding: Any) -> bool:
-    return isinstance(sharding, jax.NamedSharding) and bool(sharding.mesh.explicit_axes)
-
-
-def _on_mesh_of(sharding: Any) -> Any:
-    """Unless an Explicit mesh is set, the zeros in a new state lose their sharding."""
-    return jax.set_mesh(sharding.mesh) if _is_explicit(sharding) else contextlib.nullcontext()
 
 
 class Solver:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -21,6 +22,7 @@ from scg_jax._batch.template import (
     solve_on_devices,
     solve_rows,
 )
+from scg_jax._core.placement import home_of, is_cpu
 from scg_jax._core.static_tree import is_traced
 from scg_jax._implicit import inverse_hessian
 from scg_jax._task.intake import call_for
@@ -87,7 +89,9 @@ def multistart(
             result = _solve_from_host(columns, template, devices, supervisor, call)
         if checked.hess_inv:
             supervisor.checkpoint(lambda: result)  # as the Hessians may take long
-            result = inverse_hessian.added_to(result, call, invert_hessians, columns, template)
+            result = inverse_hessian.added_to(
+                result, partial(call.run, invert_hessians, columns, template)
+            )
     call.finish(result, is_watched=bool(checked.callback or checked.progress))
     supervisor.checkpoint(lambda: result)
     return BatchResult(result.success, structure.attach_to(result.state))
@@ -100,14 +104,14 @@ def _solve_from_host(
     supervisor: Supervisor,
     call: CallContext,
 ) -> Result:
-    local = [threads.home_of((columns, template))]
+    local = [home_of((columns, template))]
     if devices is not None:
         local = [device for device in devices if device.process_index == jax.process_index()]
     if not local:
         raise ValueError("devices holds no device of this process.")
     workers = threads.workers_for(local, template)
     capacity = threads.chunk_capacity(columns, template, workers, supervisor.needs_clock)
-    chosen = schedule_for(columns, template, capacity, threads.is_cpu(local[0]))
+    chosen = schedule_for(columns, template, capacity, is_cpu(local[0]))
     quiet, progress = template.without_progress(chosen), template.task.progress
 
     def solve_here(columns: list[Any]) -> Any:

@@ -1,10 +1,12 @@
-"""The programs of a solve in slices: one prepares a state, and one takes it to the next.
+"""The programs of a plain call. Each is small, and is compiled once.
 
-Preparing does not depend on the objective, nor a slice on whether the solve is new or resumed, so
-both are widely shared. A short solve would notice the search for them, so a task keeps its own.
+Only `iterate` and `measure` hold the objective, so every model of one size shares the rest. None
+depends on whether the solve is new or resumed, but for `prepare`. An iterate travels between them
+as a list of arrays, as a call pays for each node of a pytree.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,95 +14,163 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from scg_jax._core import flattening
 from scg_jax._core.cache import Cache
+from scg_jax._core.placement import is_cpu
 from scg_jax._core.programs import Program, find_program
 from scg_jax._core.static_tree import StaticTree, split
-from scg_jax._task.result import Result
+from scg_jax._solver import examination, loop
+from scg_jax._solver.curvature import learning
+from scg_jax._solver.curvature.measurement import Measured
+from scg_jax._solver.examination import Kind
+from scg_jax._solver.iterate import PackedIterate
 from scg_jax._task.state import ResultStructure, State, with_contents
 from scg_jax._task.task import Task
 
+FEW_ENTRIES = 2048  # in the solver's largest array, so that rare work on it takes no time
+
 _NO_CONSTANTS = ResultStructure([])
+_FUNCTIONS = ("objective", "stop", "rule", "callback")  # the fields of a task that hold the user's
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _StateStructure:
-    """Comes out beside the leaves, which spares each call the building of a `State`."""
+class Structure:
+    """Goes beside the leaves of a pytree."""
 
     treedef: Any
 
 
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """A program that takes an iterate, any other inputs, and then these of the task's arrays."""
+
+    program: Program
+    data_at: list[int]
+
+
 class SlicePrograms:
-    """For tasks of one structure. A state travels between the programs as a list of arrays."""
+    """For tasks of one structure. A short solve would notice the search for each program."""
 
     def __init__(self, static_tree: StaticTree, arrays: list[Any]) -> None:
-        # Replace each array by its index, to find which belong to the start and which to the data.
-        numbered = static_tree.fill(range(len(arrays)))
-        self.start_at = jax.tree.leaves(_start_of(numbered))
-        self.data_at = jax.tree.leaves(_all_but_start(numbered))
-        task = static_tree.fill(arrays)
-        self.prepare, inputs = find_program(_prepare, (_start_of(task),))
-        self._treedef: Any = self.prepare.run.eval_shape(*inputs)[1].treedef
-        self._task = split(_all_but_start(task))[1]
-        self._slices: dict[bool, Program] = {}
+        # Replace each array by its index, to find which of them a program reads.
+        self._numbered: Task = static_tree.fill(range(len(arrays)))
+        self._parts: dict[Any, Part] = {}
+        self.is_new, self.examined = True, set[Kind]()  # what has been compiled
+        task: Task = static_tree.fill(arrays)
+        self.kinds, self._levels = examination.kinds_for(task.settings()), _levels_for(task)
+        self.prepare = self._find(_prepare, (), _start_of(self._numbered), donated=0)
+        self.prepare.program.compile_in_background(*[arrays[at] for at in self.prepare.data_at])
+        shapes = self.prepare.program.run.eval_shape(*[arrays[at] for at in self.prepare.data_at])
+        self.shapes, self._structure = shapes
 
-    def state_of(self, leaves: list[Any]) -> State:
-        return self._treedef.unflatten(leaves)
+    def iterate(self) -> Part:
+        return self._part(_iterate, others=(_HOLE,))
 
-    def slice(self, examines: bool) -> Program:
-        """The program for a slice. It takes a state, which is donated, a length and the data."""
-        if examines not in self._slices:
-            size, hole = self._treedef.num_leaves, np.zeros(())
-            inputs = (
-                self.state_of([hole] * size),
-                hole,
-                self._task.fill([hole] * len(self.data_at)),
+    def rescale(self) -> Part:
+        return self._part(_rescale, has_objective=False)
+
+    def measure(self, kind: Kind, falls_back: bool) -> Part:
+        return self._part(_measure, (kind, falls_back), uses_up=False)
+
+    def conclude(self, kind: Kind, measured: list[Any], structure: Structure) -> Part:
+        return self._part(_conclude, (kind, structure), ([_HOLE] * len(measured),), False)
+
+    def finish(self) -> Part:
+        return self._part(_finish, has_objective=False, uses_up=False)
+
+    def _part(
+        self,
+        stage: Callable[..., Any],
+        options: tuple[Any, ...] = (),
+        others: tuple[Any, ...] = (),
+        has_objective: bool = True,
+        uses_up: bool = True,
+    ) -> Part:
+        if (stage, options) not in self._parts:
+            task = dataclasses.replace(self._numbered, start=[])
+            if stage is not _iterate:
+                task = dataclasses.replace(task, structure=_NO_CONSTANTS)
+                task = task.without("preconditioner", *_FUNCTIONS[has_objective:])
+            point = self._structure.treedef.unflatten([_HOLE] * len(self.shapes))
+            donated = len(self.shapes) * uses_up
+            self._parts[stage, options] = self._find(
+                stage, (point, *others, *options), task, donated
             )
-            stage = _slice if examines else _slice_until_examination
-            self._slices[examines] = find_program(stage, inputs, donated=size)[0]
-        return self._slices[examines]
+        return self._parts[stage, options]
+
+    def _find(self, stage: Callable[..., Any], inputs: Any, numbered: Task, donated: int) -> Part:
+        task = jax.tree.map(lambda _: _HOLE, numbered)
+        level = self._levels[stage not in (_iterate, _measure)]
+        program = find_program(stage, (*inputs, task), donated=donated, level=level)[0]
+        return Part(program, jax.tree.leaves(numbered))
 
 
+_HOLE = np.zeros(())  # stands for any array
 _known: Cache[SlicePrograms] = Cache()
 
 
-def prepare(task: Task) -> tuple[SlicePrograms, list[Array], list[Any]]:
-    """The programs, the first state, and the data."""
+def programs_for(task: Task) -> tuple[SlicePrograms, list[Any]]:
+    """Also returns the task's arrays."""
     arrays, static_tree = split(task)
-    programs = _known.get(static_tree, lambda: SlicePrograms(static_tree, arrays))
-    state, _ = programs.prepare.run(*[arrays[at] for at in programs.start_at])
-    return programs, state, [arrays[at] for at in programs.data_at]
+    return _known.get(static_tree, lambda: SlicePrograms(static_tree, arrays)), arrays
+
+
+def _levels_for(task: Task) -> tuple[int | None, int | None]:
+    """How hard LLVM is to optimise the programs with the objective, and the others.
+
+    Level 1 runs as fast as the default, but may sum in another order. Level 0 runs a third as fast.
+    """
+    if not is_cpu(None) or jax.config.read("jax_disable_most_optimizations"):
+        return None, None
+    entries = flattening.size(task.variables) ** (1 + task.plan.dense)
+    level = None if task.method.traits.keeps_rounding else 1
+    return level, 0 if entries <= FEW_ENTRIES else level
 
 
 def _start_of(task: Task) -> Task:
-    start = _without_constants(task.start) if isinstance(task.start, State) else task.start
-    bare = task.without("objective", "stop", "rule", "callback")
-    return dataclasses.replace(bare, start=start, structure=_NO_CONSTANTS)
+    start = task.start
+    if isinstance(start, State):
+        start = with_contents(start, structure=_NO_CONSTANTS)
+    return dataclasses.replace(task.without(*_FUNCTIONS), start=start, structure=_NO_CONSTANTS)
 
 
-def _all_but_start(task: Task) -> Task:
-    return dataclasses.replace(task, start=[])
+def _flattened(tree: Any) -> tuple[list[Array], Structure]:
+    leaves, treedef = jax.tree.flatten(tree)
+    return leaves, Structure(treedef)
 
 
-def _prepare(task: Task) -> tuple[list[Array], _StateStructure]:
-    leaves, treedef = jax.tree.flatten(task.prepare().state)
-    return leaves, _StateStructure(treedef)
+def _prepare(task: Task) -> tuple[list[Array], Structure]:
+    return _flattened(task.first_iterate())
 
 
-def _slice(state: State, length: Array, task: Task) -> Any:
-    return _outputs(dataclasses.replace(task, start=state, slice_length=length).run())
+def _iterate(point: PackedIterate, pause_at: Array, task: Task) -> tuple[list[Array], Array]:
+    """Also returns all that the host must know: the status, nit, what is due and of which kind."""
+    settings = dataclasses.replace(task.settings(), pause_at=pause_at)
+    point = loop.run(point, task.objective, settings, reviews=False)
+    scalars = point.scalars.open()
+    kind = examination.kind_due(scalars, settings)
+    return jax.tree.leaves(point), jnp.stack([scalars.status, scalars.nit, scalars.due, kind])
 
 
-def _slice_until_examination(state: State, length: Array, task: Task) -> Any:
-    task = dataclasses.replace(task, start=state, slice_length=length)
-    return _outputs(task.run_until_examination())
+def _rescale(point: PackedIterate, task: Task) -> list[Array]:
+    return jax.tree.leaves(learning.rescale(point, task.settings()))
 
 
-def _outputs(result: Result) -> tuple[list[Array], Array, Array]:
-    """The state, whether it is a success, and what the host must know: the status and nit."""
-    leaves = jax.tree.leaves(_without_constants(result.state))
-    return leaves, result.success, jnp.stack([result.status, result.nit])
+def _measure(point: PackedIterate, kind: Kind, falls_back: bool, task: Task) -> Any:
+    measurement = kind(point.evaluated(), task.settings())
+    measured = examination.measure(measurement, task.objective, jnp.asarray(True), falls_back)
+    return *_flattened(measured), measured.tally.open().needs_differences
 
 
-def _without_constants(state: State) -> State:
-    return with_contents(state, structure=_NO_CONSTANTS)
+def _conclude(
+    point: PackedIterate, leaves: list[Array], kind: Kind, structure: Structure, task: Task
+) -> list[Array]:
+    measured: Measured = structure.treedef.unflatten(leaves)
+    measurement = kind(point.evaluated(), task.settings())
+    concluded = examination.conclude(measurement, measurement.model(measured), measured.tally)
+    return jax.tree.leaves(concluded)
+
+
+def _finish(point: PackedIterate, task: Task) -> tuple[list[Array], Structure]:
+    return _flattened(task.result(point))

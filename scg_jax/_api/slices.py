@@ -1,7 +1,7 @@
-"""Runs a plain call a slice of iterations at a time, so that Python can stop it or save it.
+"""Runs a plain call from the host, a slice of iterations at a time.
 
-Every slice is the same program, from a state to the next, and the path does not depend on where
-they end. A short solve is one slice.
+So Python can stop or save it, and a review is compiled only if the solve needs it. The path does
+not depend on where the slices end.
 """
 
 import contextlib
@@ -9,26 +9,37 @@ import dataclasses
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scg_jax._api.slice_programs import prepare
+from scg_jax._api.slice_programs import Part, programs_for
+from scg_jax._core.placement import home_of
 from scg_jax._core.status import Status
+from scg_jax._solver.examination import Kind
+from scg_jax._solver.iterate import NEVER, Due
+from scg_jax._solver.stopping.termination import FIRST_EXAMINATION
 from scg_jax._task.observers import ProgressBar
 from scg_jax._task.result import Result
 from scg_jax._task.state import ResultStructure, State, with_contents
 from scg_jax._task.supervisor import Supervisor
 from scg_jax._task.task import Task
 
+SENT_EACH_TIME = 2**15  # bytes of a NumPy array, up to which that is faster than keeping a copy
 
-def solve_in_slices(task: Task, supervisor: Supervisor, calls_python: bool) -> Result:
-    """`calls_python` says whether the program calls any function of the user's on the host."""
+
+def solve_in_slices(
+    task: Task, supervisor: Supervisor, calls_python: bool, meanwhile: Callable[[], Any] | None
+) -> Result:
+    """`calls_python` says whether the program calls any function of the user's on the host.
+
+    `meanwhile` is called while the programs are being compiled, if they are.
+    """
     with supervisor.clock_stopped():
-        solve = _SlicedSolve(task, supervisor, calls_python)
+        solve = _SlicedSolve(task, supervisor, calls_python, meanwhile)
     try:
         while solve.run_slice() == Status.RUNNING:
             if supervisor.is_out_of_time:
@@ -41,63 +52,134 @@ def solve_in_slices(task: Task, supervisor: Supervisor, calls_python: bool) -> R
     finally:
         if task.progress:
             ProgressBar.close_all()
+    solve.wait_for_compilations()
     return solve.result()
 
 
 class _SlicedSolve:
-    def __init__(self, task: Task, supervisor: Supervisor, calls_python: bool) -> None:
+    def __init__(
+        self,
+        task: Task,
+        supervisor: Supervisor,
+        calls_python: bool,
+        meanwhile: Callable[[], Any] | None,
+    ) -> None:
         self._supervisor, self._calls_python = supervisor, calls_python
         self._constants, self._slices = task.structure.constants, 0
-        self._programs, self._state, self._data = prepare(task)
+        self._programs, self._arrays = programs_for(task)
+        self._iterate, self._compiling = self._programs.iterate(), list[Part]()
         self._nit = int(jax.device_get(task.start.nit)) if isinstance(task.start, State) else 0
-        is_watched = task.stop or task.callback or task.progress or task.history
-        has_gtol = task.limits.gtol is not None and task.method.traits.safeguarded
-        # Most of the program is for examinations, and is not compiled until a solve comes to one.
-        self._use(examines=bool(is_watched or not has_gtol or isinstance(task.start, State)))
-
-    def _use(self, examines: bool) -> None:
-        self._program = self._programs.slice(examines)
+        is_new, self._programs.is_new = self._programs.is_new, False
+        if is_new:  # trace it while `prepare` compiles
+            inputs = self._inputs(self._iterate, *self._programs.shapes, np.int32(0))
+            self._iterate.program.run.eval_shape(*inputs)
+        self._point = self._call(self._programs.prepare)[0]
+        if home := home_of(self._arrays):  # or the first slice would move it, and compile again
+            self._point = jax.device_put(self._point, home)
+        for at in self._iterate.data_at:
+            if isinstance(array := self._arrays[at], np.ndarray) and array.nbytes > SENT_EACH_TIME:
+                self._arrays[at] = jax.device_put(array)
+        if is_new:
+            self._compile(self._iterate, *self._point, np.int32(0))
+            if _is_sure_to_examine(task):
+                self._compile_examination(self._programs.kinds[0])
+            if meanwhile is not None:
+                meanwhile()
+            self._compile(self._programs.finish(), *self._point)
+            self._iterate.program.wait()
         # Trust the speed of the last solve, unless there is a time limit or a host callback.
-        is_known = not (self._supervisor.has_limit or self._calls_python)
-        self._rate = self._program.iterations_per_second if is_known else 0.0
-        if self._supervisor.has_limit:
-            self._advance(0)  # which compiles
+        is_known = not (supervisor.has_limit or calls_python)
+        self._rate = self._iterate.program.iterations_per_second if is_known else 0.0
 
     @property
     def has_result(self) -> bool:
-        return self._slices > 0 and not self._state[0].is_deleted()
+        return self._slices > 0 and not self._point[0].is_deleted()
 
     def run_slice(self) -> int:
-        if self._slices == 1:  # NumPy data would be copied for every slice
-            self._data = jax.device_put(self._data)
         length, began = self._supervisor.slice_length(self._rate), time.perf_counter()
+        pause_at = np.int32(min(self._nit + length, NEVER))
         with _interrupt_put_off(self._calls_python or self._supervisor.has_checkpoint):
-            status, nit = self._advance(length)
+            while True:
+                self._point, report = self._call(self._iterate, *self._point, pause_at)
+                status, nit, due, kind = _to_host(report)
+                if due == Due.NOTHING:
+                    break
+                if due == Due.RESCALE:
+                    self._point = self._call(self._programs.rescale(), *self._point)
+                else:
+                    self._examine(self._programs.kinds[kind])
             self._slices += 1
-        done, self._nit = nit - self._nit, nit
-        self._rate = self._program.iterations_per_second = done / (time.perf_counter() - began)
-        if status == Status.RUNNING and done < length:
-            with self._supervisor.clock_stopped():
-                self._use(examines=True)
+        self._rate = (nit - self._nit) / (time.perf_counter() - began)
+        self._nit, self._iterate.program.iterations_per_second = nit, self._rate
         return status
-
-    def _advance(self, length: int) -> list[int]:
-        run = self._program.run
-        self._state, self._success, report = run(*self._state, np.int32(length), *self._data)
-        with jax.transfer_guard_device_to_host("allow"):
-            return np.asarray(report).tolist()
 
     def result(self) -> Result:
         """The constants of x have stayed out of the loop, so a frozen leaf is never copied."""
-        state = self._programs.state_of(self._state)
-        if self._constants:
-            arrays = [c if isinstance(c, jax.Array) else jnp.array(c) for c in self._constants]
-            state = with_contents(state, structure=ResultStructure(arrays))
-        return Result(self._success, state)
+        leaves, structure = self._call(self._programs.finish(), *self._point)
+        result: Result = structure.treedef.unflatten(leaves)
+        if not self._constants:
+            return result
+        arrays = [c if isinstance(c, jax.Array) else jnp.array(c) for c in self._constants]
+        state = with_contents(result.state, structure=ResultStructure(arrays))
+        return Result(result.success, state)
 
     def cut_short(self) -> Result:
-        status = jax.device_put(np.int32(Status.TIME_LIMIT))
-        return Result(self._success, dataclasses.replace(self.result().state, status=status))
+        result, status = self.result(), jax.device_put(np.int32(Status.TIME_LIMIT))
+        return Result(result.success, dataclasses.replace(result.state, status=status))
+
+    def wait_for_compilations(self) -> None:
+        """So that none goes on behind the caller's back."""
+        for part in self._compiling:
+            part.program.wait()
+
+    def _examine(self, kind: Kind) -> None:
+        if kind not in self._programs.examined:
+            with self._supervisor.clock_stopped():
+                self._compile_examination(kind)
+        for falls_back in (False, True):
+            measure = self._programs.measure(kind, falls_back)
+            measured, structure, needs_differences = self._call(measure, *self._point)
+            if not _to_host(needs_differences):
+                break
+        conclude = self._programs.conclude(kind, measured, structure)
+        self._point = self._call(conclude, *self._point, *measured)
+
+    def _compile_examination(self, kind: Kind) -> None:
+        self._programs.examined.add(kind)
+        measure, like = self._programs.measure(kind, False), self._point[0]
+        self._compile(measure, *self._point)
+        if like.sharding.num_devices == 1:  # else only the compiler knows how they will be sharded
+            inputs = self._inputs(measure, *self._point)
+            shapes, structure, _ = measure.program.run.eval_shape(*inputs)
+            placed = [s.update(sharding=like.sharding if like.committed else None) for s in shapes]
+            self._compile(self._programs.conclude(kind, shapes, structure), *self._point, *placed)
+
+    def _compile(self, part: Part, *inputs: Any) -> None:
+        part.program.compile_in_background(*self._inputs(part, *inputs))
+        self._compiling.append(part)
+
+    def _call(self, part: Part, *inputs: Any) -> Any:
+        arrays = self._inputs(part, *inputs)
+        if self._supervisor.has_limit:
+            with self._supervisor.clock_stopped():
+                part.program.wait()
+                part.program.run.lower(*arrays).compile()
+        part.program.wait()
+        return part.program.run(*arrays)
+
+    def _inputs(self, part: Part, *inputs: Any) -> list[Any]:
+        return [*inputs, *[self._arrays[at] for at in part.data_at]]
+
+
+def _is_sure_to_examine(task: Task) -> bool:
+    """Only an examination can end it, and maxiter leaves it the time to come to one."""
+    is_long = task.limits.maxiter >= min(FIRST_EXAMINATION, task.plan.first)
+    return task.settings().termination.tests_curvature and bool(is_long)
+
+
+def _to_host(array: jax.Array) -> Any:
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(array).tolist()
 
 
 @contextlib.contextmanager

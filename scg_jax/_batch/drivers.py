@@ -12,8 +12,8 @@ from scg_jax._batch.task_batch import TaskBatch
 from scg_jax._core import shards
 from scg_jax._core.branch import update_if
 from scg_jax._core.vectors import select
+from scg_jax._solver import examination, review
 from scg_jax._solver import lane as lanes
-from scg_jax._solver import review
 from scg_jax._solver.lane import Lane
 from scg_jax._solver.stopping import criteria
 from scg_jax._task.result import Result
@@ -29,7 +29,7 @@ def serial(tasks: TaskBatch, count: Array, reporter: Reporter) -> Result:
 
     def solve(index: Array, carry: tuple[Result, Any]) -> tuple[Result, Any]:
         results, tally = carry
-        result = tasks.at(index).run()
+        result = tasks.solve_one(tasks.at(index))
         results = jax.tree.map(
             lambda column, entry: jax.lax.dynamic_update_index_in_dim(column, entry, index, 0),
             results,
@@ -92,7 +92,7 @@ def lockstep(tasks: TaskBatch, reporter: Reporter, passes: int) -> Result:
         return after, running, tally
 
     first = apply(_begin)
-    carry = (first, jnp.ones_like(first.running), reporter.first_tally())
+    carry = (first, apply(_is_to_go_on, first) | True, reporter.first_tally())
     last = shards.while_loop(lambda carry: jnp.any(carry[1]), one_round, carry)[0]
     return shards.vary(apply(_result, last))  # the constants of x too, as the other drivers do
 
@@ -102,11 +102,12 @@ def _advance(apply: Apply, batch: Lane, passes: int, tasks: TaskBatch) -> Lane:
     batch = shards.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
     if not tasks.example().method.traits.safeguarded:
         return batch
-    rescaling = jnp.any(review.is_rescale_due(batch.point.scalars))
+    rescaling = jnp.any(apply(lambda _, lane: review.is_rescale_due(lane.scalars), batch))
     batch = update_if(rescaling, lambda batch: apply(_rescale, batch), batch)
     # An examination costs as much for one lane as for all, so wait until enough lanes need one.
-    waiting = jnp.sum(review.is_examination_due(batch.point.scalars))
-    enough = (waiting > 0) & (WAITING_SHARE * waiting >= jnp.sum(batch.live))
+    waiting = jnp.sum(apply(lambda _, lane: examination.is_due(lane.scalars), batch))
+    live = jnp.sum(apply(lambda _, lane: lanes.is_live(lane.scalars), batch))
+    enough = (waiting > 0) & (WAITING_SHARE * waiting >= live)
     return update_if(enough, lambda batch: apply(_examine, batch), batch)
 
 
@@ -115,7 +116,7 @@ def _begin(task: Task) -> Lane:
 
 
 def _is_to_go_on(task: Task, lane: Lane) -> Array:
-    return criteria.is_to_go_on(lane.point.scalars, task.settings())
+    return criteria.is_to_go_on(lane.scalars, task.settings())
 
 
 def _one_pass(task: Task, lane: Lane) -> Lane:

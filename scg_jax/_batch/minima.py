@@ -93,7 +93,7 @@ def _adjustable_arrays(batch: Result) -> list[Any]:
     """Fixed ones too, as each start may hold them at values of its own."""
     x, _, _, structure, *_ = contents_of(batch.state)
     arrays = zip(
-        structure.layout.arrays(x, structure.constants), structure.layout.roles, strict=True
+        structure.layout.arrays(x, structure.constants), structure.layout.array_roles, strict=True
     )
     return [array for array, role in arrays if role is not Role.PASSED]
 

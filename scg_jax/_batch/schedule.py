@@ -23,6 +23,7 @@ class Schedule:
 
     name: str = "auto"
     lanes: int | None = None
+    on_cpu: bool | None = None  # None if the program may be lowered for any platform
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or self.name not in NAMES:
@@ -74,7 +75,7 @@ def _bytes_in_a_lane(tasks: TaskBatch) -> int:
     """A generous guess: the solver's arrays, and every value that the objective works out."""
     task = tasks.example()
     values = task.objective.function.summary.bytes
-    point = tasks.shapes_of(lambda task: task.first_iterate())
+    point = tasks.shapes_of(lambda task: task.first_iterate().vectors)
     matrices = _MATRICES_IN_A_LANE * flattening.size(point.x) * task.plan.dense
     return values + _bytes(point.history) + (_VECTORS_IN_A_LANE + matrices) * _bytes(point.x)
 

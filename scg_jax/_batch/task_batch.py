@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from scg_jax._task.result import Result
 from scg_jax._task.task import Task
 
 
@@ -18,6 +19,7 @@ class TaskBatch:
     leaves: list[Array]
     shape: tuple[int, ...]
     varies: tuple[tuple[bool, ...], ...]  # for each leaf, along each axis of `shape`
+    _solvers: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -32,6 +34,13 @@ class TaskBatch:
             return leaf.at[where].get(mode="clip") if where else leaf
 
         return self.treedef.unflatten(list(map(pick, self.leaves, self.varies)))
+
+    def solve_one(self, task: Task) -> Result:
+        """`task.run()`. JAX traces it before a vmap rule applies, which can then use that trace."""
+        treedef: Any
+        leaves, treedef = jax.tree.flatten(task)
+        solve = jax.jit(lambda leaves: treedef.unflatten(leaves).run())
+        return self._solvers.setdefault(treedef, solve)(leaves)
 
     def over(self, index: Array) -> Callable[..., Any]:
         """`apply(function, *lanes)`, which maps `function(task, *lanes)` over these tasks."""

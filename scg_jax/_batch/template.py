@@ -73,7 +73,7 @@ def _to_columns(x0s: Any, fixed: Any, batched_args: Any) -> tuple[list[Any], Sta
     named = {"x0s": x0s.x if isinstance(x0s, State | Result) else numbers_to_arrays(x0s)}
     _check_batch_sizes(named | {"batched_args": batched_args})
     check_data("batched_args", batched_args)
-    columns, static_tree = split((as_start(x0s, fixed, "x0s"), batched_args))
+    columns, static_tree = split((as_start(x0s, fixed, batch_axes=1), batched_args))
     return list(map(narrowing.fresh_view, columns)), static_tree
 
 

@@ -20,6 +20,7 @@ from scg_jax._batch.host_arrays import Rows
 from scg_jax._batch.progress import BatchBar, lowest_success
 from scg_jax._batch.template import BatchTemplate
 from scg_jax._core import flattening
+from scg_jax._core.placement import home_of, is_cpu
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
 from scg_jax._task.supervisor import Supervisor
@@ -41,11 +42,6 @@ def workers_for(devices: list[Any], template: BatchTemplate) -> list[Any]:
     return devices * (max(1, (cores or 1) // len(devices)) if is_cpu(devices[0]) else 1)
 
 
-def is_cpu(device: Any) -> bool:
-    chosen = device or jax.config.jax_default_device or jax.default_backend()
-    return getattr(chosen, "platform", chosen) == "cpu"
-
-
 def chunk_capacity(
     columns: list[Any], template: BatchTemplate, workers: list[Any], in_slices: bool
 ) -> int:
@@ -58,13 +54,6 @@ def chunk_capacity(
     most = CPU_CAPACITY if is_cpu(workers[0]) else ACCELERATOR_CAPACITY
     wanted = min(len(columns[0]) / len(workers), most, CHUNK_BYTES / row_bytes / 2)
     return 2 ** max(0, math.ceil(math.log2(wanted)))
-
-
-def home_of(inputs: Any) -> Any:
-    """The one device that any of these arrays is committed to, if there is one."""
-    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
-    devices = {device for array in arrays if array.committed for device in array.devices()}
-    return devices.pop() if len(devices) == 1 else None
 
 
 def solve_in_chunks(

@@ -27,9 +27,7 @@ class UnpaddedRows:
 
 
 def run_batchable(task: Task, schedule: Schedule, share: UnpaddedRows | None) -> Result:
-    if (
-        task.objective.function.summary.uses_outer_context
-    ):  # which it could not do from a custom_vmap
+    if task.objective.function.summary.uses_outer_context:  # which a custom_vmap would hide
         return task.run()
     leaves, treedef = jax.tree.flatten(task)
     return _run(TaskBatch(treedef, leaves, (), ((),) * len(leaves)), schedule, share)
@@ -45,13 +43,13 @@ def _run(tasks: TaskBatch, schedule: Schedule, share: UnpaddedRows | None) -> Re
         task = tasks.treedef.unflatten(leaves)
         with shards.solving_along(task.axes):
             if not tasks.shape:
-                return task.run()
+                return tasks.solve_one(task)
             return _drive(dataclasses.replace(tasks, leaves=leaves), schedule, share)
 
     @run.def_vmap
     def add_axis(size: int, batched: Any, leaves: list[Array], share: UnpaddedRows | None) -> Any:
         varies = tuple((new, *old) for new, old in zip(batched[0], tasks.varies, strict=True))
-        wider = TaskBatch(tasks.treedef, leaves, (size, *tasks.shape), varies)
+        wider = dataclasses.replace(tasks, leaves=leaves, shape=(size, *tasks.shape), varies=varies)
         # A count is of one axis; past that, the padding is solved too.
         result = _run(wider, schedule, None if tasks.shape else share)
         return result, jax.tree.map(lambda _: True, result)
@@ -79,6 +77,8 @@ def _drive(tasks: TaskBatch, schedule: Schedule, share: UnpaddedRows | None) -> 
             return drivers.serial(tasks, wanted, reporter)
         return drivers.pool(tasks, wanted, reporter, chosen.lanes or 1, chosen.passes)
 
+    if schedule.on_cpu is not None:
+        return drive(choose(schedule, tasks, schedule.on_cpu))
     on_cpu, elsewhere = (choose(schedule, tasks, on_cpu) for on_cpu in (True, False))
     if on_cpu == elsewhere:
         return drive(on_cpu)

@@ -4,6 +4,7 @@ The inputs hold the user's functions as graphs, and their data as arrays, so a p
 neither alive.
 """
 
+import concurrent.futures
 import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -19,25 +20,44 @@ class Program:
     run: Any  # takes the arrays among the inputs
     compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)
     iterations_per_second: float = 0.0  # when it last ran a slice of a solve
+    _compiling: Any = None
+
+    def compile_in_background(self, *arrays: Any) -> None:
+        """It is traced here, under the caller's settings. JAX keeps the executable for `run`."""
+        self.wait()
+        lowered, threads = self.run.lower(*arrays), concurrent.futures.ThreadPoolExecutor(1)
+        self._compiling = threads.submit(lowered.compile)
+        threads.shutdown(wait=False)
+
+    def wait(self) -> None:
+        """An error is left for `run` to meet again."""
+        if (compiling := self._compiling) is not None:
+            concurrent.futures.wait([compiling])
+            self._compiling = None
 
 
 _programs: Cache[Program] = Cache()
 
 
 def find_program(
-    stage: Callable[..., Any], inputs: Any, owners: Iterable[Any] = (), donated: int = 0
+    stage: Callable[..., Any],
+    inputs: Any,
+    owners: Iterable[Any] = (),
+    donated: int = 0,
+    level: int | None = None,
 ) -> tuple[Program, list[Any]]:
     """The program for `stage(*inputs)`, and its arrays, of which it uses up the first `donated`.
 
     There is one for each set of leaves that are not arrays. One that has to hold code of the
-    user's is dropped when any of its `owners` dies.
+    user's is dropped when any of its `owners` dies. `level` is LLVM's, for a program that is
+    called from the host alone.
     """
     arrays, static_tree = split(inputs)
 
     def make() -> Program:
-        return Program(_jit(stage, static_tree, donated))
+        return Program(_jit(stage, static_tree, donated, level))
 
-    return _programs.get((stage, static_tree), make, owners), arrays
+    return _programs.get((stage, static_tree, level), make, owners), arrays
 
 
 def call_compiled(stage: Callable[..., Any], *inputs: Any, owners: Iterable[Any] = ()) -> Any:
@@ -53,9 +73,12 @@ def compile_ahead(stage: Callable[..., Any], *inputs: Any) -> tuple[Any, list[An
     return program.compiled.setdefault(compiled.runtime_executable(), compiled), arrays
 
 
-def _jit(stage: Callable[..., Any], static_tree: StaticTree, donated: int) -> Callable[..., Any]:
+def _jit(
+    stage: Callable[..., Any], static_tree: StaticTree, donated: int, level: int | None
+) -> Callable[..., Any]:
     def run(*arrays: Any) -> Any:
         return stage(*static_tree.fill(arrays))
 
     run.__name__ = stage.__name__.strip("_")
-    return jax.jit(run, donate_argnums=tuple(range(donated)))
+    options = None if level is None else {"xla_backend_optimization_level": level}
+    return jax.jit(run, donate_argnums=tuple(range(donated)), compiler_options=options)

@@ -11,9 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 WRITTEN_OUT, ROW = 4, 32  # entries
+SMALL = WRITTEN_OUT * ROW
 
 
 def total(values: Array, axis: int | None = None, where: Array | None = None) -> Array:
@@ -34,8 +36,25 @@ def any_of(flags: Array) -> Array:
     return _reduce(jnp.any, jnp.logical_or, False, flags)
 
 
-def is_small(values: Array) -> bool:
-    return 0 < values.size <= WRITTEN_OUT * ROW and not any(jax.typeof(values).sharding.spec)
+def is_small(values: Array, up_to: int = SMALL) -> bool:
+    return 0 < values.size <= up_to and not any(jax.typeof(values).sharding.spec)
+
+
+def can_share_a_pass(arrays: list[Array], up_to: int) -> bool:
+    first = arrays[0]
+    alike = all(array.shape == first.shape and is_small(array, up_to) for array in arrays)
+    return alike and first.size > WRITTEN_OUT
+
+
+def in_one_pass(terms: list[Array], is_maximum: list[bool]) -> list[Array]:
+    """The sum or the maximum of each, whose entries must then be 0 or more."""
+
+    def pair(left: list[Array], right: list[Array]) -> list[Array]:
+        joins = (jax.lax.max if flag else jax.lax.add for flag in is_maximum)
+        return [join(a, b) for join, a, b in zip(joins, left, right, strict=True)]
+
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return jax.lax.reduce(terms, zeros, pair, range(terms[0].ndim))
 
 
 def _reduce(

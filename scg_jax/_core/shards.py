@@ -63,5 +63,9 @@ def cond(
     return jax.lax.cond(condition, _varying(if_true), _varying(if_false), *operands)
 
 
+def switch(index: Any, branches: list[Callable[..., Any]], *operands: Any) -> Any:
+    return jax.lax.switch(index, list(map(_varying, branches)), *operands)
+
+
 def _varying(function: Callable[..., Any]) -> Callable[..., Any]:
     return (lambda *inputs: vary(function(*inputs))) if _of_solve.get() else function

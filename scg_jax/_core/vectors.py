@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax._core.reduce import greatest, is_small, total
+from scg_jax._core.reduce import can_share_a_pass, greatest, in_one_pass, is_small, total
 
 Vector = list[Array]
 Operator = Callable[[Vector], Vector]
@@ -56,6 +56,47 @@ def norm(vector: Vector, dtype: Any) -> Array:
 def max_abs(vector: Vector, dtype: Any) -> Array:
     maxima = [greatest(jnp.abs(leaf)).astype(dtype) for leaf in vector if leaf.size]
     return functools.reduce(jnp.maximum, maxima)
+
+
+class Product(NamedTuple):
+    """For `together`: `dot(left, right)`."""
+
+    left: Vector
+    right: Vector
+
+
+class Largest(NamedTuple):
+    """For `together`: `max_abs(vector)`."""
+
+    vector: Vector
+
+
+class Total(NamedTuple):
+    """For `together`: the sum of the real entries."""
+
+    vector: Vector
+
+
+def together(dtype: Any, *wanted: Product | Largest | Total, up_to: int = 2**14) -> list[Array]:
+    """Several reductions. For vectors of one array of `up_to` entries, they are one kernel."""
+    leaves = [leaf for reduction in wanted for vector in reduction for leaf in vector]
+    is_one_array = all(len(vector) == 1 for reduction in wanted for vector in reduction)
+    if not (is_one_array and can_share_a_pass(leaves, up_to)):
+        return [_alone(reduction, dtype) for reduction in wanted]
+    terms = [_terms(reduction).astype(dtype) for reduction in wanted]
+    return in_one_pass(terms, [isinstance(reduction, Largest) for reduction in wanted])
+
+
+def _alone(reduction: Product | Largest | Total, dtype: Any) -> Array:
+    if isinstance(reduction, Total):
+        return functools.reduce(jnp.add, [total(leaf.astype(dtype)) for leaf in reduction.vector])
+    return dot(*reduction, dtype) if isinstance(reduction, Product) else max_abs(*reduction, dtype)
+
+
+def _terms(reduction: Product | Largest | Total) -> Array:
+    if isinstance(reduction, Product):
+        return (jnp.conj(_widen(reduction.left[0])) * _widen(reduction.right[0])).real
+    return jnp.abs(reduction.vector[0]) if isinstance(reduction, Largest) else reduction.vector[0]
 
 
 def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:

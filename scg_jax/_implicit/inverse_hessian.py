@@ -13,6 +13,7 @@ from scg_jax._core.mapping import map_in_batches
 from scg_jax._core.memory import require_memory
 from scg_jax._core.precision import Precision
 from scg_jax._core.status import Status
+from scg_jax._core.vectors import Operator, Vector
 from scg_jax._inputs.objective import Objective
 from scg_jax._solver.curvature.inverse import (
     FlatMinimum,
@@ -23,7 +24,6 @@ from scg_jax._solver.curvature.inverse import (
 )
 from scg_jax._task.result import Result
 from scg_jax._task.state import (
-    Contents,
     InverseHessian,
     State,
     contents_of,
@@ -31,17 +31,14 @@ from scg_jax._task.state import (
     with_contents,
 )
 from scg_jax._task.task import Task
-from scg_jax._tracing.call import CallContext
 
 MATRICES = 10  # of n by n, that are alive at once
 UNREAD = ("start", "stop", "rule", "callback", "preconditioner")  # fields of the task
 
 
-def added_to(
-    result: Result, call: CallContext, stage: Callable[..., InverseHessian], *inputs: Any
-) -> Result:
-    """`stage(*inputs, state)` is a program of its own, so the solve's is the same without it."""
-    found = call.run(stage, *inputs, public_part(result.state))
+def added_to(result: Result, find: Callable[[State], InverseHessian]) -> Result:
+    """It is no part of the solve's program, which is thus the same without it."""
+    found = find(public_part(result.state))
     return Result(result.success, with_contents(result.state, inverse_hessian=found))
 
 
@@ -69,7 +66,7 @@ def solves_at_once(task: Task) -> int:
 def inverse_hessian(task: Task, state: State) -> InverseHessian:
     contents = contents_of(state)
     precision = Precision.of(contents.x, state.fun.dtype)
-    at = _flat_solution(task, contents, state.fun, precision.dtype)
+    at = flat_solution(task, contents.x, contents.jac, state.fun)
     like = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in contents.x]
     is_exact = task.objective.jac_derivative(contents.x) is not None
 
@@ -103,39 +100,35 @@ def _size_and_dtype(task: Task) -> tuple[int, Any]:
     return flattening.size(x), Precision.of(x, task.output_shapes[0].dtype).dtype
 
 
-def _flat_solution(task: Task, contents: Contents, fun: Array, dtype: Any) -> FlatMinimum:
-    x = flattening.flatten(contents.x, dtype)
-    pinned = task.pinned(contents.x, contents.jac)
+def flat_solution(task: Task, x: Vector, jac: Vector, fun: Array) -> FlatMinimum:
+    dtype, pinned = Precision.of(x, fun.dtype).dtype, task.pinned(x, jac)
+    flat = flattening.flatten(x, dtype)
     lower, upper = (
-        flattening.flatten(task.region.project(flattening.unflatten(far, contents.x)), dtype)
-        for far in (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+        flattening.flatten(task.region.project(flattening.unflatten(far, x)), dtype)
+        for far in (jnp.full_like(flat, -jnp.inf), jnp.full_like(flat, jnp.inf))
     )
-    return FlatMinimum(
-        x=x,
-        fun=fun.astype(dtype),
-        gradient=flattening.flatten(optax.tree.conj(contents.jac), dtype),
-        free=jnp.ones_like(x, bool)
-        if pinned is None
-        else flattening.flatten_sizes(pinned, contents.x, dtype) == 0,
-        lower=lower,
-        upper=upper,
-    )
+    sides = jnp.zeros_like(flat) if pinned is None else flattening.flatten_sizes(pinned, x, dtype)
+    gradient = flattening.flatten(optax.tree.conj(jac), dtype)
+    return FlatMinimum(flat, fun.astype(dtype), gradient, sides == 0, lower, upper)
+
+
+def on_rows(function: Operator, like: list[Any], at_once: int) -> Callable[[Array], Array]:
+    """A derivative of the objective, applied to each row of a real matrix."""
+
+    def on_row(row: Array) -> Array:
+        output = function(flattening.unflatten(row, like))
+        return flattening.flatten(optax.tree.conj(output), row.dtype)
+
+    return lambda rows: map_in_batches(on_row, rows, at_once)
 
 
 def _products(objective: Objective, at: FlatMinimum, like: list[Any]) -> Products:
     at_once = objective.evaluations_at_once()
 
-    def on_rows(function: Callable[[Any], Any]) -> Callable[[Array], Array]:
-        def on_row(row: Array) -> Array:
-            output = function(flattening.unflatten(row, like))
-            return flattening.flatten(optax.tree.conj(output), row.dtype)
-
-        return lambda rows: map_in_batches(on_row, rows, at_once)
-
     def products(x: Array, rows: Array, steps: Array) -> Array:
         push = objective.jac_derivative(flattening.unflatten(x, like))
         if push is None:
-            return by_differences(on_rows(objective.jac), at)(x, rows, steps)
-        return on_rows(push)(rows)
+            return by_differences(on_rows(objective.jac, like, at_once), at)(x, rows, steps)
+        return on_rows(push, like, at_once)(rows)
 
     return products

@@ -24,10 +24,17 @@ SMALL = 1024  # entries, up to which an array may be copied for each lane whatev
 def differentiable(run: Callable[..., Result], task: Task, *extras: Any) -> Result:
     """`run(task, *extras)`, which is never itself differentiated."""
 
+    @jax.jit  # so that the rule does not trace it again
+    def traced_once(leaves: list[Array]) -> Result:
+        task, extras = treedef.unflatten(leaves)
+        with shards.solving_along(task.axes):
+            return run(task, *extras)
+
+    treedef: Any = jax.tree.structure((task, extras))
+
     @jax.custom_jvp
     def solve(task: Task, extras: Any) -> tuple[Result, Array]:
-        with shards.solving_along(task.axes):
-            result = run(task, *extras)
+        result = traced_once(jax.tree.leaves((task, extras)))
         # Under vmap the dummy must be batched whenever its tangent is, so it is no constant.
         return result, (result.nit >= 0).astype(jnp.float32)
 

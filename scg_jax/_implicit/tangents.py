@@ -15,6 +15,7 @@ from jax import Array
 
 from scg_jax._core import shards, vectors
 from scg_jax._core.precision import Precision
+from scg_jax._core.random import random_like
 from scg_jax._core.vectors import Operator, Vector
 from scg_jax._implicit import nan_on_failure
 from scg_jax._implicit.linear_system import LinearSystem, Mismatch
@@ -171,11 +172,7 @@ def _relative_sensitivity(
     pull: Callable[[Vector], Any], vector: Vector, system: LinearSystem
 ) -> Array:
     """The size of the pullback of a vector, over that of a random vector of the same length."""
-    key = jax.random.key(0)
-    generic = [
-        jnp.zeros_like(leaf) + jax.random.normal(jax.random.fold_in(key, i), leaf.shape, leaf.dtype)
-        for i, leaf in enumerate(vector)
-    ]
+    generic = random_like(vector, jnp.int32(0))
     felt, typical = (
         jnp.stack(
             [

@@ -65,6 +65,7 @@ def match(bounds: Any, layout: VariableLayout, variables: list[Any]) -> Bounds |
     """Limits that are not traced are checked here, and rounded before JAX can narrow them."""
     if bounds is None or (bounds[0] is None and bounds[1] is None):
         return None
+    variables = layout.kinds_in(variables)
     lower, upper = (
         _for_each_variable(name, limit, layout, default)
         for name, limit, default in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
@@ -111,8 +112,8 @@ def _round_inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
 def fit(limits: list[Any], x: Vector, layout: VariableLayout) -> Vector:
     """One side's limits in the dtype and rank of each variable."""
     fitted = []
-    for path, limit, leaf in zip(layout.paths(), limits, x, strict=True):
-        if jnp.iscomplexobj(leaf):
+    for path, limit, leaf in zip(layout.paths(), limits, layout.kinds_in(x), strict=True):
+        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
             raise TypeError(
                 f"bounds need real variables, as complex numbers have no order, but x0{path} is "
                 "complex. Optimise its real and imaginary parts as two arrays."
@@ -124,7 +125,7 @@ def fit(limits: list[Any], x: Vector, layout: VariableLayout) -> Vector:
             )
         limit = limit if limit.dtype == leaf.dtype else limit.astype(leaf.dtype)
         fitted.append(limit if limit.shape == shape else limit.reshape(shape))
-    return fitted
+    return layout.join(fitted, broadcasts=True)
 
 
 def _is_empty(lower: Any, upper: Any) -> bool:

@@ -10,15 +10,17 @@ from scg_jax._core.static_tree import is_traced
 from scg_jax._inputs.layout import Role, VariableLayout
 from scg_jax._inputs.variables import Start
 
+FEW_FIXED = 64  # entries
+
 
 def apply_fixed(start: Start, fixed: Any) -> Start:
-    """The start with just these variables fixed, whichever were before."""
+    """The start with just these variables fixed, whichever were before. It is not bundled."""
     roles = start.layout.roles
     if fixed is None and Role.MASKED not in roles and Role.FROZEN not in roles:
         return start
     arrays = start.layout.arrays(start.variables, start.constants)
     roles = tuple(role if role is Role.PASSED else Role.VARIABLE for role in roles)
-    released = VariableLayout(start.layout.static_tree, roles)
+    released = VariableLayout.unbundled(start.layout.static_tree, roles)
     masks = iter(_masks(fixed, released, released.variables_among(arrays)))
     new_roles, constants = [], []
     for role, array in zip(roles, arrays, strict=True):
@@ -27,11 +29,29 @@ def apply_fixed(start: Start, fixed: Any) -> Start:
         if role is not Role.VARIABLE:
             constants += [mask, array] if role is Role.MASKED else [array]
         new_roles.append(role)
-    layout = VariableLayout(released.static_tree, tuple(new_roles))
+    layout = VariableLayout.unbundled(released.static_tree, new_roles)
     variables = layout.variables_among(arrays)
     if not any(variable.size for variable in variables):
         raise ValueError("fixed holds every variable, which leaves nothing to optimise.")
     return Start(variables, constants, layout)
+
+
+def with_masks_for_small_leaves(start: Start) -> Start:
+    """If the frozen arrays are small, masks hold them, so that any choice is one program."""
+    variables, constants, layout = start
+    if Role.FROZEN not in layout.roles:
+        return start
+    arrays, masks = layout.arrays(variables, constants), _held_in(start)
+    frozen = [a for a, role in zip(arrays, layout.roles, strict=True) if role is Role.FROZEN]
+    is_small = sum(array.size for array in frozen) <= FEW_FIXED
+    if not (is_small and {a.dtype for a in frozen} <= {v.dtype for v in variables}):
+        return start
+    roles, constants = [], []
+    for role, array, mask in zip(layout.roles, arrays, masks, strict=True):
+        roles.append(role if role is Role.PASSED else Role.MASKED)
+        constants += [array] if mask is None else [np.broadcast_to(mask, array.shape), array]
+    layout = VariableLayout.unbundled(layout.static_tree, roles)
+    return Start(layout.variables_among(arrays), constants, layout)
 
 
 def holds_the_same(first: Start, second: Start) -> bool:
@@ -39,11 +59,16 @@ def holds_the_same(first: Start, second: Start) -> bool:
 
     def is_same(mask: Any, other: Any) -> bool:
         is_known = not (is_traced(mask) or is_traced(other))
-        return mask is other or (is_known and np.array_equal(mask, other))
+        return mask is other or (is_known and bool(np.all(np.asarray(mask) == np.asarray(other))))
 
-    if first.layout.roles != second.layout.roles:
-        return False
-    return all(map(is_same, *(start.layout.masks(start.constants) for start in (first, second))))
+    return all(map(is_same, _held_in(first), _held_in(second)))
+
+
+def _held_in(start: Start) -> list[Any]:
+    """For each array, a mask or one flag; or None if it is never a variable."""
+    layout, flags = start.layout, {Role.VARIABLE: False, Role.FROZEN: True, Role.PASSED: None}
+    masks = dict(zip(layout.variable_places, layout.masks(start.constants), strict=True))
+    return [flags.get(role, masks.get(place)) for place, role in enumerate(layout.roles)]
 
 
 def _masks(fixed: Any, layout: VariableLayout, variables: list[Any]) -> list[Any]:

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from scg_jax._core.cache import Cache
 from scg_jax._core.mapping import WORKING_BYTES
 from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._core.vectors import Vector, scale
@@ -17,6 +18,8 @@ from scg_jax._inputs.arguments import trace
 from scg_jax._inputs.variables import Start
 from scg_jax._tracing.summary import holds
 from scg_jax._tracing.traced import RawTrace, Traced
+
+_facts: Cache[bool] = Cache()
 
 
 class Evaluation(NamedTuple):
@@ -71,6 +74,27 @@ class Objective:
         """How many there is room for under `vmap`, which a call of the host may not allow."""
         summary = self.function.summary
         return 1 if summary.calls_host else WORKING_BYTES // (summary.bytes + extra_bytes)
+
+    def has_gradient(self, x: Vector) -> bool:
+        def is_traceable() -> bool:
+            try:
+                jax.eval_shape(lambda data, x: self.with_data(data).jac(x), self.data, x)
+            except Exception:  # such as a loop, or a primitive without a rule
+                return False
+            return True
+
+        return bool(self.derivatives) or _facts.get(("first", self.structure()), is_traceable)
+
+    def has_second_derivatives(self, x: Vector) -> bool:
+        if self.derivatives is not None:
+            return self.derivatives.jac_derivative is not None
+
+        def is_traceable() -> bool:
+            found = []
+            jax.eval_shape(lambda x: found.append(self.jac_derivative(x) is not None), x)
+            return found[0]
+
+        return _facts.get(("second", self.structure()), is_traceable)
 
     def _parts(self) -> tuple[Any, Any]:
         return self.function, self.given_gradient

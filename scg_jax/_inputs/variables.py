@@ -1,4 +1,4 @@
-"""Finds the variables in x0."""
+"""Finds the variables in x0, and bundles them."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 
 from scg_jax._core.static_tree import is_array, split
 from scg_jax._core.vectors import Vector
+from scg_jax._inputs.bundles import Bundles, join
 from scg_jax._inputs.layout import ONE_ARRAY, Role, VariableLayout
 from scg_jax._inputs.models import is_inexact, is_model, is_numeric, variable_flags
 from scg_jax._inputs.tables import to_array
@@ -37,7 +38,49 @@ def find_variables(x0: Any, name: str) -> Start:
         )
     constants = [array for array, flag in zip(arrays, flags, strict=True) if not flag]
     roles = tuple(Role.VARIABLE if flag else Role.PASSED for flag in flags)
-    return Start(to_floats(variables), constants, VariableLayout(static_tree, roles))
+    return Start(to_floats(variables), constants, VariableLayout.unbundled(static_tree, roles))
+
+
+def bundled(start: Start, batch_axes: int) -> Start:
+    """The start with its variables joined, as far as that pays. They must be apart as yet."""
+    variables, constants, layout = start
+    if len(variables) == 1:
+        return start
+    arrays, roles = layout.arrays(variables, constants), layout.roles
+    masks = dict(zip(layout.variable_places, layout.masks(constants), strict=True))
+    joined = Bundles.of(arrays, [role.is_variable for role in roles], batch_axes)
+    new_roles, variables, constants = [], [], []
+    for members, shapes, array in zip(
+        joined.members, joined.shapes, joined.join(arrays), strict=True
+    ):
+        role = Role.MASKED if any(roles[at] is Role.MASKED for at in members) else roles[members[0]]
+        if role is Role.MASKED:
+            own = [
+                np.zeros(arrays[at].shape, bool) if masks[at] is None else masks[at]
+                for at in members
+            ]
+            constants.append(join(own, shapes))
+        variables += [array] * role.is_variable
+        constants += [array] * (role is not Role.VARIABLE)
+        new_roles.append(role)
+    return Start(variables, constants, VariableLayout(layout.static_tree, tuple(new_roles), joined))
+
+
+def unbundled(start: Start) -> Start:
+    """The reverse. All arrays of a bundle with a mask get one."""
+    variables, constants, layout = start
+    if not any(layout.bundles.shapes):
+        return start
+    arrays, roles = layout.arrays(variables, constants), layout.array_roles
+    # A variable stands in for a mask where there is none.
+    flags = [v if m is None else m for m, v in zip(layout.masks(constants), variables, strict=True)]
+    masks = dict(zip(layout.variable_places, layout.separate(flags), strict=True))
+    apart = VariableLayout.unbundled(layout.static_tree, roles)
+    constants = []
+    for place, (role, array) in enumerate(zip(roles, arrays, strict=True)):
+        if role is not Role.VARIABLE:
+            constants += [masks[place], array] if role is Role.MASKED else [array]
+    return Start(apart.variables_among(arrays), constants, apart)
 
 
 def numbers_to_arrays(tree: Any) -> Any:

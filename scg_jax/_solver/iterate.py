@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -11,10 +12,10 @@ import optax
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.packing import Packed, pack
+from scg_jax._core.packing import Packed, derive, pack
 from scg_jax._core.precision import Precision
 from scg_jax._core.status import Status
-from scg_jax._core.vectors import Vector
+from scg_jax._core.vectors import Tree, Vector
 from scg_jax._inputs.objective import Evaluation
 from scg_jax._solver.curvature.metric import Metric
 from scg_jax._solver.history import History
@@ -93,7 +94,7 @@ class ExaminationRecord(NamedTuple):
 
     fun: Array  # this and the Newton gain are from the last one that saw progress
     gain: Array
-    xhx: Array  # the sum of H_ii x_i^2
+    xhx: Array  # the sum of |H_ii| x_i^2
     stiffness: Array  # |H_ii| is about this over the learned D_i
     size: Array  # the monitor's, at the last one
     valley_end: Array  # above this f, a valley that was met may still hide some gain
@@ -102,13 +103,14 @@ class ExaminationRecord(NamedTuple):
     escapes: Array  # tries to leave a saddle since then
     passed: Array  # whether the last found nothing to gain above the noise
     undetermined: Array
+    has_run_away: Array
 
 
 def no_examination(dtype: Any) -> ExaminationRecord:
     zero, infinity, no = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.asarray(False)
     count = as_int32(0)
     return ExaminationRecord(
-        infinity, infinity, zero, zero, zero, infinity, count, count, count, no, no
+        infinity, infinity, zero, zero, zero, infinity, count, count, count, no, no, no
     )
 
 
@@ -119,6 +121,24 @@ class ModellingState(NamedTuple):
     modelled: Array  # whether x is another point than that
     quadratic_run: Array  # how many steps in a row have looked nearly quadratic
     curvature: Array  # a running mean of that along them
+
+
+class StepRecord(NamedTuple):
+    """What the last iteration did, in the paper's symbols and the unit of the gradient."""
+
+    alpha: Array
+    mu: Array
+    beta: Array
+    theta: Array
+    phase: Array  # that its search ended in
+    old_slope: Array  # g's / alpha
+    sy: Array
+
+
+def no_step(unit: Array) -> StepRecord:
+    """What stands for the step that led to a start."""
+    zero = 0 * unit
+    return StepRecord(zero + jnp.nan, zero + jnp.nan, zero, zero + 1, as_int32(0), zero, zero)
 
 
 @jax.tree_util.register_dataclass
@@ -134,9 +154,11 @@ class Scalars:
     status: Array
     due: Array
     update_due: Array  # whether the preconditioner must be worked on before the next iteration
+    report_due: Array  # whether those who watch have yet to be shown the last iteration
     needs_evaluation: Array  # x must be evaluated afresh before the next search
     next_unit: Array  # differs from the line's unit only while starting
     line: SearchLine
+    step: StepRecord
     monitor: StallMonitor
     learning: LearningSchedule
     examination: ExaminationRecord
@@ -153,6 +175,18 @@ class Scalars:
 
     def with_status(self, status: Array) -> "Scalars":
         return dataclasses.replace(self, status=status)
+
+    def evaluated(self) -> "Scalars":
+        """Back at the last point that was evaluated."""
+        if self.modelling is None:
+            return self
+        modelling = self.modelling._replace(
+            modelled=self.modelled & False, quadratic_run=0 * self.nit
+        )
+        return dataclasses.replace(self, fun=self.evaluated_fun, modelling=modelling)
+
+    def without_update_due(self) -> "Scalars":
+        return dataclasses.replace(self, update_due=self.update_due & False)
 
 
 class SecantPairs(NamedTuple):
@@ -202,23 +236,15 @@ class Iterate(NamedTuple):
     scalars: Scalars
     pairs: SecantPairs | None = None
     learned: LearnedPreconditioner | None = None
-    last_evaluated: Point | None = (
-        None  # the last that was evaluated, while x is modelled; else spare room
-    )
+    last_evaluated: Point | None = None  # while x is modelled; else spare room
 
     def evaluated(self) -> "Iterate":
         """Back at the last point that was evaluated. The direction is still that from x."""
-        scalars = self.scalars
-        if self.last_evaluated is None or scalars.modelling is None:
+        if self.last_evaluated is None:
             return self
-        modelling = scalars.modelling._replace(
-            modelled=scalars.modelled & False, quadratic_run=0 * scalars.nit
-        )
-        scalars = dataclasses.replace(scalars, fun=scalars.evaluated_fun, modelling=modelling)
-        x, gradient = vectors.select(
-            self.scalars.modelled, self.last_evaluated, Point(self.x, self.gradient)
-        )
-        return self._replace(x=x, gradient=gradient, scalars=scalars)
+        here = Point(self.x, self.gradient)
+        x, gradient = vectors.select(self.scalars.modelled, self.last_evaluated, here)
+        return self._replace(x=x, gradient=gradient, scalars=self.scalars.evaluated())
 
     @property
     def metric(self) -> Metric:
@@ -233,37 +259,71 @@ class Iterate(NamedTuple):
         return self._replace(scalars=scalars, pairs=pairs, learned=None)
 
 
+class PackedScalars(NamedTuple):
+    changing: Packed[Scalars]  # without the next two fields, which no iteration changes
+    reviewed: Packed[tuple[LearningSchedule, ExaminationRecord]]
+
+    @classmethod
+    def of(cls, scalars: Scalars) -> "PackedScalars":
+        dtype = scalars.precision.dtype
+        reviewed = (scalars.learning, scalars.examination)
+        return cls(pack(_changing_part(scalars), dtype), pack(reviewed, dtype))
+
+    def open(self) -> Scalars:
+        return _joined(self.changing.open(), self.reviewed.open())
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the `Precision`."""
+        return np.dtype(f"float{8 * self.changing.bits.dtype.itemsize}")
+
+    def derive(self, compute: Callable[..., Tree], *inputs: Any, **options: Any) -> Packed[Tree]:
+        """`compute(scalars, *inputs)`, with the options of `packing.derive`."""
+
+        def on_parts(changing: Scalars, reviewed: Any, *opened: Any) -> Tree:
+            return compute(_joined(changing, reviewed), *opened)
+
+        return derive(on_parts, *self, *inputs, **options)
+
+    def updated(
+        self, compute: Callable[..., Scalars], *inputs: Any, when: Array | None = None
+    ) -> "PackedScalars":
+        """The same, for new scalars with the old schedule and examination."""
+
+        def changing(*opened: Any) -> Scalars:
+            return _changing_part(compute(*opened))
+
+        found = self.derive(changing, *inputs, replaces=self.changing, when=when)
+        return self._replace(changing=found)
+
+
+def _joined(changing: Scalars, reviewed: tuple[LearningSchedule, ExaminationRecord]) -> Scalars:
+    return dataclasses.replace(changing, learning=reviewed[0], examination=reviewed[1])
+
+
+def _changing_part(scalars: Scalars) -> Scalars:
+    return dataclasses.replace(scalars, learning=cast(Any, None), examination=cast(Any, None))
+
+
 class PackedIterate(NamedTuple):
     """An iterate as loops carry it."""
 
     vectors: Iterate  # without its scalars
-    changing: Packed[Scalars]
-    reviewed: Packed[
-        tuple[LearningSchedule, ExaminationRecord]
-    ]  # the scalars that no iteration changes
+    scalars: PackedScalars
 
     @classmethod
-    def of(cls, point: Iterate) -> "PackedIterate":
-        scalars, nothing = point.scalars, cast(Any, None)
-        reviewed = pack((scalars.learning, scalars.examination), scalars.precision.dtype)
-        return cls(point._replace(scalars=nothing), cls.pack_changing(scalars), reviewed)
-
-    @staticmethod
-    def pack_changing(scalars: Scalars) -> Packed[Scalars]:
-        nothing = cast(Any, None)
-        scalars = dataclasses.replace(scalars, learning=nothing, examination=nothing)
-        return pack(scalars, scalars.precision.dtype)
-
-    def after_step(self, point: Iterate, changing: Packed[Scalars]) -> "PackedIterate":
-        return self._replace(vectors=point._replace(scalars=cast(Any, None)), changing=changing)
-
-    @property
-    def scalars(self) -> Scalars:
-        learning, examination = self.reviewed.open()
-        return dataclasses.replace(self.changing.open(), learning=learning, examination=examination)
+    def of(cls, point: Iterate, scalars: PackedScalars | None = None) -> "PackedIterate":
+        """`scalars` take the place of the point's own."""
+        bare = point._replace(scalars=cast(Any, None))
+        return cls(bare, scalars or PackedScalars.of(point.scalars))
 
     def open(self) -> Iterate:
-        return self.vectors._replace(scalars=self.scalars)
+        return self.vectors._replace(scalars=self.scalars.open())
+
+    def evaluated(self) -> "PackedIterate":
+        if self.vectors.last_evaluated is None:
+            return self
+        return self.of(self.open().evaluated(), self.scalars.updated(Scalars.evaluated))
 
 
 def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
@@ -279,9 +339,11 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
         status=as_int32(Status.RUNNING),
         due=as_int32(Due.NOTHING),
         update_due=jnp.asarray(False),
+        report_due=jnp.asarray(False),
         needs_evaluation=jnp.asarray(True),
         next_unit=one,
         line=SearchLine(one, -one, one, one, one, one, count, count),
+        step=no_step(one),
         monitor=fresh_monitor(x, precision.dtype),
         learning=no_learning(precision.dtype),
         examination=no_examination(precision.dtype),
@@ -292,8 +354,8 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
     return Iterate(x, optax.tree.zeros_like(x), optax.tree.zeros_like(x), aux, None, scalars)
 
 
-def as_int32(member: int) -> Array:
-    return jnp.asarray(int(member), jnp.int32)
+def as_int32(member: int) -> Any:
+    return np.int32(member)
 
 
 def first_true(cases: list[tuple[Any, Any]], default: Any) -> Array:

@@ -3,115 +3,108 @@
 A batch takes one probe and one trial in each pass, so that no lane waits for another's search.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core.branch import update_if
+from scg_jax._core.packing import Packed
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import select
 from scg_jax._inputs.objective import Evaluator
 from scg_jax._solver import report, stages
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.direction.advance import StepRecord
-from scg_jax._solver.iterate import Due, Iterate, PackedIterate, first_true
+from scg_jax._solver.iterate import Due, PackedIterate, Scalars, first_true
 from scg_jax._solver.search.line_search import Search
 from scg_jax._solver.search.probe import Probe
 from scg_jax._solver.settings import Settings
 
 
 class Lane(NamedTuple):
-    point: Iterate
-    probing: Probe
-    search: Search
+    point: PackedIterate
+    probing: Packed[Probe]
+    search: Packed[Search]
 
     @property
-    def running(self) -> Array:
-        return self.point.scalars.status == Status.RUNNING
+    def scalars(self) -> Scalars:
+        return self.point.scalars.open()
 
     @property
-    def live(self) -> Array:
-        """Otherwise it has ended, or waits for a review, which is too dear for every pass."""
-        return self.running & (self.point.scalars.due == Due.NOTHING)
-
-    @property
-    def searching(self) -> Array:
-        return self.live & ~self.probing.active
+    def is_searching(self) -> Array:
+        return is_live(self.scalars) & ~self.probing.open().active
 
 
-def begin(point: Iterate, settings: Settings) -> Lane:
-    wanted = jnp.asarray(True)
-    probing = stages.begin_probe(point.scalars, settings, wanted)
-    stagnation = stages.begin_search(point.scalars, settings, probing, ~wanted)
-    return Lane(point, probing, stagnation)
+def is_live(scalars: Scalars) -> Array:
+    """Otherwise it has ended, or waits for a review, which is too dear for every pass."""
+    return (scalars.status == Status.RUNNING) & (scalars.due == Due.NOTHING)
+
+
+def begin(point: PackedIterate, settings: Settings) -> Lane:
+    always = point.scalars.open().nit >= 0  # on an Explicit mesh, vmap cannot branch on a constant
+    probing = stages.begin_probe(point.scalars, settings, always)
+    return Lane(point, probing, stages.begin_search(point.scalars, settings, probing, ~always))
 
 
 def one_pass(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
-    return take_trial(
-        begin_search_if_probed(take_probe(lane, objective, settings), settings), objective, settings
-    )
+    lane = begin_search_if_probed(take_probe(lane, objective, settings), settings)
+    return take_trial(lane, objective, settings)
 
 
 def take_probe(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
-    value = stages.evaluate_probe(lane.point, objective, settings, lane.probing)
-    judged = stages.judge_probe(lane.point.scalars, settings, lane.probing, value)
-    return lane._replace(probing=select(lane.live & lane.probing.active, judged, lane.probing))
+    wanted = is_live(lane.scalars) & lane.probing.open().active
+    probing = stages.take_probe(lane.point, objective, settings, lane.probing, wanted)
+    return lane._replace(probing=probing)
 
 
 def begin_search_if_probed(lane: Lane, settings: Settings) -> Lane:
-    """Begin the search if the probes are done."""
-    fresh = stages.begin_search(lane.point.scalars, settings, lane.probing, lane.searching)
-    return lane._replace(search=select(lane.search.active, lane.search, fresh))
+    fresh = stages.begin_search(lane.point.scalars, settings, lane.probing, lane.is_searching)
+    return lane._replace(search=select(lane.search.open().active, lane.search, fresh))
 
 
 def take_trial(lane: Lane, objective: Evaluator, settings: Settings) -> Lane:
     """It also ends the iteration if the trial ends the search."""
-    point, probed, search = lane
-    scalars = point.scalars
-    trial, slopes = stages.evaluate_trial(point, objective, settings, search)
-    judged = stages.judge_trial(scalars, settings, probed, search, trial.fun, slopes)
-    search = select(lane.searching, judged, search)
-
-    ended = lane.searching & ~search.active
-    at_new_point, h = stages.inner_products(point, settings, search, trial)
-    decided, step_record = stages.decide(scalars, settings, probed, search, at_new_point)
-    moved = stages.take_step(point, settings, search, trial, h, step_record)
-    new = select(ended, moved._replace(scalars=decided), point)
+    (point, probed, search), searching = lane, lane.is_searching
+    search, trial = stages.take_trial(point, objective, settings, probed, search, searching)
+    ended = searching & ~search.open().active
+    moved = stages.end_iteration(point, settings, probed, search, trial, ended)
+    point = PackedIterate(select(ended, moved.vectors, point.vectors), moved.scalars)
     if settings.plan.learns:
-        new, step_record = _learn(new, step_record, settings)
-    new = report.close_iteration(scalars, new, step_record, ended, settings)
-    due = jnp.where(new.scalars.status == Status.RUNNING, new.scalars.due, 0)
-    new = new._replace(scalars=dataclasses.replace(new.scalars, due=due))
-    probing = select(ended, stages.begin_probe(new.scalars, settings, ended), probed)
-    return Lane(new, probing, search)
+        point = _learn(point, settings)
+    return _go_on(Lane(point, probed, search), ended, settings)
 
 
-def _learn(
-    point: Iterate, step_record: StepRecord, settings: Settings
-) -> tuple[Iterate, StepRecord]:
-    def learn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        before = point._replace(direction=carry[0], learned=carry[1], scalars=carry[2])
-        after, step_record = learning.learn(before, carry[3], settings)
-        return after.direction, after.learned, after.scalars, step_record
+def _learn(point: PackedIterate, settings: Settings) -> PackedIterate:
+    """Only what learning changes goes through the branch, which would copy the rest."""
 
-    changing = (point.direction, point.learned, point.scalars, step_record)
-    direction, learned, scalars, step_record = update_if(point.scalars.update_due, learn, changing)
-    return point._replace(direction=direction, learned=learned, scalars=scalars), step_record
+    def changing(point: PackedIterate) -> Any:
+        return point.vectors.direction, point.vectors.learned, point.scalars
+
+    def with_changed(parts: Any) -> PackedIterate:
+        return PackedIterate(point.vectors._replace(direction=parts[0], learned=parts[1]), parts[2])
+
+    def learn(parts: Any) -> Any:
+        return changing(learning.learn(with_changed(parts), settings))
+
+    return with_changed(update_if(point.scalars.open().update_due, learn, changing(point)))
 
 
 def review(lane: Lane, stage: Callable[[PackedIterate], PackedIterate], settings: Settings) -> Lane:
     """Apply a part of the review, and let the lane go on if that is what it waited for."""
-    reviewed = stage(PackedIterate.of(lane.point)).open()
-    freed = lane.point.scalars.due != reviewed.scalars.due
-    probing = select(freed, stages.begin_probe(reviewed.scalars, settings, freed), lane.probing)
-    return Lane(reviewed, probing, lane.search)
+    reviewed = lane._replace(point=stage(lane.point))
+    return _go_on(reviewed, lane.scalars.due != reviewed.scalars.due, settings)
+
+
+def _go_on(lane: Lane, is_at_new_point: Array, settings: Settings) -> Lane:
+    point = report.if_due(lane.point, settings)
+    fresh = stages.begin_probe(point.scalars, settings, is_at_new_point)
+    return Lane(point, select(is_at_new_point, fresh, lane.probing), lane.search)
 
 
 def retire(lane: Lane, empty: Array) -> Lane:
     """Stop a lane that holds no task from doing any work that could hold up the others."""
-    scalars = lane.point.scalars
-    scalars = scalars.with_status(first_true([(empty, Status.STOPPED)], scalars.status))
-    return lane._replace(point=lane.point._replace(scalars=scalars))
+
+    def stop(scalars: Scalars, empty: Array) -> Scalars:
+        return scalars.with_status(first_true([(empty, Status.STOPPED)], scalars.status))
+
+    return lane._replace(point=lane.point._replace(scalars=lane.point.scalars.updated(stop, empty)))

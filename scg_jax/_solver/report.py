@@ -1,51 +1,65 @@
 """Ends an iteration with what the user asked for: the stop function, observers and history."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
 from scg_jax._core.status import Status
 from scg_jax._solver import history
-from scg_jax._solver.direction.advance import StepRecord, no_step
 from scg_jax._solver.history import History
-from scg_jax._solver.iterate import Iterate, Scalars, first_true
+from scg_jax._solver.iterate import (
+    Due,
+    Iterate,
+    PackedIterate,
+    Scalars,
+    StepRecord,
+    first_true,
+    no_step,
+)
+from scg_jax._solver.search.line_search import Phase
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria
 
 
-def is_needed(point: Iterate, settings: Settings) -> bool:
-    return settings.stop is not None or bool(settings.observers) or point.history is not None
+def is_due(scalars: Scalars) -> Array:
+    """A review comes first, as it may end the solve."""
+    return scalars.report_due & (scalars.due == Due.NOTHING)
 
 
-def close_iteration(
-    old: Scalars, new: Iterate, step_record: StepRecord, live: Array, settings: Settings
-) -> Iterate:
-    """`live` is False in a lane of a batch that only idled through this iteration."""
-    scalars = new.scalars
-    moved = live & (scalars.nit > old.nit)
+def if_due(packed: PackedIterate, settings: Settings) -> PackedIterate:
+    if not settings.is_watched:
+        return packed
+    before = packed.scalars.open()
+    due, step, unit = is_due(before), before.step, before.line.unit
+    moved, stopped = due & (step.alpha > 0), jnp.asarray(False)
     if settings.stop is not None:
-        stopped = moved & criteria.is_paused(scalars) & settings.stop(new._replace(history=None))
-        scalars = scalars.with_status(first_true([(stopped, Status.STOPPED)], scalars.status))
-        new = new._replace(scalars=scalars)
+        stopped = moved & criteria.is_paused(before) & settings.stop(_without_history(packed))
+    packed = packed._replace(scalars=packed.scalars.updated(_reported, stopped))
+    point = packed.open()
     for observer in settings.observers:
-        observer(
-            new._replace(history=None),
-            _largest_gradient(new, settings),
-            moved,
-            live & (scalars.status != Status.RUNNING),
-        )
-    if new.history is None:
-        return new
-    unit = old.line.unit
-    step_record = step_record._replace(alpha=step_record.alpha / unit, mu=step_record.mu * unit)
-    row = _row(
-        new,
-        settings,
-        vectors.select(moved, step_record, no_step(scalars)),
-        new.history.x is not None,
+        ended = due & (point.scalars.status != Status.RUNNING)
+        observer(_without_history(packed), _largest_gradient(point, settings), moved, ended)
+    if point.history is None:
+        return packed
+    step = step._replace(alpha=step.alpha / unit, mu=step.mu * unit)
+    step = vectors.select(moved, step, no_step(unit))
+    row = _row(point, settings, step, point.history.x is not None)
+    started = due & (before.step.phase == Phase.STARTED) & (before.nit == 0)
+    recorded = history.record(point.history, before.nit, row, moved | started)
+    return PackedIterate.of(point._replace(history=recorded), packed.scalars)
+
+
+def _reported(scalars: Scalars, stopped: Array) -> Scalars:
+    status = first_true([(stopped, Status.STOPPED)], scalars.status)
+    return dataclasses.replace(
+        scalars, status=status, report_due=scalars.report_due & ~is_due(scalars)
     )
-    started = live & old.needs_evaluation & (scalars.nit == 0)
-    return new._replace(history=history.record(new.history, scalars.nit, row, moved | started))
+
+
+def _without_history(point: PackedIterate) -> PackedIterate:
+    return point._replace(vectors=point.vectors._replace(history=None))
 
 
 def with_history(
@@ -55,7 +69,7 @@ def with_history(
     if maxiter is None:
         return point._replace(history=None)
     scalars = point.scalars
-    row = _row(point, settings, no_step(scalars), with_x=kind == "x")
+    row = _row(point, settings, no_step(scalars.line.unit), with_x=kind == "x")
     room = history.allocate(row, maxiter, point.history)
     missing = (scalars.nfev > 0) & jnp.isnan(room.fun[scalars.nit])
     return point._replace(history=history.record(room, scalars.nit, row, missing))

@@ -10,11 +10,12 @@ from scg_jax._core import vectors
 from scg_jax._methods.base import Method
 from scg_jax._solver.curvature.plan import CurvaturePlan
 from scg_jax._solver.direction.plain import DirectionUpdate
-from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.iterate import PackedIterate
 from scg_jax._solver.region import Region
+from scg_jax._solver.stopping.termination import Termination, termination_for
 
 # It is given the iterate, max|g|, whether the solve has moved and whether it has ended.
-Observer = Callable[[Iterate, Array, Array, Array], None]
+Observer = Callable[[PackedIterate, Array, Array, Array], None]
 
 
 class Limits(NamedTuple):
@@ -32,9 +33,14 @@ class Settings:
     region: Region
     direction_update: DirectionUpdate
     plan: CurvaturePlan
-    stop: Callable[[Iterate], Array] | None = None
+    stop: Callable[[PackedIterate], Array] | None = None
     observers: tuple[Observer, ...] = ()
+    is_watched: bool = False  # by those, or for a history
     pause_at: Array | None = None  # the iteration at which a slice of the solve ends
+
+    @property
+    def termination(self) -> Termination:
+        return termination_for(self.limits.gtol, self.method)
 
     @property
     def dot(self) -> vectors.Dot:

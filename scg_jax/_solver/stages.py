@@ -1,34 +1,33 @@
 """The pure stages of an iteration, which any driver can put in a loop of its own.
 
 They alternate between work on vectors, which ends in a few scalars, and decisions on scalars.
+Under vmap every lane goes through them, and they leave alone those that are not `wanted`.
 """
 
 import dataclasses
-from typing import NamedTuple
+from functools import partial
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.packing import barrier
+from scg_jax._core.packing import Packed, barrier
+from scg_jax._core.reduce import ROW
 from scg_jax._core.status import Status
-from scg_jax._core.vectors import Vector
+from scg_jax._core.vectors import Largest, Product, Vector
 from scg_jax._inputs.objective import Evaluation, Evaluator
 from scg_jax._solver import scaling
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.direction.advance import NewPointScalars, StepRecord, advance
+from scg_jax._solver.direction.advance import NewPointScalars, advance
 from scg_jax._solver.direction.plain import NewPoint, PreconditionedGradient
 from scg_jax._solver.iterate import (
     Due,
     Iterate,
+    PackedIterate,
+    PackedScalars,
     Point,
     Scalars,
-    as_int32,
-    blank_iterate,
     first_true,
-    fresh_monitor,
-    no_examination,
 )
 from scg_jax._solver.region import Slopes
 from scg_jax._solver.search import line_search, modelled, probe
@@ -38,50 +37,104 @@ from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, stall
 
 
-class Decision(NamedTuple):
-    scalars: Scalars
-    step_record: StepRecord
+def begin_probe(scalars: PackedScalars, settings: Settings, wanted: Array) -> Packed[Probe]:
+    def begin(scalars: Scalars) -> Probe:
+        useful = ~modelled.is_expected(scalars) & ~scalars.needs_evaluation
+        useful &= settings.direction_update.wants_probe(scalars.line.carried)
+        return probe.begin(scalars, useful & _can_probe(scalars.nfev, settings))
+
+    return scalars.derive(begin, when=wanted)
 
 
-def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
-    point = blank_iterate(settings.region.project(x), shapes)
-    return learning.prepare(point, settings.direction_update, settings.plan)
+def take_probe(
+    point: PackedIterate,
+    objective: Evaluator,
+    settings: Settings,
+    probing: Packed[Probe],
+    wanted: Array,
+) -> Packed[Probe]:
+    def judge(scalars: Scalars, probing: Probe, value: Array) -> Probe:
+        probing = probe.judge(probing, scalars, value)
+        affordable = _can_probe(scalars.nfev + probing.made, settings)
+        return probing._replace(active=probing.active & affordable)
 
-
-def begin_probe(scalars: Scalars, settings: Settings, wanted: Array) -> Probe:
-    wanted &= settings.direction_update.wants_probe(scalars.line.carried)
-    wanted &= ~modelled.is_expected(scalars)
-    return probe.begin(
-        scalars, wanted & ~scalars.needs_evaluation & _can_probe(scalars.nfev, settings)
-    )
-
-
-def evaluate_probe(
-    point: Iterate, objective: Evaluator, settings: Settings, probing: Probe
-) -> Array:
-    return objective.value(settings.region.along(point, probing.alpha))
-
-
-def judge_probe(scalars: Scalars, settings: Settings, probing: Probe, value: Array) -> Probe:
-    probing = probe.judge(probing, scalars, value)
-    affordable = _can_probe(scalars.nfev + probing.made, settings)
-    return probing._replace(active=probing.active & affordable)
+    value = objective.value(settings.region.along(point.open(), probing.open().alpha))
+    return point.scalars.derive(judge, probing, value, replaces=probing, when=wanted)
 
 
 def _can_probe(nfev: Array, settings: Settings) -> Array:
     return jnp.logical_not(criteria.is_out_of_evaluations(settings, nfev, reserve=2))
 
 
-def begin_search(scalars: Scalars, settings: Settings, probed: Probe, wanted: Array) -> Search:
-    return line_search.begin(scalars, settings.region, probed.alpha, wanted)
+def begin_search(
+    scalars: PackedScalars, settings: Settings, probed: Packed[Probe], wanted: Array
+) -> Packed[Search]:
+    """One that is not wanted is all zeros, and so idle."""
+
+    def begin(scalars: Scalars, probed: Probe) -> Search:
+        return line_search.begin(scalars, settings.region, probed.alpha)
+
+    return scalars.derive(begin, probed, when=wanted)
 
 
-def evaluate_trial(
-    point: Iterate, objective: Evaluator, settings: Settings, search: Search
-) -> tuple[Evaluation, Slopes]:
-    """The evaluation at the search's next step, and the slopes there."""
-    trial = objective.evaluate(_trial_point(point, settings, search.alpha), point.scalars.next_unit)
-    return trial, settings.region.slopes(point, search.alpha, trial.gradient, settings.dot)
+def take_trial(
+    packed: PackedIterate,
+    objective: Evaluator,
+    settings: Settings,
+    probed: Packed[Probe],
+    search: Packed[Search],
+    wanted: Array,
+) -> tuple[Packed[Search], Evaluation]:
+    """Evaluate the search's next step, and judge it."""
+
+    def judge(scalars: Scalars, probed: Probe, search: Search, value: Array, at: Slopes) -> Search:
+        nfev = scalars.nfev + probed.made + search.trials + 1
+        last_evaluation = criteria.is_out_of_evaluations(settings, nfev, reserve=1)
+        return line_search.judge(search, scalars, settings.method, value, at, last_evaluation)
+
+    def interpolate(scalars: Scalars, old: Search, new: Search) -> Search:
+        return line_search.with_next_step(old, new, scalars, settings.method)
+
+    point, alpha, derive = packed.open(), search.open().alpha, packed.scalars.derive
+    trial = objective.evaluate(_trial_point(point, settings, alpha), point.scalars.next_unit)
+    slopes = settings.region.slopes(point, alpha, trial.gradient, settings.dot)
+    judged = derive(judge, probed, search, trial.fun, slopes, replaces=search, when=wanted)
+    going_on = wanted & judged.open().active
+    return derive(interpolate, search, judged, replaces=judged, when=going_on), trial
+
+
+def end_iteration(
+    packed: PackedIterate,
+    settings: Settings,
+    probed: Packed[Probe],
+    ended: Packed[Search],
+    trial: Evaluation,
+    wanted: Array,
+) -> PackedIterate:
+    """Take the step that a search found, choose the next direction, and test for the end.
+
+    Its vectors are meaningless where it is not `wanted`.
+    """
+    point, search = packed.open(), ended.open()
+    at_new_point, h = _inner_products(point, settings, search, trial)
+    decide = partial(_decide, settings)
+    decided = packed.scalars.updated(decide, probed, ended, at_new_point, when=wanted)
+    step = decided.open().step
+    tried, x = _arrive(point, settings, search._replace(alpha=step.alpha))
+    gradient = modelled.blend(search.ratio, point.gradient, trial.gradient)
+    # The barrier lets XLA update the direction and the gradient in place.
+    x, direction, gradient = barrier((x, point.direction, gradient))
+    face = settings.region.face(x, gradient)
+    kept = vectors.scale(step.beta, face.carry(direction))
+    moved = point._replace(
+        x=x,
+        gradient=gradient,
+        direction=vectors.add_scaled(kept, -step.theta, h.vector or face.keep(gradient)),
+        aux=trial.aux,
+        pairs=h.pairs,
+        last_evaluated=point.last_evaluated and Point(tried, trial.gradient),
+    )
+    return PackedIterate.of(moved, decided)
 
 
 def _trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
@@ -100,21 +153,7 @@ def _arrive(point: Iterate, settings: Settings, search: Search) -> tuple[Vector,
     return tried, settings.region.along(point._replace(x=tried), rest)
 
 
-def judge_trial(
-    scalars: Scalars,
-    settings: Settings,
-    probed: Probe,
-    search: Search,
-    value: Array,
-    slopes: Slopes,
-) -> Search:
-    last_evaluation = criteria.is_out_of_evaluations(
-        settings, scalars.nfev + probed.made + search.trials + 1, reserve=1
-    )
-    return line_search.judge(search, scalars, settings.method, value, slopes, last_evaluation)
-
-
-def inner_products(
+def _inner_products(
     point: Iterate, settings: Settings, search: Search, trial: Evaluation
 ) -> tuple[NewPointScalars, PreconditionedGradient]:
     """The inner products at the point that a search ended at, and h there."""
@@ -124,14 +163,21 @@ def inner_products(
     gradient = modelled.blend(search.ratio, point.gradient, trial.gradient)
     face = region.face(x, gradient)
     times_diagonal = point.metric.kept_in_loop(search.alpha).times_diagonal(face.keep(gradient))
-    cross = settings.dot(times_diagonal, point.gradient, dtype)
-    free = face.keep(trial.gradient)
-    gg = least_gg = settings.dot(free, times_diagonal, dtype)
+    free = face.keep(trial.gradient)  # a tolerance is met only by a point that was evaluated
+    products = Product(times_diagonal, point.gradient), Product(free, times_diagonal)
+    largest = None
+    if settings.method.traits.keeps_rounding or scalars.precision.size > ROW:
+        cross, gg = (settings.dot(*pair, dtype) for pair in products)
+    else:
+        cross, gg, largest = vectors.together(dtype, *products, Largest(free))
+    least_gg = gg
     if search.ratio is not None:
         gg, least_gg = modelled.squared_norms(search.ratio, cross, gg)
-    # A tolerance is met only by the trial, which was evaluated.
-    largest = criteria.largest_gradient(free, least_gg, scalars, settings)
-    projected = criteria.projected_gradient(tried, trial.gradient, scalars.next_unit, settings)
+    if largest is None:
+        largest = criteria.largest_gradient(free, least_gg, scalars, settings)
+    projected = settings.termination.projected_gradient(
+        region, tried, trial.gradient, scalars.next_unit
+    )
     h = settings.direction_update.preconditioned_gradient(
         NewPoint(
             origin=point,
@@ -158,26 +204,19 @@ def inner_products(
     return at_new_point, h
 
 
-def decide(
-    scalars: Scalars,
-    settings: Settings,
-    probed: Probe,
-    search: Search,
-    at_new_point: NewPointScalars,
-) -> Decision:
-    """Choose the next direction after a search, and apply the stopping tests."""
-    safeguarded = settings.method.traits.safeguarded
-    new, step_record = advance(scalars, settings, search, at_new_point)
+def _decide(
+    settings: Settings, old: Scalars, probed: Probe, search: Search, at_new_point: NewPointScalars
+) -> Scalars:
+    safeguarded, termination = settings.method.traits.safeguarded, settings.termination
+    new = advance(old, settings, search, at_new_point)
     if safeguarded:
-        monitor = stall.observe(scalars, new, search, criteria.has_gtol(settings))
-        new = dataclasses.replace(new, monitor=monitor)
-    finite = (
-        jnp.isfinite(new.fun) & jnp.isfinite(at_new_point.largest) & ~jnp.isnan(at_new_point.gg)
-    )
+        new = dataclasses.replace(new, monitor=stall.observe(old, new, search, termination))
+    finite = jnp.isfinite(new.fun) & jnp.isfinite(at_new_point.largest)
+    finite &= ~jnp.isnan(at_new_point.gg) & jnp.isfinite(new.monitor.start_size)
     status = first_true(
         [
             (search.phase == Phase.UNBOUNDED, Status.UNBOUNDED),
-            (~(finite & jnp.isfinite(new.monitor.start_size)), Status.NONFINITE),
+            (~finite, Status.NONFINITE),
             (criteria.is_converged(new, settings, at_new_point.optimality), Status.CONVERGED),
             (search.phase == Phase.OUT_OF_EVALUATIONS, Status.MAX_EVALS),
             ((search.phase == Phase.FAILED) & (not safeguarded), Status.LINE_SEARCH_FAILED),
@@ -188,86 +227,29 @@ def decide(
     new = dataclasses.replace(
         new,
         status=status,
-        nfev=scalars.nfev + probed.made + search.trials,
-        njev=scalars.njev + search.trials,
-        needs_evaluation=(next_unit != new.line.unit) | modelled.has_cancelled(scalars, new),
+        nfev=old.nfev + probed.made + search.trials,
+        njev=old.njev + search.trials,
+        needs_evaluation=(next_unit != new.line.unit) | modelled.has_cancelled(old, new),
         next_unit=next_unit,
-        update_due=learning.is_update_due(new, settings),
+        update_due=learning.is_update_due(new, settings.plan),
+        report_due=jnp.asarray(settings.is_watched),
     )
-    running = (status == Status.RUNNING) & (search.phase != Phase.IDLE) & ~new.needs_evaluation
     if safeguarded:
-        due = stall.what_is_due(scalars, new, criteria.has_gtol(settings))
-        # A measurement begins with an evaluation.
-        running &= jnp.logical_not(criteria.is_out_of_evaluations(settings, new.nfev, reserve=0))
-        new = dataclasses.replace(new, due=jnp.where(running, due, 0))
-    limited = jnp.where(new.due != Due.NOTHING, status, criteria.apply_limits(new, settings))
-    return Decision(new.with_status(limited), step_record)
+        new = _with_review_due(old, new, settings)
+    limited = jnp.where(new.due != Due.NOTHING, new.status, criteria.apply_limits(new, settings))
+    return new.with_status(limited)
 
 
-def take_step(
-    point: Iterate,
-    settings: Settings,
-    search: Search,
-    trial: Evaluation,
-    h: PreconditionedGradient,
-    step_record: StepRecord,
-) -> Iterate:
-    """Update the vectors; the scalars are the decision's."""
-    tried, x = _arrive(point, settings, search._replace(alpha=step_record.alpha))
-    gradient = modelled.blend(step_record.ratio, point.gradient, trial.gradient)
-    # The barrier lets XLA update the direction and the gradient in place.
-    x, direction, gradient = barrier((x, point.direction, gradient))
-    face = settings.region.face(x, gradient)
-    kept = vectors.scale(step_record.beta, face.carry(direction))
-    return point._replace(
-        x=x,
-        gradient=gradient,
-        direction=vectors.add_scaled(kept, -step_record.theta, h.vector or face.keep(gradient)),
-        aux=trial.aux,
-        pairs=h.pairs,
-        last_evaluated=point.last_evaluated and Point(tried, trial.gradient),
+def _with_review_due(old: Scalars, new: Scalars, settings: Settings) -> Scalars:
+    running = new.status == Status.RUNNING
+    # A measurement begins with an evaluation.
+    running &= jnp.logical_not(criteria.is_out_of_evaluations(settings, new.nfev, reserve=0))
+    due = stall.what_is_due(old, new, settings.termination)
+    new = dataclasses.replace(new, due=jnp.where(running & ~new.needs_evaluation, due, 0))
+    if not settings.termination.tests_curvature:
+        return new
+    confirmed = settings.termination.is_confirmed(new)
+    ending = first_true([(new.examination.has_run_away, Status.UNBOUNDED)], Status.CONVERGED)
+    return dataclasses.replace(
+        new, status=jnp.where(confirmed, ending, new.status), due=jnp.where(confirmed, 0, new.due)
     )
-
-
-def restart(saved: Iterate, settings: Settings) -> Iterate:
-    """From nothing but a point, its evaluation and its counts. A finished solve stays as it is."""
-    saved = learning.prepare(saved, settings.direction_update, settings.plan)
-    finished = ~criteria.is_paused(saved.scalars)
-    return vectors.select(finished, saved, reopen(saved, settings, outdated=True))
-
-
-def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -> Iterate:
-    """Make an iterate from an earlier call ready to go on under new settings."""
-    scalars, dtype = point.scalars, point.scalars.precision.dtype
-    # The arguments may have changed, so no verdict rests on an old evaluation.
-    last_evaluated = point.evaluated()
-    converged = criteria.is_converged(
-        scalars, settings, criteria.optimality(last_evaluated, settings)
-    )
-    x = settings.region.project(last_evaluated.x)
-    outdated |= scalars.nfev == 0  # a start that a batch had no time for
-    for new, old in zip(
-        x + settings.region.project(point.x), last_evaluated.x + point.x, strict=True
-    ):
-        outdated |= new is not old and jnp.any(new != old)
-    afresh = dataclasses.replace(
-        last_evaluated.scalars,
-        needs_evaluation=jnp.asarray(True),
-        next_unit=jnp.ones_like(scalars.next_unit),
-        monitor=fresh_monitor(x, dtype, scalars.monitor.gradient_scale)._replace(
-            size=point.metric.largest(x, dtype)
-        ),
-        examination=no_examination(dtype)._replace(nit=scalars.nit),
-    )
-    # At a start `blend` multiplies the old gradient by 0, and 0 times NaN is NaN.
-    finite = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in last_evaluated.gradient]
-    scalars, x, gradient, direction = vectors.select(
-        criteria.is_paused(scalars) & ~(converged | outdated),
-        (scalars, point.x, point.gradient, point.direction),
-        (afresh, x, finite, optax.tree.zeros_like(x)),
-    )
-    scalars = dataclasses.replace(
-        scalars, status=as_int32(Status.RUNNING), due=as_int32(Due.NOTHING)
-    )
-    scalars = scalars.with_status(criteria.apply_limits(scalars, settings))
-    return point._replace(x=x, gradient=gradient, direction=direction, scalars=scalars)

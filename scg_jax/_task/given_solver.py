@@ -38,6 +38,6 @@ class GivenSolver:
             return self.layout.assemble_gradient(vector, constants)
 
         def matvec(tree: Any) -> Any:
-            return as_tree(hessian(self.layout.variables_in(tree)))
+            return as_tree(hessian(self.layout.join(self.layout.variables_in(tree))))
 
         return self.layout.as_gradient("solve", self.solve(matvec, as_tree(b)), b, constants)

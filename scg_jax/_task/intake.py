@@ -18,10 +18,10 @@ from scg_jax._core.vectors import Vector
 from scg_jax._inputs import bounds, narrowing
 from scg_jax._inputs.arguments import check_data, trace
 from scg_jax._inputs.derivatives import to_objective
-from scg_jax._inputs.fixed import apply_fixed, holds_the_same
+from scg_jax._inputs.fixed import apply_fixed, holds_the_same, with_masks_for_small_leaves
 from scg_jax._inputs.layout import Role
 from scg_jax._inputs.objective import trace_fun, trace_on_vectors
-from scg_jax._inputs.variables import Start, find_variables, to_floats
+from scg_jax._inputs.variables import Start, bundled, find_variables, to_floats, unbundled
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.registry import split_preconditioner
 from scg_jax._methods.traced_rule import holds_function, with_rule
@@ -47,34 +47,49 @@ from scg_jax._tracing.call import CallContext
 from scg_jax._tracing.traced import Traced
 
 
-def as_start(x0: Any, fixed: Any, name: str = "x0") -> Start | State:
+def as_start(x0: Any, fixed: Any, batch_axes: int = 0, masks_leaves: bool = False) -> Start | State:
+    """`masks_leaves` lets small arrays that are wholly fixed stay among the variables."""
+    name = "x0s" if batch_axes else "x0"
     if isinstance(x0, Result):
         raise TypeError(
             f"{name} is a Result. Pass result.state to resume, or result.x to start afresh."
         )
     if isinstance(x0, State):
-        return _resumed(with_contents(x0, inverse_hessian=None), fixed)
-    return apply_fixed(find_variables(x0, name), fixed)
+        return _resumed(with_contents(x0, inverse_hessian=None), fixed, masks_leaves)
+    start = apply_fixed(find_variables(x0, name), fixed)
+    return bundled(with_masks_for_small_leaves(start) if masks_leaves else start, batch_axes)
 
 
-def _resumed(state: State, fixed: Any) -> State:
+def _resumed(state: State, fixed: Any, masks_leaves: bool) -> State:
     """If `fixed` has changed, keep the public fields, and drop the solver's memory."""
-    contents, old = contents_of(state), _parts_of(state)
-    if is_loaded(state):  # a file may hold float64 though x64 is off
-        old = old._replace(variables=to_floats(old.variables))
-        state = with_contents(state, x=old.variables)
-    new = apply_fixed(old, fixed)
-    if new is old or holds_the_same(old, new):
+    contents, before = contents_of(state), _parts_of(state)
+    was_free = Role.MASKED not in before.layout.roles and Role.FROZEN not in before.layout.roles
+    if fixed is None and was_free and not is_loaded(state):
         return state
-    history = contents.history
-    if history is not None and history.x is not None:
-        same_leaves = new.layout.paths() == old.layout.paths()
-        if Role.MASKED in old.layout.roles or not same_leaves:
-            history = history._replace(x=None)
+    old = unbundled(before)
+    old = old._replace(variables=to_floats(old.variables))  # a file may hold float64 without x64
+    new = apply_fixed(old, fixed)
+    is_same = new is old or holds_the_same(old, new)
+    if is_same and not is_loaded(state):
+        return state
+    history, places = contents.history, before.layout.variable_places
+    has_path = history is not None and history.x is not None
+    new = with_masks_for_small_leaves(new) if masks_leaves and not has_path else new
+    new = bundled(new, state.status.ndim)
+
+    def relaid(by_place: Any) -> Vector:
+        return new.layout.join([by_place[place] for place in new.layout.variable_places])
+
+    if history is not None and has_path:
+        is_unmasked = Role.MASKED not in before.layout.roles
+        is_known = is_same or (is_unmasked and set(places) == set(new.layout.variable_places))
+        is_known &= set(places) >= set(new.layout.variable_places)
+        path = dict(zip(places, before.layout.separate(history.x), strict=True))
+        history = history._replace(x=relaid(path) if is_known else None)
     return with_contents(
-        as_unfinished(state),
+        state if is_same else as_unfinished(state),
         x=new.variables,
-        jac=new.layout.variables_among(old.layout.gradient_arrays(contents.jac, old.constants)),
+        jac=relaid(before.layout.gradient_arrays(contents.jac, before.constants)),
         structure=ResultStructure(new.constants, new.layout, contents.structure.aux_static_tree),
         history=history,
         memory=None,

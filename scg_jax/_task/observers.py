@@ -13,7 +13,7 @@ from jax import Array
 from scg_jax._core.bar import open_bar
 from scg_jax._core.status import Status
 from scg_jax._inputs.arguments import trace
-from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.iterate import PackedIterate
 from scg_jax._solver.settings import Observer
 from scg_jax._task.state import ResultStructure, State, to_state
 from scg_jax._tracing.call import CallContext
@@ -63,7 +63,7 @@ class HostCallback:
     def observer(self, structure: ResultStructure) -> Observer:
         function, x64 = self.function, jax.dtypes.canonicalize_dtype(float) == np.float64
 
-        def send(point: Iterate, _: Array, moved: Array, ended: Array) -> None:
+        def send(point: PackedIterate, _: Array, moved: Array, ended: Array) -> None:
             leaves, treedef = jax.tree.flatten(to_state(point, structure))
             dtypes = [leaf.dtype for leaf in leaves]
 
@@ -111,8 +111,8 @@ class ProgressBar:
         for bar in list(cls._all):
             bar.close()
 
-    def __call__(self, point: Iterate, largest: Array, moved: Array, ended: Array) -> None:
-        state = point.scalars
+    def __call__(self, point: PackedIterate, largest: Array, moved: Array, ended: Array) -> None:
+        state = point.scalars.open()
         live = ended | (state.status == Status.RUNNING)
         numbers = jax.lax.stop_gradient((state.nit, state.evaluated_fun, largest))
         jax.debug.callback(self._show, *_over_lanes(live, live & ~ended, *numbers))

@@ -1,6 +1,7 @@
 """A solve in progress, as users see it, and its conversion to and from the solver's iterate."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +10,16 @@ import optax
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.packing import Packed, pack
+from scg_jax._core.static_tree import is_traced
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, uphill
 from scg_jax._solver.history import History
 from scg_jax._solver.iterate import (
     Iterate,
     LearnedPreconditioner,
+    PackedIterate,
+    PackedScalars,
     Point,
-    Scalars,
     SecantPairs,
     blank_iterate,
 )
@@ -53,7 +55,7 @@ class SolverMemory(NamedTuple):
 
     modelled: Point | None  # where it goes on from, if steps may be modelled
     direction: Vector
-    scalars: Packed[Scalars]
+    scalars: PackedScalars
     pairs: SecantPairs | None
     learned: LearnedPreconditioner | None
 
@@ -100,19 +102,27 @@ class State:
     @property
     def x(self) -> Any:
         """The current point, with the structure of x0."""
-        structure = self._contents.structure
-        return structure.layout.assemble(self._contents.x, structure.constants)
+        return self._assembled("x", self._contents.structure.layout.arrays)
 
     @property
     def jac(self) -> Any:
         """The gradient at `x`. It is 0 in variables that are `fixed`."""
-        structure = self._contents.structure
-        return structure.layout.assemble_gradient(self._contents.jac, structure.constants)
+        return self._assembled("jac", self._contents.structure.layout.gradient_arrays)
 
     @property
     def aux(self) -> Any:
         """The objective's second output at `x`, or None."""
         return self._contents.structure.aux_static_tree.fill(self._contents.aux)
+
+    def _assembled(self, field: str, to_arrays: Callable[..., list[Any]]) -> Any:
+        """Arrays that are not traced are kept, as taking many apart takes time."""
+        structure, kept = self._contents.structure, vars(self)
+        arrays = kept.get(f"_{field}") or to_arrays(
+            getattr(self._contents, field), structure.constants
+        )
+        if any(structure.layout.bundles.shapes) and not any(map(is_traced, arrays)):
+            kept[f"_{field}"] = arrays
+        return structure.layout.static_tree.fill(arrays)
 
     def __repr__(self) -> str:
         names = (*PUBLIC_SCALARS, "x")
@@ -136,12 +146,13 @@ def new_state(scalars: dict[str, Any], contents: Contents) -> State:
     return State(**scalars, _contents=contents)
 
 
-def to_state(iterate: Iterate, structure: ResultStructure) -> State:
+def to_state(packed: PackedIterate, structure: ResultStructure) -> State:
+    iterate = packed.open()
     scalars, last_evaluated = iterate.scalars, iterate.evaluated()
     memory = SolverMemory(
         modelled=iterate.last_evaluated and Point(iterate.x, iterate.gradient),
         direction=iterate.direction,
-        scalars=pack(scalars, scalars.precision.dtype),
+        scalars=packed.scalars,
         pairs=iterate.pairs,
         learned=iterate.learned,
     )
@@ -178,9 +189,9 @@ def public_part(state: State) -> State:
 
 
 @jax.jit
-def is_undetermined(scalars: Packed[Scalars]) -> Array:
+def is_undetermined(scalars: PackedScalars) -> Array:
     """Whether the last look at the Hessian found a direction without clear curvature."""
-    if scalars.bits.ndim > 1:
+    if scalars.changing.bits.ndim > 1:
         return jax.vmap(is_undetermined)(scalars)
     return scalars.open().examination.undetermined
 

@@ -14,11 +14,11 @@ from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, Objective
 from scg_jax._methods.base import Method
 from scg_jax._methods.traced_rule import with_rule
-from scg_jax._solver import loop, report, stages
+from scg_jax._solver import loop, report, starting
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import CurvaturePlan
 from scg_jax._solver.direction.choice import direction_update_for
-from scg_jax._solver.iterate import NEVER, Iterate
+from scg_jax._solver.iterate import NEVER, PackedIterate
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
 from scg_jax._task.implicit_options import Implicit
@@ -49,12 +49,12 @@ class Task:
     region: Region
     preconditioner: Traced | None
     limits: Limits
+    plan: CurvaturePlan
     stop: Traced | None
     rule: Traced | None  # the user's own direction rule
     callback: HostCallback | None
     output_shapes: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)  # value, then aux
     axes: shards.Axes = dataclasses.field(metadata=_STATIC)  # along which shards' solves differ
-    plan: CurvaturePlan = dataclasses.field(metadata=_STATIC)
     method: Method = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
     history: bool | str = dataclasses.field(metadata=_STATIC)
@@ -102,38 +102,37 @@ class Task:
             self.plan,
             stop,
             tuple(observers),
+            bool(observers or ask or self.history),
             pause_at,
         )
 
-    def first_iterate(self, reopen: bool = True) -> Iterate:
+    def first_iterate(self, reopen: bool = True) -> PackedIterate:
         settings = self.settings()
         if not isinstance(self.start, State):
             fun, *aux = self.output_shapes
-            point = stages.start(self.start, Evaluation(fun, self.start, aux), settings)
+            point = starting.start(self.start, Evaluation(fun, self.start, aux), settings)
         elif self.slice_length is not None:
-            return to_iterate(self.start)
+            return PackedIterate.of(to_iterate(self.start))
         elif is_loaded(self.start):
-            point = stages.restart(to_iterate(self.start), settings)
+            point = starting.restart(to_iterate(self.start), settings)
         else:
             point = to_iterate(self.start)
             blank = learning.prepare(point, settings.direction_update, self.plan)
             point = learning.restore_factor(point, blank)
             if describe(blank) != describe(point):  # it was made by another method
-                point = stages.reopen(blank, settings, outdated=True)
+                point = starting.reopen(blank, settings, outdated=True)
             elif reopen:
-                point = stages.reopen(point, settings)
-        return shards.vary(report.with_history(point, settings, self.history, self.history_length))
+                point = starting.reopen(point, settings)
+        point = report.with_history(point, settings, self.history, self.history_length)
+        return shards.vary(PackedIterate.of(point))
 
-    def result(self, point: Iterate) -> Result:
-        return Result(point.scalars.status == Status.CONVERGED, to_state(point, self.structure))
+    def result(self, point: PackedIterate) -> Result:
+        state = to_state(point, self.structure)
+        return Result(state.status == Status.CONVERGED, state)
 
     def run(self) -> Result:
         """Solve by the nested loop."""
         return self.result(loop.run(self.first_iterate(), self.objective, self.settings()))
-
-    def run_until_examination(self) -> Result:
-        point = self.first_iterate()
-        return self.result(loop.run_until_examination(point, self.objective, self.settings()))
 
     def prepare(self) -> Result:
         """The state that the first slice takes up. Nothing is evaluated."""

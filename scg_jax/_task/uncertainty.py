@@ -17,22 +17,34 @@ from scg_jax._task.state import InverseHessian, State, contents_of
 
 def whole_matrix(state: State) -> Array | None:
     """With rows and columns of 0 for the arrays of x that the solver never saw."""
-    x, _, _, structure, _, _, inverse = contents_of(state)
+    inverse = contents_of(state).inverse_hessian
     if inverse is None:
         return None
-    layout, batch = structure.layout, state.status.ndim
-    sizes = [_entries(array, batch) for array in layout.arrays(x, structure.constants)]
-    n, matrix = sum(sizes), inverse.matrix
-    if n == matrix.shape[-1]:
+    (places, n), matrix = places_in_x(state), inverse.matrix
+    if np.array_equal(places, np.arange(n)):
         return matrix
     require_memory(
         state.status.size * n**2 * matrix.dtype.itemsize,
         f"hess_inv over all {n:,} entries of x, the fixed ones included,",
         "standard_errors() does without it.",
     )
-    places = np.flatnonzero(np.repeat([role.is_variable for role in layout.roles], sizes))
     blank = _blank(inverse, (n, n), matrix.dtype)
     return blank.at[..., places[:, None], places[None]].set(matrix)
+
+
+def places_in_x(state: State) -> tuple[np.ndarray, int]:
+    """Where each row of the solver's matrix lies among the real entries of x, and their number."""
+    x, _, _, structure, *_ = contents_of(state)
+    layout, batch = structure.layout, state.status.ndim
+    arrays = jax.eval_shape(layout.arrays, x, structure.constants)
+    ends = np.cumsum([0, *(_entries(array, batch) for array in arrays)])
+
+    def places(at: int) -> np.ndarray:  # a row for the real parts, and one for any imaginary
+        parts = 1 + jnp.issubdtype(arrays[at].dtype, jnp.complexfloating)
+        return np.arange(ends[at], ends[at + 1]).reshape(parts, (ends[at + 1] - ends[at]) // parts)
+
+    groups = layout.variables_among(layout.bundles.members)
+    return np.concatenate([np.hstack(list(map(places, g))).ravel() for g in groups]), int(ends[-1])
 
 
 def standard_errors(state: State, observations: Any) -> Any:
@@ -51,7 +63,7 @@ def standard_errors(state: State, observations: Any) -> Any:
     return layout.static_tree.fill(
         [
             _blank(inverse, array.shape[batch:], array.dtype) if role is Role.FROZEN else array
-            for array, role in zip(arrays, layout.roles, strict=True)
+            for array, role in zip(arrays, layout.array_roles, strict=True)
         ]
     )
 

@@ -14,10 +14,9 @@ class JaxprSummary(NamedTuple):
     bytes: int  # of all the values that it works out
     matrix_sizes: frozenset[int]  # of the operands of its matrix products
     reverse_only: bool  # whether it holds a custom_vjp
-    uses_outer_context: (
-        bool  # whether it names an axis, or holds a check, of a transformation around it
-    )
+    uses_outer_context: bool  # an axis or a check of a transformation around it
     calls_host: bool
+    has_while_loop: bool
 
 
 def summary_of(jaxpr: Any) -> JaxprSummary:
@@ -37,6 +36,7 @@ def summary_of(jaxpr: Any) -> JaxprSummary:
         reverse_only=holds(jaxpr, "custom_vjp"),
         uses_outer_context=any(type(effect).__name__ in _OUTWARD for effect in jaxpr.effects),
         calls_host=holds(jaxpr, ("pure_callback", "io_callback")),
+        has_while_loop=holds(jaxpr, "while"),
     )
 
 

@@ -20,13 +20,13 @@ from scg_jax._core.static_tree import split
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.layout import Role, VariableLayout
 from scg_jax._inputs.objective import Evaluation
-from scg_jax._inputs.variables import Start, to_floats
+from scg_jax._inputs.variables import Start, bundled, to_floats
 from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
-from scg_jax._solver import loop, stages
+from scg_jax._solver import loop, starting
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.direction.choice import direction_update_for
-from scg_jax._solver.iterate import Iterate, blank_iterate
+from scg_jax._solver.iterate import Iterate, PackedIterate, blank_iterate
 from scg_jax._solver.stopping import noise
 from scg_jax._task.intake import build_task, call_for
 from scg_jax._task.options import check_limits
@@ -44,7 +44,14 @@ class SCGState(NamedTuple):
     value: Array
     grad: Any
     status: Array
-    private: Iterate
+    private: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Private:
+    point: Iterate
+    layout: VariableLayout = dataclasses.field(metadata={"static": True})
 
 
 def as_optax(
@@ -74,13 +81,15 @@ def as_optax(
     check_limits(gtol, 0)
 
     def init(params: Any) -> SCGState:
-        x = _variables(params)
+        x, _, layout = bundled(_start(params), 0)
         value = jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype)
         plan = plan_for(x, chosen, precondition is not None)
         point = blank_iterate(x, Evaluation(value, x, []))
         point = learning.prepare(point, direction_update_for(chosen, precondition), plan)
-        count, grad = point.scalars.nit, _like(params, point.gradient)
-        state = SCGState(count, jnp.ones_like(value), count, value, grad, count, point)
+        count, grad = point.scalars.nit, _like(params, layout.bundles.separate(point.gradient))
+        state = SCGState(
+            count, jnp.ones_like(value), count, value, grad, count, _Private(point, layout)
+        )
         state = jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
         return shards.vary(state, shards.axes_of(x))
 
@@ -101,21 +110,32 @@ def as_optax(
                 "value=value, grad=grad, value_fn=loss)."
             )
         assert value_fn is not None
-        x, jac, incoming = _variables(params), jax.tree.leaves(grad), jax.tree.leaves(updates)
+        layout, leaves = state.private.layout, _start(params).variables
+        expected = _by_place(layout, layout.kinds_in(state.private.point.x))
         try:
-            chex.assert_trees_all_equal_shapes(x, jac, state.private.x)
+            chex.assert_trees_all_equal_shapes(leaves, jax.tree.leaves(grad), expected)
         except AssertionError as error:
             raise ValueError("params, grad and the params given to init must match.") from error
+        x, jac, incoming = (
+            layout.bundles.join(jax.tree.leaves(tree)) for tree in (leaves, grad, updates)
+        )
         call, keywords = call_for(chosen), _accepted_by(value_fn, extra_args)
-        task = task_for(value_fn, keywords, _like(params, x), state.value.dtype, call)
-        flat = state._replace(grad=jax.tree.leaves(state.grad))
+        start = Start(
+            x, [], dataclasses.replace(layout, static_tree=split(_like(params, leaves))[1])
+        )
+        task = task_for(value_fn, keywords, start, state.value.dtype, call)
+        flat = state._replace(grad=None, private=state.private.point)
         step, after = call.finish(call.run(_update, task, flat, incoming, jnp.asarray(value), jac))
-        return _like(updates, step), after._replace(grad=_like(state.grad, after.grad))
+        step, new_grad = map(layout.bundles.separate, (step, after.grad))
+        after = after._replace(
+            grad=_like(state.grad, new_grad), private=_Private(after.private, layout)
+        )
+        return _like(updates, step), after
 
     def task_for(
         value_fn: Callable[..., Any],
         keywords: dict[str, Any],
-        params: Any,
+        start: Start,
         dtype: Any,
         call: CallContext,
     ) -> Task:
@@ -126,11 +146,11 @@ def as_optax(
         if precondition is not None:
             method = dataclasses.replace(method, preconditioner=lambda g, _: precondition(g))
         options = options_from_keywords(fun, {"method": method, "gtol": gtol, "maxiter": math.inf})
-        leaves, static_tree = split(params)
-        start = Start(leaves, [], VariableLayout(static_tree, (Role.VARIABLE,) * len(leaves)))
         task = build_task(options, start, (keywords,), call)[0]
         # The plan is that of init, which sees no objective.
-        return dataclasses.replace(task, plan=plan_for(leaves, chosen, precondition is not None))
+        return dataclasses.replace(
+            task, plan=plan_for(start.variables, chosen, precondition is not None)
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -142,9 +162,9 @@ def _update(
     objective = Frozen.of(task.objective, x, updates, jac)
     settings, point, jac = task.settings(), _placed(before, x), objective.free_part(jac)
     outdated = _is_outdated(before.evaluated(), x, value, jac)
-    point = vectors.select(outdated, stages.reopen(point, settings, outdated), point)
+    point = vectors.select(outdated, starting.reopen(point, settings, outdated), point)
     with shards.solving_along(task.axes):
-        after = loop.run_one_iteration(point, objective, settings)
+        after = loop.run_one_iteration(PackedIterate.of(point), objective, settings)
 
     found = task.result(after).state
     new_x, new_jac, *_ = contents_of(found)
@@ -160,7 +180,7 @@ def _update(
         value=found.fun,
         grad=objective.whole_jac(objective.hold(new_x), new_jac),
         status=found.status,
-        private=_placed(after, optax.tree.add(x, step)),
+        private=_placed(after.open(), optax.tree.add(x, step)),
     )
 
 
@@ -202,11 +222,16 @@ def _accepted_by(value_fn: Callable[..., Any], keywords: dict[str, Any]) -> dict
     return {name: value for name, value in keywords.items() if takes_any or name in parameters}
 
 
-def _variables(params: Any) -> Vector:
+def _start(params: Any) -> Start:
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params)]
     if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
         raise TypeError("params must hold floating-point or complex arrays, and nothing else.")
-    return to_floats(leaves)
+    layout = VariableLayout.unbundled(split(leaves)[1], [Role.VARIABLE] * len(leaves))
+    return Start(to_floats(leaves), [], layout)
+
+
+def _by_place(layout: VariableLayout, items: list[Any]) -> list[Any]:
+    return [item for _, item in sorted(zip(layout.variable_places, items, strict=True))]
 
 
 def _like(tree: Any, leaves: Vector) -> Any:

@@ -12,7 +12,7 @@ from scg_jax._batch.result import BatchResult
 from scg_jax._core.static_tree import StaticTree, is_array, is_traced, split
 from scg_jax._core.status import Status
 from scg_jax._inputs.layout import Role, VariableLayout
-from scg_jax._inputs.variables import numbers_to_arrays
+from scg_jax._inputs.variables import Start, numbers_to_arrays, unbundled
 from scg_jax._solver.history import History
 from scg_jax._task.result import Result
 from scg_jax._task.state import (
@@ -24,6 +24,7 @@ from scg_jax._task.state import (
     contents_of,
     new_state,
 )
+from scg_jax._task.uncertainty import places_in_x
 
 _ROLES = {
     "variable": Role.VARIABLE,
@@ -50,19 +51,22 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     if is_traced(result.status):
         raise TypeError("save writes a file, so call it outside jit, vmap and grad.")
     contents = contents_of(result.state)
-    layout, inverse = contents.structure.layout, contents.inverse_hessian
-    places = layout.variables_among(list(range(len(layout.roles))))
+    structure, inverse = contents.structure, contents.inverse_hessian
+    x, constants, layout = unbundled(Start(contents.x, structure.constants, structure.layout))
+    places = layout.variable_places
     arrays = {name: getattr(result, name) for name in PUBLIC_SCALARS}
-    arrays |= _numbered("x", layout.arrays(contents.x, contents.structure.constants))
-    arrays |= _numbered("jac", contents.jac, places) | _numbered("aux", contents.aux)
-    masks = _numbered("mask", layout.masks(contents.structure.constants), places)
+    arrays |= _numbered("x", layout.arrays(x, constants)) | _numbered("aux", contents.aux)
+    arrays |= _numbered("jac", layout.variables_in(result.jac), places)
+    masks = _numbered("mask", layout.masks(constants), places)
     arrays |= {name: mask for name, mask in masks.items() if mask is not None}
     if (history := result.history) is not None:
         arrays |= {f"history/{name}": getattr(history, name) for name in _HISTORY}
         if history.x is not None:
             arrays |= _numbered("history/x", layout.variables_in(history.x), places)
     if inverse is not None:
-        arrays |= {"hess_inv": inverse.matrix, "rank": inverse.rank}
+        order = np.argsort(places_in_x(result.state)[0])
+        matrix = np.asarray(inverse.matrix)[..., order[:, None], order[None]]
+        arrays |= {"hess_inv": matrix, "rank": inverse.rank}
     header = {
         "x": trees.to_json(layout.static_tree),
         "roles": [_ROLE_NAMES[role] for role in layout.roles],
@@ -109,8 +113,8 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
     static_tree = trees.from_json(header["x"])
     if like is not None:
         static_tree = _matching_tree(like, header["x"], x, status.shape)
-    layout = VariableLayout(static_tree, roles)
-    places = layout.variables_among(list(range(len(roles))))
+    layout = VariableLayout.unbundled(static_tree, roles)
+    places = layout.variable_places
     constants = []
     for place, role in enumerate(roles):
         if role is Role.MASKED:

@@ -63,11 +63,6 @@ class Differences:
             self._checked_bend = np.where(doubtful, found.bend, self._checked_bend)
         return Estimate(found.slope, eps * abs(value) / found.reach.min() / 2, found.values)
 
-    def for_hessian(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """Where to move each variable, for a difference of gradients."""
-        size = np.where(x == 0, self._shortening, np.abs(x))
-        return self._neighbours(x, float(np.finfo(dtype).eps) ** 0.5 * 8 * size)[0]
-
     def _stencil(
         self, fun: Callable[..., float], x: np.ndarray, value: float, step: np.ndarray, wanted: Any
     ) -> _Stencil:

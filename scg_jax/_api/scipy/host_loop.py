@@ -5,8 +5,8 @@ float64, while the objective is called in the caller's thread and under the call
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,17 +15,19 @@ import numpy as np
 from jax import Array
 
 from scg_jax._api.scipy.host_objective import HostObjective
-from scg_jax._core.packing import Packed, pack
 from scg_jax._core.status import Status
-from scg_jax._core.vectors import Vector
+from scg_jax._core.vectors import Vector, select
 from scg_jax._inputs.objective import Evaluation, uphill
 from scg_jax._methods.base import Method
 from scg_jax._methods.traced_rule import with_rule
+from scg_jax._solver import examination, starting
 from scg_jax._solver import lane as lanes
-from scg_jax._solver import review as reviews
-from scg_jax._solver import stages
+from scg_jax._solver.curvature import learning
+from scg_jax._solver.curvature.differences import Difference
+from scg_jax._solver.curvature.measurement import Measured, Measurement
 from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.direction.choice import direction_update_for
+from scg_jax._solver.iterate import Due, PackedIterate
 from scg_jax._solver.lane import Lane
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
@@ -33,6 +35,7 @@ from scg_jax._task.intake import call_for, split_rule
 from scg_jax._tracing.traced import Traced
 
 _Data = tuple[Limits, Region, Traced | None]  # the last is the user's own direction rule
+_Measuring = tuple[Measured, Difference, Array, Array]  # and the next x, if it is wanted
 
 
 class HostIterate(NamedTuple):
@@ -56,17 +59,20 @@ def solve(
         call = call_for(method)
         method, rule = split_rule(method, [x0], objective.dtype, call)
         data = jax.device_put((limits, region, rule))
-        carry = _begin(method, objective.dtype, data, x0)
+
+    def run(program: Callable[..., Any], *inputs: Any) -> Any:
+        with jax.enable_x64(True):
+            return program(method, data, *inputs)
+
+    lane = run(_begin, x0, np.zeros((), objective.dtype))
     x, nit, is_probe = x0, -1, False
     while True:
         fun, jac = (objective.value(x), None) if is_probe else objective.value_and_jac(x)
-        with jax.enable_x64(True):
-            carry, question = _answer(method, data, carry, np.asarray(fun, objective.dtype), jac)
-        is_probe, new_nit, status, wants_hessian = np.asarray(question.flags).tolist()
-        if wants_hessian and jac is not None:
-            hessian = objective.hessian(x, jac)
-            with jax.enable_x64(True):
-                carry, question = _examine(method, data, carry, hessian)
+        lane, question = run(_answer, lane, np.asarray(fun, objective.dtype), jac)
+        is_probe, new_nit, status, due = np.asarray(question.flags).tolist()
+        if due != Due.NOTHING:
+            measured = None if due == Due.RESCALE else _measure(objective, run, lane)
+            lane, question = run(_review, lane, measured)
             is_probe, new_nit, status, _ = np.asarray(question.flags).tolist()
         # A search always ends with the evaluation of the point that it moves to.
         if jac is not None and (new_nit > nit or status != Status.RUNNING):
@@ -77,39 +83,28 @@ def solve(
         x, nit = np.array(question.x), new_nit
 
 
+def _measure(objective: HostObjective, run: Callable[..., Any], lane: Lane) -> Measured:
+    """By forward differences, which take half of the gradients that central ones do."""
+    jac_error = objective.jac_error  # that at the iterate, which the result is judged by
+    measured, difference, x, active = run(_begin_measuring, lane)
+    while active:
+        jac = objective.value_and_jac(np.array(x))[1]
+        measured, difference, x, active = run(_take_gradient, lane, measured, difference, jac)
+    objective.jac_error = jac_error
+    return measured
+
+
 class _Question(NamedTuple):
     x: Array
-    flags: Array  # whether the value alone is wanted, nit, the status, and whether the Hessian is
-
-
-class _Carry(NamedTuple):
-    """A lane whose scalars are packed, as a call pays for each array that it is given."""
-
-    vectors: Lane
-    scalars: Packed[Lane]
-
-    @classmethod
-    def of(cls, lane: Lane) -> "_Carry":
-        vectors = jax.tree.map(lambda leaf: leaf if leaf.ndim else None, lane)
-        scalars = jax.tree.map(lambda leaf: None if leaf.ndim else leaf, lane)
-        return cls(vectors, pack(scalars, jnp.float64))
-
-    def open(self) -> Lane:
-        return jax.tree.map(
-            lambda vector, scalar: scalar if vector is None else vector,
-            self.vectors,
-            self.scalars.open(),
-            is_leaf=lambda leaf: leaf is None,
-        )
+    flags: Array  # whether the value alone is wanted, nit, the status, and what review is due
 
 
 @dataclasses.dataclass(frozen=True)
 class _Answer:
     """Stands in for the objective at the point that was asked about."""
 
-    fun: Any = None
+    fun: Any
     jac: Any = None
-    matrix: Any = None
 
     def value(self, x: Vector) -> Array:
         return self.fun
@@ -117,53 +112,95 @@ class _Answer:
     def evaluate(self, x: Vector, unit: Array) -> Evaluation:
         return Evaluation(self.fun, uphill(self.jac, unit), [])
 
-    def hessian(self, x: Vector, unit: Array) -> Callable[[Vector], Vector]:
-        return lambda vector: uphill([self.matrix @ vector[0]], unit)
+    def hessian(self, x: Vector, unit: Array) -> None:
+        return None
 
 
-def _settings(method: Method, data: _Data, x: Vector) -> Settings:
-    limits, region, rule = data
-    method = method if rule is None else with_rule(method, rule)
-    return Settings(
-        method, limits, region, direction_update_for(method, None), plan_for(x, method, False)
+def _program(stage: Callable[..., Any]) -> Callable[..., Any]:
+    """`stage(settings, start, ...)`, compiled. The start is x0 or a lane."""
+
+    @functools.wraps(stage)
+    def run(method: Method, data: _Data, start: Array | Lane, *inputs: Any) -> Any:
+        limits, region, rule = data
+        x = start.point.vectors.x if isinstance(start, Lane) else [start]
+        method = method if rule is None else with_rule(method, rule)
+        direction_update, plan = direction_update_for(method, None), plan_for(x, method, False)
+        return stage(Settings(method, limits, region, direction_update, plan), start, *inputs)
+
+    del run.__wrapped__  # or jit would check the arguments against those of the stage
+    return jax.jit(run, static_argnums=0)
+
+
+@_program
+def _begin(settings: Settings, x0: Array, value: Array) -> Lane:
+    point = PackedIterate.of(starting.start([x0], Evaluation(value, [x0], []), settings))
+    return lanes.begin_search_if_probed(lanes.begin(point, settings), settings)
+
+
+@_program
+def _answer(
+    settings: Settings, lane: Lane, fun: Array, jac: Array | None
+) -> tuple[Lane, _Question]:
+    if jac is None:
+        return _ask(lanes.take_probe(lane, _Answer(fun), settings), settings)
+    return _ask(lanes.take_trial(lane, _Answer(fun, [jac]), settings), settings)
+
+
+@_program
+def _review(settings: Settings, lane: Lane, measured: Measured | None) -> tuple[Lane, _Question]:
+    def review(point: PackedIterate) -> PackedIterate:
+        if measured is None:
+            return learning.rescale(point, settings)
+        measurement = _measurement(lane, settings)
+        return examination.conclude(measurement, measurement.model(measured), measured.tally)
+
+    return _ask(lanes.review(lane, review, settings), settings)
+
+
+@_program
+def _begin_measuring(settings: Settings, lane: Lane) -> _Measuring:
+    measurement = _measurement(lane, settings)
+    measured = measurement.begin(jnp.asarray(True))
+    return _ask_for_gradient(measurement, measured, _first_difference(measurement, measured))
+
+
+@_program
+def _take_gradient(
+    settings: Settings, lane: Lane, measured: Measured, difference: Difference, jac: Array
+) -> _Measuring:
+    measurement = _measurement(lane, settings)
+    gradient = uphill([jac], lane.scalars.line.unit)
+    difference = measurement.differences(measured, central=False).absorb(difference, gradient)
+    progress = difference.progress.open()
+    tally = measured.tally.open()._replace(njev=progress.gradients)
+    answered = measurement.answered(measured, difference.product, tally)
+    following = (answered, _first_difference(measurement, answered))
+    return _ask_for_gradient(
+        measurement, *select(progress.active, (measured, difference), following)
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _begin(method: Method, dtype: np.dtype, data: _Data, x0: Array) -> _Carry:
-    settings = _settings(method, data, [x0])
-    point = stages.start([x0], Evaluation(jnp.zeros((), dtype), [x0], []), settings)
-    return _Carry.of(lanes.begin_search_if_probed(lanes.begin(point, settings), settings))
+def _measurement(lane: Lane, settings: Settings) -> Measurement[Any]:
+    return examination.kinds_for(settings)[-1](lane.point.evaluated(), settings)
 
 
-@partial(jax.jit, static_argnums=0)
-def _answer(
-    method: Method, data: _Data, carry: _Carry, fun: Array, jac: Array | None
-) -> tuple[_Carry, _Question]:
-    settings, lane = _settings(method, data, carry.vectors.point.x), carry.open()
-    if jac is None:
-        return _ask(lanes.take_probe(lane, _Answer(fun), settings), settings)
-    lane = lanes.take_trial(lane, _Answer(fun, [jac]), settings)
-    lane = lanes.review(lane, lambda point: reviews.rescale_if_due(point, settings), settings)
-    if not settings.plan.dense:
-        lane = lanes.review(lane, lambda point: reviews.skip_examination(point, settings), settings)
-    return _ask(lane, settings)
+def _first_difference(measurement: Measurement[Any], measured: Measured) -> Difference:
+    differences, tally = measurement.differences(measured, central=False), measured.tally.open()
+    reach = measurement.reach(measured.data)
+    return differences.begin(reach, tally.njev, tally.active, differences.vector)
 
 
-@partial(jax.jit, static_argnums=0)
-def _examine(
-    method: Method, data: _Data, carry: _Carry, hessian: Array
-) -> tuple[_Carry, _Question]:
-    settings, lane = _settings(method, data, carry.vectors.point.x), carry.open()
-    answer = _Answer(matrix=hessian)
-    lane = lanes.review(lane, lambda at: reviews.examine_if_due(at, answer, settings), settings)
-    return _ask(lane, settings)
+def _ask_for_gradient(
+    measurement: Measurement[Any], measured: Measured, difference: Difference
+) -> _Measuring:
+    (x,) = measurement.differences(measured, central=False).next_point(difference)
+    return measured, difference, x, difference.progress.open().active
 
 
-def _ask(lane: Lane, settings: Settings) -> tuple[_Carry, _Question]:
+def _ask(lane: Lane, settings: Settings) -> tuple[Lane, _Question]:
     lane = lanes.begin_search_if_probed(lane, settings)
-    state, is_probe = lane.point.scalars, lane.probing.active
-    alpha = jnp.where(is_probe, lane.probing.alpha, lane.search.alpha)
-    (x,) = settings.region.along(lane.point, alpha)
-    flags = (is_probe, state.nit, state.status, reviews.is_examination_due(state))
-    return _Carry.of(lane), _Question(x, jnp.stack([flag.astype(jnp.int32) for flag in flags]))
+    scalars, probing = lane.scalars, lane.probing.open()
+    alpha = jnp.where(probing.active, probing.alpha, lane.search.open().alpha)
+    (x,) = settings.region.along(lane.point.open(), alpha)
+    flags = (probing.active, scalars.nit, scalars.status, scalars.due)
+    return lane, _Question(x, jnp.stack([flag.astype(jnp.int32) for flag in flags]))

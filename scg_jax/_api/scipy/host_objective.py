@@ -75,18 +75,6 @@ class HostObjective:
             for point, old in (self._at_x0, (x, value))
         )
 
-    def hessian(self, x: np.ndarray, jac: np.ndarray) -> np.ndarray:
-        """By forward differences of n more gradients."""
-        rows, jac_error = np.zeros((x.size, x.size)), self.jac_error
-        for index, entry in enumerate(self._differences.for_hessian(x, self.dtype)):
-            if entry != x[index]:
-                near = x.copy()
-                near[index] = entry
-                with np.errstate(all="ignore"):
-                    rows[index] = (self.value_and_jac(near)[1] - jac) / (entry - x[index])
-        self.jac_error = jac_error
-        return rows / 2 + rows.T / 2
-
     def _untraced_jac(self, x: np.ndarray, value: float) -> Any:
         if self._jac is not None:
             return self._jac(x.copy(), *self._args)

@@ -5,23 +5,20 @@ changes with the unit of x_i as the inverse Hessian does. It is noisy, and a nee
 metric slows CG, so a proposal is adopted only if it is drastic and the last window's agrees.
 """
 
-import dataclasses
-import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from scg_jax._core import flattening, vectors
+from scg_jax._core.packing import pack
 from scg_jax._core.precision import Precision
-from scg_jax._core.reduce import greatest, least, total
-from scg_jax._core.vectors import Vector
+from scg_jax._core.vectors import Largest, Product, Total, Vector
 from scg_jax._solver.curvature import metric
 from scg_jax._solver.curvature.metric import STORED
-from scg_jax._solver.direction.advance import StepRecord
-from scg_jax._solver.iterate import Iterate, LearningSchedule, Scalars, Window
+from scg_jax._solver.iterate import LearningSchedule, PackedIterate, Scalars, Window
 from scg_jax._solver.region import Face
 from scg_jax._solver.search.line_search import Phase
 
@@ -37,24 +34,27 @@ START_SPREAD = 16  # times n, which is about the spread of the sizes in a random
 def is_uneven(x: Vector, dtype: Any) -> Array:
     """Whether the sizes in a start differ so much that they may be its units."""
     sizes = jnp.abs(flattening.flatten(x, dtype))
-    return greatest(sizes) > START_SPREAD * len(sizes) * least(sizes, where=sizes > 0)
+    most, over_least = vectors.together(dtype, *_extremes(sizes))
+    return most * over_least > START_SPREAD * len(sizes)
 
 
 def from_start(x: Vector, gradient: Vector, precision: Precision) -> tuple[list[Array], Array]:
     """D = x^2, and whether the gradient bears that out, by being more even in those units."""
-    sizes, slopes = (
-        jnp.abs(flattening.flatten(vector, precision.dtype)) for vector in (x, gradient)
-    )
+    dtype = precision.dtype
+    sizes, slopes = (jnp.abs(flattening.flatten(vector, dtype)) for vector in (x, gradient))
     known = (sizes > 0) & (slopes > 0)
-    before, after = (_scatter(jnp.log(values), known) for values in (slopes, slopes * sizes))
-    most, smallest = greatest(sizes), least(sizes, where=sizes > 0)
-    shares = jnp.where(sizes > 0, sizes, jnp.clip(1, smallest, most)) / most  # a zero counts as 1
-    return metric.stored(flattening.unflatten_sizes(shares**2, x), precision), after < before
+    logs = [jnp.where(known, jnp.log(values), 0) for values in (slopes, slopes * sizes)]
+    sums = [Total([terms]) for terms in (known, *logs, logs[0] ** 2 - logs[1] ** 2)]
+    most, over_least, count, before, after, fall = vectors.together(dtype, *_extremes(sizes), *sums)
+    # A zero counts as 1.
+    shares = jnp.where(sizes > 0, sizes, jnp.clip(1, 1 / over_least, most)) / most
+    is_more_even = count * fall > before**2 - after**2  # by the variance of the logarithms
+    return metric.stored(flattening.unflatten_sizes(shares**2, x), precision), is_more_even
 
 
-def _scatter(values: Array, known: Array) -> Array:
-    mean = total(values, where=known) / total(known.astype(values.dtype))
-    return total((values - mean) ** 2, where=known)
+def _extremes(sizes: Array) -> tuple[Largest, Largest]:
+    """The greatest, and 1 over the least that is not 0."""
+    return Largest([sizes]), Largest([jnp.where(sizes > 0, 1 / sizes, 0)])
 
 
 def blank_window(x: Vector) -> Window:
@@ -77,43 +77,54 @@ def takes_last_step(scalars: Scalars) -> Array:
     return scalars.learning.sampled == scalars.nit - 1
 
 
-def sample(point: Iterate, step_record: StepRecord, face: Face) -> Iterate:
+class _Sampling(NamedTuple):
+    takes_last: Array
+    takes_next: Array
+    last_weight: Array
+    next_weight: Array
+    schedule: LearningSchedule
+
+
+def sample(packed: PackedIterate, face: Face, wanted: Array) -> PackedIterate:
     """Add the y of the last step and the expected s of the next, if the window takes them."""
-    scalars, learned, line = point.scalars, point.learned, point.scalars.line
+    point, taken = packed.open(), packed.scalars.derive(_sampling, wanted).open()
+    learned, dtype = point.learned, point.scalars.precision.dtype
     assert learned is not None and learned.window is not None
-    window, opens = learned.window, scalars.learning.rescale_at - scalars.nit >= SAMPLES
-    # A typical step size keeps the sums in range.
-    before = scalars.learning.typical_step
-    typical = jnp.where(scalars.update_due & opens, line.guess, before)
-    last = (
-        scalars.update_due
-        & takes_last_step(scalars)
-        & (step_record.phase == Phase.ACCEPTED)
-        & (step_record.sy > 0)
-    )
-    following = scalars.update_due & takes_next_step(scalars)
 
     def add(sums: Vector, left: Vector, right: Vector, weight: Array, wanted: Array) -> Vector:
-        terms = [
-            (jnp.conj(a) * b).real.astype(weight.dtype) for a, b in zip(left, right, strict=True)
-        ]
+        terms = [(jnp.conj(a) * b).real.astype(dtype) for a, b in zip(left, right, strict=True)]
         terms = [jnp.where(wanted, weight * term, 0) for term in terms]
-        return [(a.astype(b.dtype) + b).astype(STORED) for a, b in zip(sums, terms, strict=True)]
+        return [(a.astype(dtype) + b).astype(STORED) for a, b in zip(sums, terms, strict=True)]
 
+    window, metric = learned.window, point.metric
     d, y = point.direction, face.keep(optax.tree.sub(point.gradient, window.gradient))
-    weight = line.guess / typical / -line.slope
     window = window._replace(
-        steps=add(window.steps, d, point.metric.over_diagonal(d), weight, following),
+        steps=add(window.steps, d, metric.over_diagonal(d), taken.next_weight, taken.takes_next),
         changes=add(
-            window.changes, y, point.metric.times_diagonal(y), before / step_record.sy, last
+            window.changes, y, metric.times_diagonal(y), taken.last_weight, taken.takes_last
         ),
-        gradient=vectors.select(following, point.gradient, window.gradient),
+        gradient=vectors.select(taken.takes_next, point.gradient, window.gradient),
     )
-    sampled = jnp.where(following, scalars.nit, scalars.learning.sampled)
-    scalars = dataclasses.replace(
-        scalars, learning=scalars.learning._replace(sampled=sampled, typical_step=typical)
+    reviewed = pack((taken.schedule, point.scalars.examination), dtype)
+    point = point._replace(learned=learned._replace(window=window))
+    return PackedIterate.of(point, packed.scalars._replace(reviewed=reviewed))
+
+
+def _sampling(scalars: Scalars, wanted: Array) -> _Sampling:
+    schedule, line, step = scalars.learning, scalars.line, scalars.step
+    takes_last = wanted & takes_last_step(scalars) & (step.phase == Phase.ACCEPTED) & (step.sy > 0)
+    takes_next = wanted & takes_next_step(scalars)
+    # A typical step size keeps the sums in range.
+    opens = wanted & (schedule.rescale_at - scalars.nit >= SAMPLES)
+    typical = jnp.where(opens, line.guess, schedule.typical_step)
+    sampled = jnp.where(takes_next, scalars.nit, schedule.sampled)
+    return _Sampling(
+        takes_last,
+        takes_next,
+        last_weight=schedule.typical_step / step.sy,
+        next_weight=line.guess / typical / -line.slope,
+        schedule=schedule._replace(sampled=sampled, typical_step=typical),
     )
-    return point._replace(learned=learned._replace(window=window), scalars=scalars)
 
 
 def close(
@@ -124,17 +135,24 @@ def close(
     ratios = [jnp.log(s / y) / 2 for s, y in zip(steps, changes, strict=True)]
     known = [jnp.isfinite(leaf).astype(jnp.float32) for leaf in ratios]
     ratios = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in ratios]
-    mean = _dot(ratios, known) / jnp.maximum(_dot(known, known), 1)
+    count, summed = vectors.together(jnp.float32, Total(known), Total(ratios))
+    mean = summed / jnp.maximum(count, 1)
     new = [k * jnp.clip(r - mean, -FURTHEST, FURTHEST) for r, k in zip(ratios, known, strict=True)]
 
-    spread = _most(new) + _most(optax.tree.scale(-1, new))
-    agreed = _dot(new, old) > AGREEMENT * jnp.sqrt(_dot(new, new) * _dot(old, old))
+    sides = (Largest([jnp.maximum(sign * leaf, 0) for leaf in new]) for sign in (1, -1))
+    products = (Product(*pair) for pair in ((new, old), (new, new), (old, old)))
+    above, below, with_old, new_length, old_length = vectors.together(
+        jnp.float32, *sides, *products
+    )
+    spread, agreed = above + below, with_old > AGREEMENT * jnp.sqrt(new_length * old_length)
     adopted = agreed & (spread > DRASTIC)
     moved = [
         entries.astype(jnp.float32) * jnp.exp(jnp.where(adopted, change, 0))
         for entries, change in zip(diagonal, new, strict=True)
     ]
-    diagonal = metric.stored(vectors.scale(1 / _most(moved), moved), scalars.precision)
+    diagonal = metric.stored(
+        vectors.scale(1 / vectors.max_abs(moved, jnp.float32), moved), scalars.precision
+    )
     proposal = [jnp.where(adopted, 0, leaf).astype(STORED) for leaf in new]
 
     measure_at = jnp.minimum(scalars.learning.measure_at, 2 * scalars.examination.nit)
@@ -144,11 +162,3 @@ def close(
         measure_at=jnp.where(spread > FAR_OUT, measure_at, scalars.learning.measure_at),
     )
     return cleared(window)._replace(proposal=proposal), diagonal, learning, adopted
-
-
-def _most(values: list[Array]) -> Array:
-    return functools.reduce(jnp.maximum, [greatest(leaf) for leaf in values])
-
-
-def _dot(left: list[Array], right: list[Array]) -> Array:
-    return vectors.dot(left, right, jnp.float32)

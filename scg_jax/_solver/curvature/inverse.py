@@ -11,11 +11,14 @@ of them for many a regression. So H is measured repeatedly, along the rows of a 
 The inverse is C'C over the directions that pass. The code runs on NumPy or JAX arrays alike.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from scg_jax._core import shards
 
 AGREEMENT = 0.1  # relative, of a curvature at x and at those points
 ROUNDINGS = 4  # of x, by which they lie on either side of the Newton step
@@ -60,17 +63,28 @@ def by_differences(gradients: Callable[[Any], Any], at: FlatMinimum) -> Products
     return products
 
 
+class _Round(NamedTuple):
+    """What to measure next, and what is known so far."""
+
+    point: Any
+    rows: Any
+    sizes: Any  # of the variables, for the steps of differences
+    newton: Any
+    passed: Any
+
+
 def invert(products: Products, at: FlatMinimum, eps: float, is_exact: bool) -> tuple[Any, Any]:
     """The inverse and its rank. `eps` is the relative error of a gradient."""
     x, free, xp = at.x, at.free, at.x.__array_namespace__()
     identity, error = xp.eye(len(x), dtype=x.dtype), eps if is_exact else eps ** (2 / 3)
+    uneven = xp.asarray(np.sin(1 + GOLDEN_ANGLE * np.arange(len(x))), dtype=x.dtype)
 
-    def measure(point: Any, rows: Any, sizes: Any) -> Any:
+    def measure(now: _Round) -> Any:
         """C H C', with the identity for H in the variables that are not free."""
-        moving = xp.where(free[None], rows, 0)
-        reach = xp.max(xp.abs(moving) / sizes[None], axis=1)
-        found = products(point, moving, difference_step(eps) / xp.where(reach > 0, reach, 1))
-        matrix = _times(xp.where(free[None], found, rows), rows.T)
+        moving = xp.where(free[None], now.rows, 0)
+        reach = xp.max(xp.abs(moving) / now.sizes[None], axis=1)
+        found = products(now.point, moving, difference_step(eps) / xp.where(reach > 0, reach, 1))
+        matrix = _times(xp.where(free[None], found, now.rows), now.rows.T)
         return matrix / 2 + matrix.T / 2
 
     def decompose(matrix: Any) -> tuple[Any, Any]:
@@ -81,39 +95,62 @@ def invert(products: Products, at: FlatMinimum, eps: float, is_exact: bool) -> t
     def whitened(values: Any, rows: Any, least: float) -> Any:
         return rows / xp.sqrt(xp.maximum(xp.abs(values), least))[:, None]
 
-    sizes = xp.where(x == 0, 1, xp.abs(x))
-    for _ in range(1 if is_exact else 2):  # a step in proportion to a tiny x_i is lost in rounding
-        hessian = measure(x, identity, sizes)
+    def units_of(hessian: Any) -> Any:
         stiffness = xp.abs(xp.linalg.diagonal(hessian))
-        units = 1 / xp.sqrt(xp.where(stiffness > 0, stiffness, 1))
-        xhx = xp.sum(xp.where(free, stiffness * x**2, 0))
-        # The rounding in g_i is about eps sqrt(H_ii (|f| + energy)), which a step must stand above.
-        least = xp.sqrt(xp.abs(at.fun) + XHX_SHARE * eps ** (2 / 3) * xhx) * units
+        return 1 / xp.sqrt(xp.where(stiffness > 0, stiffness, 1))
+
+    def nearby(now: _Round, sign: int) -> _Round:
+        shift = now.newton + sign * ROUNDINGS * eps * xp.abs(x) * uneven
+        point = xp.clip(x + xp.where(free & xp.isfinite(shift), shift, 0), at.lower, at.upper)
+        return now._replace(point=point)
+
+    def resize(now: _Round, hessian: Any) -> _Round:
+        xhx = xp.sum(xp.where(free, xp.abs(xp.linalg.diagonal(hessian)) * x**2, 0))
+        # The rounding in g_i is about eps sqrt(H_ii (|f| + xhx)), which a step must stand above.
+        least = xp.sqrt(xp.abs(at.fun) + XHX_SHARE * eps ** (2 / 3) * xhx) * units_of(hessian)
         sizes = xp.maximum(xp.abs(x), least)
-        sizes = xp.where(sizes > 0, sizes, 1)
-    values, rows = decompose(units[:, None] * hessian * units[None])
-    rows = whitened(values, rows, error) * units[None]
-    # Along a doubtful direction the Newton step is noise over noise, and would lead far away.
-    slopes = xp.where(values > error**0.5, _times(rows, xp.where(free, at.gradient, 0)), 0)
-    newton = -_times(slopes, rows)
-    uneven = xp.asarray(np.sin(1 + GOLDEN_ANGLE * np.arange(len(x))), dtype=x.dtype)
-    rounding = ROUNDINGS * eps * xp.abs(x) * uneven
+        return now._replace(sizes=xp.where(sizes > 0, sizes, 1))
 
-    rows = xp.where(xp.isfinite(rows), rows, identity)  # no function is asked about NaN
-    values, turn = decompose(measure(x, rows, sizes))
-    rows = _times(whitened(xp.where(xp.isfinite(values), values, 1), turn, error**0.5), rows)
+    def whiten(now: _Round, hessian: Any) -> _Round:
+        units = units_of(hessian)
+        values, rows = decompose(units[:, None] * hessian * units[None])
+        rows = whitened(values, rows, error) * units[None]
+        # Along a doubtful direction the Newton step is noise over noise, and would lead far away.
+        slopes = xp.where(values > error**0.5, _times(rows, xp.where(free, at.gradient, 0)), 0)
+        finite = xp.where(xp.isfinite(rows), rows, identity)  # no function is asked about NaN
+        return resize(now, hessian)._replace(rows=finite, newton=-_times(slopes, rows))
 
-    passed = xp.isfinite(values)
-    for shift in (newton + rounding, newton - rounding):  # noise may pass one by chance
-        nearby = xp.clip(x + xp.where(free & xp.isfinite(shift), shift, 0), at.lower, at.upper)
-        change = measure(nearby, rows, 2 * sizes) - identity
-        changes, turn = decompose(xp.where(passed[:, None] & passed[None], change, identity))
-        rows, passed = _times(turn, rows), xp.abs(changes) <= AGREEMENT
+    def correct(now: _Round, matrix: Any) -> _Round:
+        values, turn = decompose(matrix)
+        turn = whitened(xp.where(xp.isfinite(values), values, 1), turn, error**0.5)
+        rows, passed = _times(turn, now.rows), xp.isfinite(values)
+        return nearby(now._replace(rows=rows, sizes=2 * now.sizes, passed=passed), 1)
+
+    def check(now: _Round, matrix: Any) -> _Round:
+        both_passed = now.passed[:, None] & now.passed[None]
+        changes, turn = decompose(xp.where(both_passed, matrix - identity, identity))
+        passed = xp.abs(changes) <= AGREEMENT
+        return nearby(now._replace(rows=_times(turn, now.rows), passed=passed), -1)
+
+    # A step in proportion to a tiny x_i is lost in rounding. Noise may pass one check by chance.
+    steps = [resize] * (not is_exact) + [whiten, correct, check, check]
+    first = _Round(x, identity, xp.where(x == 0, 1, xp.abs(x)), 0 * x, free)
+    _, rows, _, _, passed = _in_turn(steps, measure, first)
     sure, doubtful = (xp.where(flag[:, None] & free[None], rows, 0) for flag in (passed, ~passed))
     inverse = _times(sure.T, sure)
     known = xp.sum(doubtful**2, axis=0) <= DOUBTFUL_SHARE * xp.linalg.diagonal(inverse)
     is_unknown = ~(known[:, None] & known[None]) & free[:, None] & free[None]
     return xp.where(is_unknown, xp.nan, inverse), xp.maximum(xp.sum(passed) - xp.sum(~free), 0)
+
+
+def _in_turn(steps: list[Any], measure: Callable[[_Round], Any], now: _Round) -> _Round:
+    """JAX is given a loop, so that it compiles the products, and the last step, only once."""
+    if isinstance(now.point, np.ndarray):
+        return functools.reduce(lambda now, step: step(now, measure(now)), steps, now)
+    branches = steps[:-1]  # `switch` clamps its index
+    return shards.fori_loop(
+        0, len(steps), lambda at, now: shards.switch(at, branches, now, measure(now)), now
+    )
 
 
 def _times(left: Any, right: Any) -> Any:

@@ -1,7 +1,7 @@
 """The preconditioner that the solver makes for itself: its start, and its upkeep after a step.
 
-The upkeep is no part of an iteration, which it would slow down even by being skipped. An iteration
-only raises the flag `update_due`.
+With many variables the upkeep is no part of an iteration, which it would slow down even by being
+skipped. An iteration only raises the flag `update_due`.
 """
 
 import dataclasses
@@ -10,21 +10,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
+from scg_jax._core.packing import pack
 from scg_jax._solver.curvature import diagonal, factor
 from scg_jax._solver.curvature.metric import STORED
 from scg_jax._solver.curvature.plan import CurvaturePlan
-from scg_jax._solver.direction.advance import StepRecord
 from scg_jax._solver.direction.plain import DirectionUpdate
 from scg_jax._solver.iterate import (
     NEVER,
     Iterate,
     LearnedPreconditioner,
+    PackedIterate,
     Scalars,
     as_int32,
     first_true,
 )
 from scg_jax._solver.search import modelled
 from scg_jax._solver.settings import Settings
+from scg_jax._solver.stopping import criteria
 
 
 def prepare(point: Iterate, direction_update: DirectionUpdate, plan: CurvaturePlan) -> Iterate:
@@ -44,15 +46,15 @@ def prepare(point: Iterate, direction_update: DirectionUpdate, plan: CurvaturePl
         rescale_at = first_true([(diagonal.is_uneven(x, dtype) & (scalars.nit == 0), 0)], NEVER)
     learning = scalars.learning._replace(
         rescale_at=rescale_at,
-        measure_at=as_int32(plan.first),
+        measure_at=plan.first,
         factor_from=as_int32(plan.factor_from),
     )
     return point._replace(learned=learned, scalars=dataclasses.replace(scalars, learning=learning))
 
 
-def is_update_due(scalars: Scalars, settings: Settings) -> Array:
+def is_update_due(scalars: Scalars, plan: CurvaturePlan) -> Array:
     """Whether the preconditioner must be updated before the next iteration."""
-    update_due, plan = jnp.asarray(False), settings.plan
+    update_due = jnp.asarray(False)
     if plan.learns and plan.windows:
         update_due |= diagonal.takes_last_step(scalars) | diagonal.takes_next_step(scalars)
     if plan.learns and plan.dense:
@@ -60,32 +62,28 @@ def is_update_due(scalars: Scalars, settings: Settings) -> Array:
     return update_due
 
 
-def learn(
-    point: Iterate, step_record: StepRecord, settings: Settings
-) -> tuple[Iterate, StepRecord]:
+def learn(point: PackedIterate, settings: Settings) -> PackedIterate:
     """It changes nothing unless the iterate is `update_due`."""
-    if point.learned is None:
-        return point, step_record
-    face = settings.region.face(point.x, point.gradient)
-    if settings.plan.dense:
+    plan = settings.plan
+    if not plan.learns:
+        return point
+    face = settings.region.face(point.vectors.x, point.vectors.gradient)
+    wanted = point.scalars.open().update_due
+    if plan.dense:
         # With many variables the windows come here far more often than the factor is in use.
-        point, step_record = factor.update_direction(
-            point, step_record, face, settings.method, rarely=settings.plan.windows
-        )
-    if settings.plan.windows:
-        point = diagonal.sample(point, step_record, face)
-    scalars = point.scalars
-    return point._replace(
-        scalars=dataclasses.replace(scalars, update_due=scalars.update_due & False)
-    ), step_record
+        point = factor.update_direction(point, face, settings.method, rarely=plan.windows)
+    else:
+        point = point._replace(scalars=point.scalars.updated(Scalars.without_update_due))
+    return diagonal.sample(point, face, wanted) if plan.windows else point
 
 
-def rescale(point: Iterate, settings: Settings) -> Iterate:
+def rescale(packed: PackedIterate, settings: Settings) -> PackedIterate:
     """Close a window, or judge the sizes in the start, and adopt the diagonal if that says so."""
-    scalars, learned, dtype = point.scalars, point.learned, point.scalars.precision.dtype
+    point = packed.open()
+    scalars, learned, dtype = point.scalars, point.learned, packed.scalars.dtype
     assert learned is not None
     if learned.window is not None:
-        window, entries, learning, changed = diagonal.close(
+        window, entries, schedule, changed = diagonal.close(
             learned.window, learned.diagonal, scalars
         )
         learned = learned._replace(diagonal=entries, window=window)
@@ -96,16 +94,19 @@ def rescale(point: Iterate, settings: Settings) -> Iterate:
         learned = LearnedPreconditioner(
             entries, None, factor.from_diagonal(entries, point.x, dtype)
         )
-        learning = scalars.learning._replace(rescale_at=jnp.full_like(scalars.nit, NEVER))
+        schedule = scalars.learning._replace(rescale_at=jnp.full_like(scalars.nit, NEVER))
     point = point._replace(learned=learned)
-    size = point.metric.largest(point.x, dtype)
-    monitor = scalars.monitor._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
-    monitor = vectors.select(changed, monitor, scalars.monitor)
-    # A fresh start takes every product anew, in the new metric.
-    scalars = dataclasses.replace(
-        scalars, learning=learning, monitor=monitor, needs_evaluation=changed
-    )
-    return point._replace(scalars=scalars)
+
+    def adopt(scalars: Scalars, changed: Array, size: Array) -> Scalars:
+        monitor = scalars.monitor._replace(size=size, record_norm=jnp.full_like(size, jnp.inf))
+        monitor = vectors.select(changed, monitor, scalars.monitor)
+        # A fresh start takes every product anew, in the new metric.
+        scalars = dataclasses.replace(scalars, monitor=monitor, needs_evaluation=changed)
+        return criteria.after_review(scalars, settings)
+
+    adopted = packed.scalars.updated(adopt, changed, point.metric.largest(point.x, dtype))
+    reviewed = pack((schedule, scalars.examination), dtype)
+    return PackedIterate.of(point, adopted._replace(reviewed=reviewed))
 
 
 def restore_factor(point: Iterate, blank: Iterate) -> Iterate:

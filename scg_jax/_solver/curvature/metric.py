@@ -45,7 +45,10 @@ class Metric(NamedTuple):
 
     def largest(self, x: Vector, dtype: Any) -> Array:
         """max|x / sqrt(D)|."""
-        return vectors.max_abs(self._apply(lambda x, d: x / jnp.sqrt(d), x), dtype)
+        return vectors.max_abs(self.over_root(x), dtype)
+
+    def over_root(self, x: Vector) -> Vector:
+        return self._apply(lambda x, d: x / jnp.sqrt(d), x)
 
     def _apply(self, operation: Any, vector: Vector) -> Vector:
         if self.diagonal is None:

@@ -1,18 +1,25 @@
 """Judges a point by its model: whether it is a minimum, and whether to give up."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.reduce import total
 from scg_jax._core.status import Status
-from scg_jax._solver.curvature.model import MAX_ESCAPES, SLOPE_ROUNDINGS, QuadraticModel
+from scg_jax._core.vectors import Largest, Product, Total, Vector
+from scg_jax._solver.curvature.model import (
+    MAX_ESCAPES,
+    SLOPE_ROUNDINGS,
+    ModelScalars,
+    QuadraticModel,
+)
 from scg_jax._solver.iterate import Due, ExaminationRecord, Iterate, Scalars, first_true
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, noise
+from scg_jax._solver.stopping.termination import Findings
 
-MAX_STALLS = 3  # stalls in a row without progress
 PROGRESS = 1e-4  # the least share of the promised gain that f must fall by
 CAUTION = 4  # the noise level is an upper bound, so a hidden gain must stay this far below it
 POLISHED = 32  # roundings of x: a Newton step this short is not worth taking
@@ -20,68 +27,81 @@ NOISY_STEP = 1e-3  # relative: how near a minimum a noisy objective must have co
 NOISY_GAIN = 1e-6  # the same, relative to f
 
 
+class Sizes(NamedTuple):
+    """The first four are squared lengths in the model's metric."""
+
+    x: Array
+    step: Array
+    step_beyond_polish: Array  # of the variables that it moves by more than POLISHED roundings
+    step_beyond_noise: Array  # and by more than NOISY_STEP
+    largest_x: Array
+    sensitivity: Array  # the sum of |g x|
+
+
+def sizes_at(point: Iterate, model: QuadraticModel, face: Face) -> Sizes:
+    precision = point.scalars.precision
+
+    def beyond(share: float) -> Vector:
+        pairs = zip(model.direction, point.x, strict=True)
+        return [jnp.where(jnp.abs(step) <= share * jnp.abs(x), 0, step) for step, x in pairs]
+
+    steps = (model.direction, beyond(precision.roundings(POLISHED)), beyond(NOISY_STEP))
+    lengths = (Product(s, model.metric.over_diagonal(s)) for s in (face.keep(point.x), *steps))
+    terms = [jnp.abs(g * x) for g, x in zip(point.gradient, point.x, strict=True)]
+    return Sizes(*vectors.together(precision.dtype, *lengths, Largest(point.x), Total(terms)))
+
+
 def judge(
-    point: Iterate, model: QuadraticModel, face: Face, settings: Settings, confirmed: Array
+    settings: Settings, scalars: Scalars, model: ModelScalars, sizes: Sizes, njev: Array
 ) -> tuple[Array, ExaminationRecord]:
-    """The status, and what the next examination should know."""
-    scalars, has_gtol = point.scalars, criteria.has_gtol(settings)
-    unit, before = scalars.line.unit, scalars.examination
-    xhx = jnp.where(model.complete, model.xhx(face.keep(point.x)) * unit, before.xhx)
-    level, gain = noise.at_minimum(scalars, xhx), model.gain * unit
-    hidden = _hidden_gain(scalars, model)
-    gradient_is_noise = _is_gradient_noise(scalars, model, xhx)
-    stalled = (scalars.due == Due.STALLED) | (
-        gradient_is_noise & has_gtol
-    )  # else it would wait for maxiter
-    fallen = _drop(scalars) > level / CAUTION**2  # by more than its likely noise
-    found = _track_progress(scalars, model, settings, stalled, fallen, level)
-    stiffness = jnp.where(model.complete, model.stiffness * unit, before.stiffness)
-    found = found._replace(xhx=xhx, stiffness=stiffness)
+    """The status, and what the next examination should know. The model took `njev` gradients."""
+    termination, unit, before = settings.termination, scalars.line.unit, scalars.examination
+    stiffness, gain = model.stiffness * unit, model.gain * unit
+    xhx = jnp.where(model.complete, model.stiffness * sizes.x * unit, before.xhx)
+    level, hidden = noise.at_minimum(scalars, xhx), _hidden_gain(scalars, model)
+    gradient_is_noise = _is_gradient_noise(scalars, gain, model.stiffness * sizes.step * unit, xhx)
+    stalled = (scalars.due == Due.STALLED) | termination.counts_as_stall(gradient_is_noise)
+    has_fallen = _drop(scalars) > level / CAUTION**2
+    in_budget = criteria.can_measure(scalars, settings, njev)
+    record = _track_progress(scalars, model, stalled, in_budget, has_fallen, level)
 
-    tried = found.escapes >= MAX_ESCAPES
-    convex = model.complete & ((model.bend == 0) | (tried & ~model.escaping))
-    spent = gain + hidden <= level
-    # Polishing may drift along a symmetry and stir up the gradient, but it finds no lower f.
-    held = before.passed & ~fallen
-    vanished = _has_vanished(point)
-    passed = convex & ((spent & (gradient_is_noise | held)) | vanished)
-    # With a gtol the solve waits longer: the user wants that gtol, if luck can reach it.
-    hopeless = found.stalls >= MAX_STALLS + has_gtol
-    near = convex & (hidden <= level) & _is_near(point, model, xhx)
-    if has_gtol:
-        ended, success = hopeless & (spent & convex | near), Status.PRECISION_LIMIT
-    else:
-        share = scalars.precision.roundings(POLISHED)
-        polished = _is_step_short(point, model, share, share**2 / 16 * xhx)
-        # Two passes are not enough, as a solve that creeps down a valley has them too.
-        settled = held | (before.passed & (stalled | vanished))
-        ended = confirmed | (passed & (polished | settled)) | (hopeless & near)
-        success = Status.CONVERGED
+    def is_step_within(rest: Array, floor: Array) -> Array:
+        """Of each variable, by some share of it; the rest of the step is for those near 0."""
+        return (model.stiffness * rest * unit <= floor) & (model.gain < jnp.inf)
+
+    has_tried = (record.escapes >= MAX_ESCAPES) & ~model.escaping
+    is_convex = model.complete & ((model.negative_curvature == 0) | has_tried)
+    # Searches fail this near a minimum if f is noisier than its dtype, or g is a little off.
+    is_near = _is_gain_slight(scalars, gain)
+    is_near |= is_step_within(sizes.step_beyond_noise, NOISY_STEP**4 * xhx)
+    polish = scalars.precision.roundings(POLISHED) ** 2 / 16 * xhx
+    found = Findings(
+        is_convex=is_convex,
+        gain_below_noise=gain + hidden <= level,
+        gradient_is_noise=gradient_is_noise,
+        f_has_fallen=has_fallen,
+        has_vanished=_has_vanished(scalars, sizes),
+        is_polished=is_step_within(sizes.step_beyond_polish, polish),
+        is_near=is_convex & (hidden <= level) & is_near,
+        stalled_too_often=record.stalls >= termination.max_stalls,
+    )
+    passed, ended = termination.judge(scalars, found)
+    record = record._replace(
+        xhx=xhx,
+        stiffness=jnp.where(model.complete, stiffness, before.stiffness),
+        passed=passed,
+        undetermined=model.undetermined,
+        has_run_away=_has_run_away(scalars, sizes),
+    )
     cases = [
-        ((ended | hopeless) & _has_run_away(point), Status.UNBOUNDED),
-        (ended, success),
-        (hopeless, Status.LINE_SEARCH_FAILED),
+        ((ended | found.stalled_too_often) & record.has_run_away, Status.UNBOUNDED),
+        (ended, termination.at_precision_limit),
+        (found.stalled_too_often, Status.LINE_SEARCH_FAILED),
     ]
-    undetermined = jnp.where(confirmed, before.undetermined, model.undetermined)
-    found = found._replace(passed=passed & (not has_gtol), undetermined=undetermined)
-    return first_true(cases, Status.RUNNING), found
+    return first_true(cases, Status.RUNNING), record
 
 
-def is_confirmed(scalars: Scalars, settings: Settings) -> Array:
-    """Whether a point that passed has been polished until it stalled, and has hardly moved.
-
-    It then needs no second measurement.
-    """
-    before, precision = scalars.examination, scalars.precision
-    if criteria.has_gtol(settings):
-        return jnp.asarray(False)
-    moved = (scalars.monitor.size - before.size) / precision.size**0.5
-    still = (moved <= precision.eps ** (1 / 3) * before.size) & (scalars.due == Due.STALLED)
-    level = noise.at_minimum(scalars, before.xhx)
-    return before.passed & still & (jnp.abs(_drop(scalars)) <= 2 * level)
-
-
-def _hidden_gain(scalars: Scalars, model: QuadraticModel) -> Array:
+def _hidden_gain(scalars: Scalars, model: ModelScalars) -> Array:
     """An f that has fallen to within its noise of 0 is taken to end there, as a misfit does."""
     hidden, size = CAUTION * model.hidden_gain * scalars.line.unit, jnp.abs(scalars.fun)
     size = size.astype(hidden.dtype)
@@ -96,21 +116,21 @@ def _drop(scalars: Scalars) -> Array:
 
 def _track_progress(
     scalars: Scalars,
-    model: QuadraticModel,
-    settings: Settings,
+    model: ModelScalars,
     stalled: Array,
-    fallen: Array,
+    in_budget: Array,
+    has_fallen: Array,
     level: Array,
 ) -> ExaminationRecord:
     before, fun = scalars.examination, scalars.fun.astype(scalars.precision.dtype)
-    gain, hidden = model.gain * scalars.line.unit, _hidden_gain(scalars, model)
-    drop = _drop(scalars)
-    progress = fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
-    progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
-    cut_short = criteria.is_out_of_evaluations(
-        settings, scalars.nfev + model.work.gradients, reserve=1
+    gain, hidden, drop = (
+        model.gain * scalars.line.unit,
+        _hidden_gain(scalars, model),
+        _drop(scalars),
     )
-    stalls = stalled & ~model.escaping & jnp.logical_not(cut_short)
+    progress = has_fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
+    progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
+    counts = stalled & ~model.escaping & in_budget
     # A valley shows as a solve that stalls with a slope along a direction that seems flat.
     in_valley = stalled & model.complete & (hidden > level) & (gain <= 64 * level)
     valley_end = fun - jnp.minimum(hidden, jnp.abs(fun) / 2)
@@ -119,59 +139,37 @@ def _track_progress(
         gain=jnp.where(progress, gain, before.gain),
         valley_end=jnp.where(in_valley, valley_end, before.valley_end),
         nit=scalars.nit,
-        stalls=jnp.where(progress, 0, before.stalls + stalls.astype(jnp.int32)),
+        stalls=jnp.where(progress, 0, before.stalls + counts.astype(jnp.int32)),
         escapes=jnp.where(drop > level, 0, before.escapes) + model.escaping.astype(jnp.int32),
     )
 
 
-def _is_gradient_noise(scalars: Scalars, model: QuadraticModel, xhx: Array) -> Array:
-    """Whether rounding explains the slope along the Newton step.
+def _is_gradient_noise(scalars: Scalars, gain: Array, shs: Array, xhx: Array) -> Array:
+    """Whether rounding explains the slope along the Newton step s.
 
     The gradient still shows the way when f has long since become too coarse to.
     """
-    precision, unit = scalars.precision, scalars.line.unit
-    size = jnp.abs(scalars.fun).astype(precision.dtype)
-    terms = jnp.sqrt(size) * jnp.sqrt(model.xhx(model.direction) * unit)
+    precision = scalars.precision
+    terms = jnp.sqrt(jnp.abs(scalars.fun).astype(precision.dtype)) * jnp.sqrt(shs)
     rounding = 4 * noise.least_gain(scalars, xhx) + SLOPE_ROUNDINGS / 2 * precision.eps * terms
-    return model.gain * unit <= rounding + precision.tiny
+    return gain <= rounding + precision.tiny
 
 
-def _is_near(point: Iterate, model: QuadraticModel, xhx: Array) -> Array:
-    """Searches fail this near a minimum if f is noisier than its dtype, or g is a little off."""
-    scalars = point.scalars
+def _is_gain_slight(scalars: Scalars, gain: Array) -> Array:
     fun = scalars.fun.astype(scalars.precision.dtype)
-    scale = jnp.minimum(
-        jnp.abs(fun), scalars.monitor.start_fun - fun
-    )  # a constant in f is no scale
-    slight = model.gain * scalars.line.unit <= NOISY_GAIN * scale
-    return slight | _is_step_short(point, model, NOISY_STEP, NOISY_STEP**4 * xhx)
+    fallen = scalars.monitor.start_fun - fun  # a constant in f is no scale
+    return gain <= NOISY_GAIN * jnp.minimum(jnp.abs(fun), fallen)
 
 
-def _is_step_short(point: Iterate, model: QuadraticModel, share: float, floor: Array) -> Array:
-    """Whether the Newton step is within `share` of each variable, or slight for those near 0."""
-    rest = [
-        jnp.where(jnp.abs(step) <= share * jnp.abs(leaf), 0, step)
-        for step, leaf in zip(model.direction, point.x, strict=True)
-    ]
-    return (model.xhx(rest) * point.scalars.line.unit <= floor) & (model.gain < jnp.inf)
-
-
-def _has_vanished(point: Iterate) -> Array:
+def _has_vanished(scalars: Scalars, sizes: Sizes) -> Array:
     """Whether x and f have both all but reached 0, where rounding would never stop them."""
-    scalars, precision = point.scalars, point.scalars.precision
-    x_size = vectors.max_abs(point.x, precision.dtype)
-    collapsed = x_size <= precision.eps ** (1 / 3) * scalars.monitor.start_size
+    collapsed = sizes.largest_x <= scalars.precision.eps ** (1 / 3) * scalars.monitor.start_size
     return collapsed & noise.has_vanished(scalars, scalars.monitor.start_fun)
 
 
-def _has_run_away(point: Iterate) -> Array:
+def _has_run_away(scalars: Scalars, sizes: Sizes) -> Array:
     """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
-    scalars = point.scalars
-    monitor, dtype = scalars.monitor, scalars.precision.dtype
-    fun, x_size = scalars.fun.astype(dtype), vectors.max_abs(point.x, dtype)
-    terms = [
-        total(jnp.abs(g * x)).astype(dtype) for g, x in zip(point.gradient, point.x, strict=True)
-    ]
-    grown = x_size * scalars.precision.eps**0.5 > jnp.maximum(monitor.start_size, 1)
-    steep = sum(terms) * scalars.line.unit >= 0.5 * (monitor.start_fun - fun)
+    monitor, fun = scalars.monitor, scalars.fun.astype(scalars.precision.dtype)
+    grown = sizes.largest_x * scalars.precision.eps**0.5 > jnp.maximum(monitor.start_size, 1)
+    steep = sizes.sensitivity * scalars.line.unit >= 0.5 * (monitor.start_fun - fun)
     return grown & steep & (fun < -jnp.abs(monitor.start_fun))

@@ -1,13 +1,13 @@
 """What a measurement of the Hessian says about a point, in the unit of its gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from scg_jax._core.packing import Packed
 from scg_jax._core.vectors import Vector
 from scg_jax._solver.curvature.metric import Metric
-from scg_jax._solver.curvature.products import WorkCounts
 from scg_jax._solver.iterate import Factor, Point, Scalars
 from scg_jax._solver.stopping import noise
 
@@ -19,23 +19,23 @@ SLOPE_ROUNDINGS = 16
 MAX_ESCAPES = 2  # a way off a saddle that has led nowhere this often was only rounding
 
 
-class QuadraticModel(NamedTuple):
+class ModelScalars(NamedTuple):
     gain: Array  # how much a Newton step could lower f
     hidden_gain: Array  # how much more, were every doubtful curvature as small as it might be
-    direction: Vector  # that step, or the way off a saddle
-    bend: Array  # the curvature along the way off a saddle, or 0 if there is none
+    negative_curvature: Array  # along the way off a saddle, or 0 if there is none
     escaping: Array  # whether the direction is that way
-    metric: Metric
     stiffness: Array  # |H_ii| is about this over the metric's D_i
     undetermined: Array  # whether some direction has no clear curvature
     complete: Array  # False if the evaluations ran out, or the products were not finite
-    work: WorkCounts
-    factor: Factor | None = None
-    has_factor: Any = False
-    room: Point | None = None  # the iterate's spare vectors, if they were borrowed
+    has_factor: Array
 
-    def xhx(self, step: Vector) -> Array:
-        return self.metric.xhx(step, self.stiffness)
+
+class QuadraticModel(NamedTuple):
+    scalars: Packed[ModelScalars]
+    direction: Vector  # the Newton step, or the way off a saddle
+    metric: Metric
+    factor: Factor | None = None
+    room: Point | None = None  # the iterate's spare vectors, if the measurement has used them
 
 
 def least_believed(scalars: Scalars) -> Array:
@@ -63,10 +63,10 @@ def worst_gain(slope: Array, scale: Array, scalars: Scalars) -> Array:
     )
 
 
-def is_time_to_escape(scalars: Scalars, bend: Array, gain: Array, xhx: Array) -> Array:
+def is_time_to_escape(scalars: Scalars, curvature: Array, gain: Array, xhx: Array) -> Array:
     """Whether there is a way off a saddle, and a Newton step has nothing more to offer."""
     unit, examination = scalars.line.unit, scalars.examination
     gain, xhx, size = gain * unit, xhx * unit, jnp.abs(scalars.fun).astype(gain.dtype)
-    spent = (examination.stalls > 0) | (gain <= 4 * noise.least_gain(scalars, xhx + size))
-    spent &= gain <= noise.at_minimum(scalars, xhx)
-    return (bend < 0) & spent & (examination.escapes < MAX_ESCAPES)
+    is_stuck = (examination.stalls > 0) | (gain <= 4 * noise.least_gain(scalars, xhx + size))
+    gain_below_noise = gain <= noise.at_minimum(scalars, xhx)
+    return (curvature < 0) & is_stuck & gain_below_noise & (examination.escapes < MAX_ESCAPES)

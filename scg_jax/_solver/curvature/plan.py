@@ -1,32 +1,38 @@
 """Decides, before compiling, what a solve may learn, and when it can afford its Hessian."""
 
-from typing import NamedTuple
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
 
 from scg_jax._core import flattening
 from scg_jax._core.static_tree import type_of
 from scg_jax._core.vectors import Vector
 from scg_jax._methods.base import Method
-from scg_jax._solver.iterate import NEVER
+from scg_jax._solver.iterate import NEVER, as_int32
 
 ALWAYS_DENSE, NEVER_DENSE = 128, 1024  # real variables
 FEW = 32  # with no more than this, the Hessian is measured before the steps could show a scale
 TINY = 16  # and with no more than this, secant updates alone make a good factor
+_NEVER = as_int32(NEVER)
 
 
-class CurvaturePlan(NamedTuple):
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=("first", "period"),  # which depend on the objective, as no shared program may
+    meta_fields=("learns", "models", "dense", "costly", "windows", "factor_from"),
+)
+@dataclasses.dataclass(frozen=True)
+class CurvaturePlan:
     learns: bool  # whether the solver makes its own preconditioner
     models: bool  # and whether it may step to a point without evaluating there
     dense: bool = False  # whether n by n matrices are affordable
     costly: bool = False  # and yet dear beside an easy solve
     windows: bool = True  # whether to learn a diagonal from the steps
-    first: int = NEVER  # the iterations before the first measurement, if no stall comes sooner
-    period: int = NEVER  # and between measurements
+    first: Any = _NEVER  # the iterations before the first measurement, if no stall comes sooner
+    period: Any = _NEVER  # and between measurements
     factor_from: int = NEVER  # the iteration from which secant updates begin without one
-
-    @property
-    def updates_every_step(self) -> bool:
-        """Whether nearly every iteration will update the factor."""
-        return self.learns and self.factor_from < NEVER
 
 
 def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> CurvaturePlan:
@@ -40,7 +46,7 @@ def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> 
         return CurvaturePlan(learns, models)
     # A measurement's cost, in iterations: n products, and the work on its matrices.
     cost = n + 3 * n**3 // (3 * work + 20 * n + 500)
-    period = 3 * n + cost + 30
+    first, period = as_int32(n + cost + 10), as_int32(3 * n + cost + 30)
     if n <= TINY:  # CG has by then had the steps that a quadratic takes
         models &= not learns  # the factor soon takes over, and wants evaluated gradients
         return CurvaturePlan(
@@ -53,5 +59,5 @@ def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> 
             factor_from=n + 2,
         )
     return CurvaturePlan(
-        learns, models, True, n > ALWAYS_DENSE, n > FEW, first=n + cost + 10, period=period
+        learns, models, True, n > ALWAYS_DENSE, n > FEW, first=first, period=period
     )

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.packing import barrier
 from scg_jax._methods.base import Step
 from scg_jax._solver.direction import restart
-from scg_jax._solver.iterate import Scalars, SearchLine
+from scg_jax._solver.iterate import Scalars, SearchLine, StepRecord
 from scg_jax._solver.search import line_search, modelled, probe
 from scg_jax._solver.search.line_search import Phase, Search
 from scg_jax._solver.settings import Settings
@@ -35,35 +34,13 @@ class NewPointScalars(NamedTuple):
     h: Any  # the inner products of the preconditioned gradient
 
 
-class StepRecord(NamedTuple):
-    """What an iteration did, in the paper's symbols and the unit of the gradient before it."""
-
-    alpha: Array
-    mu: Array
-    beta: Array
-    theta: Array
-    phase: Array  # that its search ended in
-    old_slope: Array  # g's / alpha
-    sy: Array
-    ratio: Array | None  # of a modelled step to its trial
-
-
-def no_step(scalars: Scalars) -> StepRecord:
-    """What stands for the step that led to a start."""
-    zero = 0 * scalars.line.unit
-    ratio = None if scalars.modelling is None else zero + 1
-    return StepRecord(
-        zero + jnp.nan, zero + jnp.nan, zero, zero + 1, 0 * scalars.nit, zero, zero, ratio
-    )
-
-
 def advance(
     scalars: Scalars, settings: Settings, search: Search, at_new_point: NewPointScalars
-) -> tuple[Scalars, StepRecord]:
+) -> Scalars:
     """theta and beta for d+, or a restart, and the step size that the next search starts from."""
     line, alpha = scalars.line, search.alpha
     method, direction_update = settings.method, settings.direction_update
-    mu = barrier(line_search.final_mu(search, scalars, method, at_new_point.fun))
+    mu = line_search.final_mu(search, scalars, method, at_new_point.fun)
     step = _products(line, search, mu, at_new_point)
     new = direction_update.next_direction(method, step, line.carried, at_new_point.h)
 
@@ -79,7 +56,7 @@ def advance(
         restarting |= restart.is_due(scalars.precision.size, since_restart, quadratic_run)
     afresh: Any = (direction_update.restart(step, at_new_point.h), 0, 0)
     new, since_restart, quadratic_run = vectors.select(
-        barrier(restarting), afresh, (new, since_restart, quadratic_run)
+        restarting, afresh, (new, since_restart, quadratic_run)
     )
 
     most = jnp.where(is_quadratic, GUESS_RANGE, GUESS_GROWTH).astype(new.slope.dtype)
@@ -115,11 +92,9 @@ def advance(
         carried=new.carried,
     )
     nit = jnp.where(alpha > 0, scalars.nit + 1, scalars.nit)
-    scalars = dataclasses.replace(
-        scalars, fun=at_new_point.fun, nit=nit, line=line, modelling=modelling
-    )
-    return scalars, StepRecord(
-        alpha, mu, new.beta, new.theta, search.phase, old_slope, sy, search.ratio
+    record = StepRecord(alpha, mu, new.beta, new.theta, search.phase, old_slope, sy)
+    return dataclasses.replace(
+        scalars, fun=at_new_point.fun, nit=nit, line=line, step=record, modelling=modelling
     )
 
 

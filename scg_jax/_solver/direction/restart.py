@@ -13,6 +13,6 @@ def has_entered_quadratic(since_restart: Array, quadratic_run: Array) -> Array:
 
 
 def is_due(size: int, since_restart: Array, quadratic_run: Array) -> Array:
-    period = jnp.minimum(PERIOD * float(size), 2.0**26).astype(jnp.int32)
+    period = min(PERIOD * size, 2**26)
     periods = jnp.where(quadratic_run == since_restart, QUADRATIC_PERIODS, 1).astype(jnp.int32)
     return has_entered_quadratic(since_restart, quadratic_run) | (since_restart >= periods * period)

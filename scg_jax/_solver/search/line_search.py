@@ -12,11 +12,8 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from scg_jax._core.branch import cond_on_cpu
-from scg_jax._core.packing import barrier
 from scg_jax._core.vectors import select
 from scg_jax._methods.base import Method
 from scg_jax._solver.iterate import Scalars, SearchLine, first_true
@@ -59,7 +56,8 @@ class Search(NamedTuple):
     alpha: Array  # the next trial; at the end, the step to take
     slopes: Slopes  # at the last trial
     trials: Array
-    bracket: Array  # the samples `low` and `high`, in one array so that one kernel updates them
+    low: Sample  # passes the decrease condition, but still slopes down too steeply
+    high: Sample  # fails it; at infinity until a trial does
     model_step: ModelledStep | None  # if steps may be modelled
 
     @property
@@ -70,36 +68,26 @@ class Search(NamedTuple):
     def ratio(self) -> Array | None:
         return None if self.model_step is None else self.model_step.ratio
 
-    @property
-    def low(self) -> Sample:
-        """Passes the decrease condition, but still slopes down too steeply."""
-        return Sample(*self.bracket[0])
-
-    @property
-    def high(self) -> Sample:
-        """Fails the decrease condition. It lies at infinity until a trial does."""
-        return Sample(*self.bracket[1])
-
     def curvature(self, line: SearchLine) -> Array:
         """Along the step that the search ended with."""
         old_slope, new_slope = self.slopes.over_step(line.slope)
         return (new_slope - old_slope) / (self.alpha * line.dd)
 
 
-def begin(scalars: Scalars, region: Region, alpha: Array, wanted: Array) -> Search:
+def begin(scalars: Scalars, region: Region, alpha: Array) -> Search:
     at_x = scalars.needs_evaluation
     if scalars.modelling is not None:  # a modelled x may be invalid: try it by a tiny step
         alpha = jnp.where(at_x, jnp.finfo(alpha.dtype).tiny ** 0.9, alpha)
         at_x &= ~scalars.modelled
-    phase = first_true([(~wanted, Phase.IDLE), (at_x, -Phase.STARTED)], Phase.SEARCHING)
-    origin = np.array([[0, 0, 0], [np.inf] * 3], alpha.dtype)
-    is_low_slope = np.array([[False, False, True], [False] * 3])
+    phase = first_true([(at_x, -Phase.STARTED)], Phase.SEARCHING)
+    zero = jnp.zeros_like(alpha)
     return Search(
         phase=phase,
         alpha=jnp.where(phase == Phase.SEARCHING, jnp.minimum(alpha, _longest_step(scalars)), 0),
-        slopes=region.no_slopes(jnp.zeros_like(alpha), scalars.modelling is not None),
+        slopes=region.no_slopes(zero, scalars.modelling is not None),
         trials=jnp.zeros((), jnp.int32),
-        bracket=jnp.where(is_low_slope, scalars.line.slope, origin),
+        low=Sample(zero, zero, scalars.line.slope),
+        high=Sample(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf),
         model_step=modelled.no_modelled_step(scalars),
     )
 
@@ -130,7 +118,7 @@ def judge(
     slopes: Slopes,
     last_evaluation: Array | bool,
 ) -> Search:
-    """Take in the trial at `search.alpha`. `spent` says that only one evaluation is left."""
+    """Take in the trial at `search.alpha`. If the search goes on, `with_next_step` must follow."""
     alpha, old_slope, slope = search.alpha, scalars.line.slope, slopes.end
     searching = search.phase == Phase.SEARCHING
     trial = Sample(alpha, noise.change_to(value, scalars), slope)
@@ -146,9 +134,8 @@ def judge(
         model_step = modelled.try_step(scalars, alpha, value, mu, slopes, wanted)
         accepted = (accepted & wanted) | (model_step.ratio != 1)
 
-    replaced = searching & (barrier(decreases) == np.array([[True], [False]]))
-    new = search._replace(bracket=jnp.where(replaced, jnp.stack(trial), search.bracket))
-    low, high = new.low, new.high
+    low = select(searching & decreases, trial, search.low)
+    high = select(searching & ~decreases, trial, search.high)
     narrowest = max(4 * scalars.precision.eps, NARROWEST if method.traits.safeguarded else 0)
     exhausted = (high.alpha - low.alpha <= narrowest * low.alpha) | (
         search.trials >= MAX_TRIALS - 1
@@ -171,21 +158,20 @@ def judge(
         Phase.SEARCHING,
     )
 
-    def next_step() -> Array:
-        proposal = jnp.minimum(_next_trial(search, new, scalars, method), _longest_step(scalars))
-        # The paper's method takes no step that fails the conditions, so for it x stays the best.
-        best = _best_step(low, high) if method.traits.safeguarded else 0
-        if model_step is not None:
-            best = jnp.where(doubted, 0, best)
-        return jnp.where(phase == Phase.SEARCHING, proposal, best)
-
-    # Most searches end at their first trial, and need no interpolation.
-    alpha = cond_on_cpu(phase < 0, next_step, lambda: alpha)
     if model_step is not None:
         alpha, slopes = select(
             model_step.ratio != 1, (model_step.ratio * alpha, slopes.levelled()), (alpha, slopes)
         )
-    return Search(phase, alpha, slopes, search.trials + 1, new.bracket, model_step)
+    return Search(phase, alpha, slopes, search.trials + 1, low, high, model_step)
+
+
+def with_next_step(old: Search, new: Search, scalars: Scalars, method: Method) -> Search:
+    """Most searches end at their first trial, and are spared this interpolation."""
+    proposal = jnp.minimum(_next_trial(old, new, scalars, method), _longest_step(scalars))
+    # The paper's method takes no step that fails the conditions, so for it x stays the best.
+    best = _best_step(new.low, new.high) if method.traits.safeguarded else 0
+    best = jnp.where(new.phase == -Phase.STARTED, 0, best)
+    return new._replace(alpha=jnp.where(new.phase == Phase.SEARCHING, proposal, best))
 
 
 def unexplained_jump(search: Search) -> Array:

@@ -7,17 +7,17 @@ from scg_jax._solver.iterate import Due, Scalars, StallMonitor, first_true
 from scg_jax._solver.search import line_search
 from scg_jax._solver.search.line_search import Phase, Search
 from scg_jax._solver.stopping import noise
+from scg_jax._solver.stopping.termination import Termination
 
-PATIENCE = 6  # idle iterations before an examination, plus a share of all iterations so far
+PATIENCE = (
+    6  # iterations without a record before an examination, plus a share of all iterations so far
+)
 PATIENCE_SHARE = 1 / 16
-PATIENCE_WITH_GTOL = 4  # times as much: the user wants that gtol, if luck can reach it
 LONG_STEP_WEIGHT = 0.02  # CG can rightly go many long steps between records
 GRADIENT_RECORD = 0.7  # of |g|
-FIRST_LOOK = 1000  # iterations, after which a solve is examined even if it has not stalled
-LAST_STEP = 4  # roundings of x; if the next step should be shorter still, it is time to look
 
 
-def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> StallMonitor:
+def observe(old: Scalars, new: Scalars, search: Search, termination: Termination) -> StallMonitor:
     """Update the records after a search."""
     monitor, line = old.monitor, old.line
     fun, level = new.fun.astype(new.precision.dtype), noise.level(old)
@@ -29,12 +29,12 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Stall
     lower_fun = fun < monitor.record_fun - level
     record = lower_fun | (norm < GRADIENT_RECORD * monitor.record_norm)
     patience = PATIENCE + PATIENCE_SHARE * old.nit.astype(fun.dtype)
-    patience *= PATIENCE_WITH_GTOL if has_gtol else 1
+    patience *= termination.patience
     gain = -search.alpha * line.slope * line.unit
     small = is_negligible(old, length / root_n, gain)
-    idleness = jnp.where(accepted, jnp.where(small, 1.0, LONG_STEP_WEIGHT) / patience, 0)
+    increase = jnp.where(accepted, jnp.where(small, 1.0, LONG_STEP_WEIGHT) / patience, 0)
     # A failure along -g leaves nothing else to try; any other is followed by a restart.
-    idleness += jnp.where(failed, jnp.where(line.since_restart == 0, 1.0, 0.5), 0)
+    increase += jnp.where(failed, jnp.where(line.since_restart == 0, 1.0, 0.5), 0)
 
     jump = line_search.unexplained_jump(search) * line.unit
     measured = jnp.where(fun < monitor.record_fun - 100 * level, 0, monitor.measured_noise)
@@ -51,27 +51,18 @@ def observe(old: Scalars, new: Scalars, search: Search, has_gtol: bool) -> Stall
         size=monitor.size + length,
         record_fun=jnp.where(lower_fun, fun, monitor.record_fun),
         record_norm=jnp.where(record, norm, monitor.record_norm),
-        stagnation=jnp.where(record, 0, monitor.stagnation + idleness),
+        stagnation=jnp.where(record, 0, monitor.stagnation + increase),
     )
 
 
-def what_is_due(old: Scalars, new: Scalars, has_gtol: bool) -> Array:
-    line, monitor, learning = new.line, new.monitor, new.learning
-    stalled = (jnp.floor(monitor.stagnation) > old.monitor.stagnation) | (line.gg == 0)
-    measure = new.nit >= learning.measure_at
-    if not has_gtol:
-        step = line.guess * jnp.sqrt(line.dd)
-        stalled |= step <= LAST_STEP * new.precision.eps * monitor.size
-        # A slow solve may have long since had nothing to gain, as when it drifts with a symmetry.
-        measure |= new.nit >= 2 * new.examination.nit + FIRST_LOOK
-        # Rounding never stops a solve that is heading for x = 0 and f = 0.
-        last = jnp.minimum(jnp.abs(new.examination.fun), jnp.abs(monitor.start_fun))
-        measure |= noise.has_vanished(new, last)
+def what_is_due(old: Scalars, new: Scalars, termination: Termination) -> Array:
+    stalled = (jnp.floor(new.monitor.stagnation) > old.monitor.stagnation) | (new.line.gg == 0)
+    measure = new.nit >= new.learning.measure_at
     return first_true(
         [
-            (stalled, Due.STALLED),
-            (measure, Due.MEASURE),
-            (new.nit >= learning.rescale_at, Due.RESCALE),
+            (stalled | termination.has_stalled(new), Due.STALLED),
+            (measure | termination.wants_examination(new), Due.MEASURE),
+            (new.nit >= new.learning.rescale_at, Due.RESCALE),
         ],
         Due.NOTHING,
     )

@@ -42,7 +42,7 @@ def recheck(
     is_same &= slope_change <= slope_level
     for old, new, nearby in zip(saved.aux, aux, there.aux, strict=True):
         is_same &= _agrees(old, new, nearby, share)
-    if criteria.has_gtol(settings):
+    if not settings.termination.tests_curvature:
         largest = criteria.optimality(saved._replace(gradient=gradient), settings)
         is_minimum = criteria.is_converged(scalars, settings, largest)
     else:  # no line promises more than the Newton step did, whose gain was within the noise

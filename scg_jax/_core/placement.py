@@ -1,0 +1,37 @@
+"""Where the arrays of a plain call lie."""
+
+import contextlib
+from typing import Any
+
+import jax
+
+
+def is_cpu(device: Any) -> bool:
+    """None stands for the default device."""
+    chosen = device or jax.config.jax_default_device or jax.default_backend()
+    return getattr(chosen, "platform", chosen) == "cpu"
+
+
+def home_of(inputs: Any) -> Any:
+    """The one device that any of these arrays is committed to, if there is one."""
+    devices = {device for a in _arrays_in(inputs) if a.committed for device in a.devices()}
+    return devices.pop() if len(devices) == 1 else None
+
+
+def sharding_of(inputs: Any) -> Any:
+    """The first sharding that spans devices or is Explicit, or None."""
+    shardings = (array.sharding for array in _arrays_in(inputs))
+    return next((s for s in shardings if s.num_devices > 1 or _is_explicit(s)), None)
+
+
+def on_mesh_of(sharding: Any) -> Any:
+    """Unless an Explicit mesh is set, new zeros have no sharding."""
+    return jax.set_mesh(sharding.mesh) if _is_explicit(sharding) else contextlib.nullcontext()
+
+
+def _arrays_in(inputs: Any) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+
+
+def _is_explicit(sharding: Any) -> bool:
+    return isinstance(sharding, jax.NamedSharding) and bool(sharding.mesh.explicit_axes)
