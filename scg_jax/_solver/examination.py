@@ -36,6 +36,7 @@ from scg_jax._solver.stopping import criteria, noise
 
 ESCAPE = 16  # times the noise, which f should fall by over the first step off a saddle
 LONGEST_NEWTON = 30  # times the first step of a solve, lest it leap onto a plateau
+GRADIENTS_PER_ITERATION, HESSIANS = 3, 4  # the work that a costly plan allows for whole Hessians
 
 Kind = type[Measurement[Any]]
 
@@ -54,10 +55,13 @@ def kinds_for(settings: Settings) -> tuple[Kind, ...]:
 def kind_due(scalars: Scalars, settings: Settings) -> Array:
     """An index into those.
 
-    A solve that has so far cost less than the whole Hessian would is first tested without it.
+    A solve that has so far cost less than the whole Hessian would is first tested without it. So is
+    one whose measurements have come to cost more than its iterations.
     """
-    easy = (scalars.nit < scalars.precision.size) & (scalars.learning.factor_from == NEVER)
+    n = scalars.precision.size
+    easy = (scalars.nit < n) & (scalars.learning.factor_from == NEVER)
     easy &= scalars.examination.passed | (scalars.examination.fun == jnp.inf)
+    easy |= scalars.nhev + scalars.njev > GRADIENTS_PER_ITERATION * scalars.nit + HESSIANS * n
     return (~easy & (len(kinds_for(settings)) > 1)).astype(jnp.int32)
 
 

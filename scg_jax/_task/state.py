@@ -13,6 +13,7 @@ from scg_jax._core import vectors
 from scg_jax._core.static_tree import is_traced
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, uphill
+from scg_jax._solver.curvature.metric import STORED
 from scg_jax._solver.history import History
 from scg_jax._solver.iterate import (
     Iterate,
@@ -57,7 +58,7 @@ class SolverMemory(NamedTuple):
     direction: Vector
     scalars: PackedScalars
     pairs: SecantPairs | None
-    learned: LearnedPreconditioner | None
+    learned: LearnedPreconditioner | None  # with the bits of each bfloat16 array
 
 
 class InverseHessian(NamedTuple):
@@ -154,7 +155,7 @@ def to_state(packed: PackedIterate, structure: ResultStructure) -> State:
         direction=iterate.direction,
         scalars=packed.scalars,
         pairs=iterate.pairs,
-        learned=iterate.learned,
+        learned=_viewed(iterate.learned, STORED, jnp.uint16),
     )
     jac = optax.tree.conj(vectors.scale(scalars.line.unit, last_evaluated.gradient))
     return new_state(
@@ -170,8 +171,14 @@ def to_iterate(state: State) -> Iterate:
     scalars = memory.scalars.open().with_status(state.status)  # which the host may have set
     last_evaluated = Point(contents.x, uphill(contents.jac, scalars.line.unit))
     x, gradient = memory.modelled or last_evaluated
-    rest = (contents.aux, contents.history, scalars, memory.pairs, memory.learned)
+    learned = _viewed(memory.learned, jnp.uint16, STORED)
+    rest = (contents.aux, contents.history, scalars, memory.pairs, learned)
     return Iterate(x, gradient, memory.direction, *rest, memory.modelled and last_evaluated)
+
+
+def _viewed(tree: Any, old: Any, new: Any) -> Any:
+    """To write a few rows of a batch's bfloat16 results, XLA may convert them all and back."""
+    return jax.tree.map(lambda leaf: leaf.view(new) if leaf.dtype == old else leaf, tree)
 
 
 def _iterate_without_memory(state: State) -> Iterate:

@@ -115,13 +115,13 @@ def test_a_plain_call_compiles_the_examination_only_when_it_gets_there(float32, 
         caplog.clear()
         with jax.log_compiles():
             result = minimize(bowl, np.zeros(N), (case(0)[0] / 3, 0.0), gtol=gtol)
-        return result, len(re.findall(r"Compiling jit\(slice\)", caplog.text))
+        return result, len(re.findall(r"Compiling jit\((?:measure|conclude)\)", caplog.text))
 
     jax.clear_caches()
     easy, compiled = solve(1.0)
     assert easy.success and (compiled, easy.nhev) == (0, 0)
     hard, compiled = solve(1e-30)
-    assert hard.status != Status.RUNNING and compiled == 1 and hard.nhev > 0
+    assert hard.status != Status.RUNNING and compiled == 2 and hard.nhev > 0
     assert_allclose(hard.x, 1, atol=1e-5)
 
 
@@ -169,18 +169,26 @@ def loops_in(function, x0, platform):
     bodies = dict(re.findall(r"func\.func \w+ @(\w+)\(.*?\n(.*?)\n  }", text, re.S))
 
     def parse(name):
-        open_ops = [(-1, [])]
-        for line in bodies[name].splitlines():
+        open_ops, lines = [(-1, [])], bodies[name].splitlines()
+        for at, line in enumerate(lines):
             depth = len(line) - len(line.lstrip())
             while depth <= open_ops[-1][0] and not re.match(r"\s*(}|cond)", line):
                 open_ops.pop()
-            if found := re.search(r"stablehlo\.(while|case|if)\b", line):
+            found = re.search(r"stablehlo\.(while|case|if)\b", line)
+            if found and not (found[1] == "case" and is_folded(lines[at:], depth)):
                 contents = []
                 open_ops[-1][1].append((found[1], contents))
                 open_ops.append((depth, contents))
             elif found := re.search(r"call @(\w+)", line):
                 open_ops[-1][1].extend(parse(found[1]))
         return open_ops[0][1]
+
+    def is_folded(lines, depth):
+        """Older versions of JAX pick a platform by a case of constants and a case of one branch."""
+        end = next(at for at, line in enumerate(lines) if line.startswith(" " * depth + "})"))
+        inner = [line for line in lines[1:end] if not line.startswith(" " * depth + "}, {")]
+        is_constant = all(re.search(r"stablehlo\.(constant|return %c)", line) for line in inner)
+        return is_constant or len(inner) == end - 1
 
     return parse("main")
 

@@ -113,13 +113,16 @@ class Dense(Measurement[Basis]):
         is_idle = ~clear & (excess_slope(slopes, scales, scalars) == 0) & far
         pivots = jnp.where(is_idle, scales, jnp.maximum(sizes, FLATTEST * eps * scales))
         pivots = jnp.where(pivots > 0, pivots, _pivots_without_curvature(slopes, x, stiffest))
+        gains = (slopes * jax.lax.rsqrt(pivots)) ** 2 / 2
+        if self.settings.plan.costly:
+            pivots += _damping(basis.curvatures, scales, free & clear) * scales
         roots = jax.lax.rsqrt(pivots)
         step = -mix_rows(slopes / pivots, directions)
 
         doubtful = sizes <= least_believed(scalars) * scales
         sums = together(
             dtype,
-            Total([(slopes * roots) ** 2 / 2]),
+            Total([gains]),
             Total([jnp.where(doubtful, worst_gain(slopes, scales, scalars), 0)]),
             Total([free & ~clear]),
             Total([scales + roots]),
@@ -195,6 +198,15 @@ class Dense(Measurement[Basis]):
 
 def _axis(n: int, index: Any) -> Array:
     return jnp.arange(n, dtype=jnp.int32) == jnp.asarray(index).astype(jnp.int32)
+
+
+def _damping(curvatures: Array, scales: Array, known: Array) -> Array:
+    """The most negative curvature, as a share of its scale, as in Levenberg and Marquardt's method.
+
+    Where f is not convex, a smaller one will not last a step, and would make that step far too
+    long. Secant updates mend such a factor in about n steps, which with many variables is too late.
+    """
+    return greatest(jnp.where(known & (curvatures < 0), -curvatures / scales, 0))
 
 
 def _pivots_without_curvature(slopes: Array, x: Array, stiffest: Array) -> Array:
