@@ -94,3 +94,9 @@ def test_breast_cancer(tmp_path):
     output = run_python(ROOT / "examples/breast_cancer.py", cwd=tmp_path)
     assert "success: True, in float32" in output
     assert number_after("largest difference", output) < 5e-3
+
+
+@pytest.mark.slow
+def test_physics_informed(tmp_path):
+    output = run_python(ROOT / "examples/physics_informed.py", cwd=tmp_path)
+    assert number_after("largest error in u", output) < 1e-3

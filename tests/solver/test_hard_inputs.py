@@ -177,3 +177,27 @@ def sharing_a_program(fun, x0, scale=1.0):
     if len(x0) not in GROUPS:
         return fun, x0, ()
     return any_of_a_group, x0, (np.array(GROUPS[len(x0)].index(fun), np.int32), scale)
+
+
+@pytest.mark.slow
+def test_a_whole_hessian_of_a_network_pays_for_itself():
+    """It has 1,021 variables and 128 residuals, so its Hessian is singular and indefinite."""
+    points, rng = np.linspace(-1, 1, 128), np.random.default_rng(0)
+    source = -(np.pi**2) * (np.sin(np.pi * points) + 4.8 * np.sin(4 * np.pi * points))
+
+    def solution(x, layers):
+        hidden = x[None]
+        for weights, bias in layers:
+            output = hidden @ weights + bias
+            hidden = jnp.tanh(output)
+        return (1 - x**2) * output[0]
+
+    def loss(layers):
+        found = jax.vmap(jax.grad(jax.grad(solution)), (0, None))(points, layers)
+        return jnp.mean((0.1 * (found - source)) ** 2)
+
+    shapes = [(1, 30), (30, 30), (30, 1)]
+    layers = [(rng.normal(size=shape) / shape[0] ** 0.5, np.zeros(shape[1])) for shape in shapes]
+    result = scg_jax.minimize(loss, layers, maxiter=5000)
+    assert result.nhev >= 1021 and result.njev < 2 * result.nit
+    assert result.fun < 9e-8  # which CG alone takes twice as many iterations to reach
