@@ -1,6 +1,6 @@
-"""What the solver costs beyond the objective: memory, time at scale and compile time.
+"""What the solver costs beyond the objective: memory and time at scale.
 
-Usage: python benchmarks/overhead.py [scale | compile_time ...]
+Usage: python benchmarks/overhead.py
 """
 
 from functools import partial
@@ -63,33 +63,5 @@ def scale() -> None:
         )  # fmt: skip
 
 
-def compile_time() -> None:
-    def default_tolerance(fun: peers.Objective) -> peers.Solve:
-        return jax.jit(lambda x0, args: scg_jax.minimize(fun, x0, args).x)
-
-    def compile_afresh(prepare: Any, workload: workloads.Workload) -> None:
-        jax.clear_caches()
-        prepare(workload.fun).lower(workload.x0, workload.args).compile()
-
-    def first_call(prepare: Any, workload: workloads.Workload) -> Any:
-        jax.clear_caches()
-        return prepare(workload.fun)(workload.x0, workload.args)
-
-    def plain(fun: peers.Objective) -> peers.Solve:
-        return partial(scg_jax.minimize, fun, gtol=peers.GTOL)
-
-    measure.print_header(
-        "Problem", "optax.lbfgs", "scg_jax over it", "With gtol=None", "A first plain call"
-    )
-    small, *_, large = workloads.single_solves()
-    for workload in (small, workloads.particles(), workloads.logistic_regression(), large):
-        solvers = (peers.optax_lbfgs, peers.scg, default_tolerance)
-        calls = [partial(compile_afresh, prepare, workload) for prepare in solvers]
-        calls += [partial(first_call, prepare, workload) for prepare in (peers.optax_lbfgs, plain)]
-        theirs, *ours, their_first, our_first = measure.median_seconds(calls, budget=0.1)
-        ratios = [f"{taken / theirs:.2f}" for taken in ours] + [f"{our_first / their_first:.2f}"]
-        measure.print_row([workload.name, measure.duration(theirs), *ratios])
-
-
 if __name__ == "__main__":
-    measure.run_parts(scale, compile_time)
+    measure.run_parts(scale)

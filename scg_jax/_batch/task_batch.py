@@ -39,8 +39,11 @@ class TaskBatch:
         """`task.run()`. JAX traces it before a vmap rule applies, which can then use that trace."""
         treedef: Any
         leaves, treedef = jax.tree.flatten(task)
-        solve = jax.jit(lambda leaves: treedef.unflatten(leaves).run())
-        return self._solvers.setdefault(treedef, solve)(leaves)
+
+        def solve_one(leaves: list[Array]) -> Result:
+            return treedef.unflatten(leaves).run()
+
+        return self._solvers.setdefault(treedef, jax.jit(solve_one))(leaves)
 
     def over(self, index: Array) -> Callable[..., Any]:
         """`apply(function, *lanes)`, which maps `function(task, *lanes)` over these tasks."""

@@ -1,8 +1,8 @@
 """Makes the derivative of a failed solve NaN, but only if something depends on it.
 
 Multiplying by NaN would also turn a zero tangent or cotangent into NaN, and under `vmap` that
-would spread to any argument that the lanes share. So a finite signal passes from the inputs to
-the outputs, or back, and becomes NaN only at the far end. The signal is the tangent of `dummy`, an
+would spread to any argument that the lanes share. So a finite flag passes from the inputs to
+the outputs, or back, and becomes NaN only at the far end. The flag is the tangent of `dummy`, an
 extra output of the solve whose value is 1; multiplying by it carries the same to higher orders.
 """
 
@@ -16,7 +16,7 @@ from jax import Array
 from scg_jax._core import shards
 
 
-def alarm(failed: Array, dummy: Array, tangents: list[Array]) -> Array:
+def failure_flag(failed: Array, dummy: Array, tangents: list[Array]) -> Array:
     """The dummy's tangent: positive if the solve failed and any of these tangents is not zero."""
     marks = [_mark(failed, tangent, forward=1.0, backward=jnp.nan) for tangent in tangents]
     return dummy * sum(
@@ -24,17 +24,18 @@ def alarm(failed: Array, dummy: Array, tangents: list[Array]) -> Array:
     )
 
 
-def spoil(failed: Array, alarm: Array, tangents: list[Array]) -> list[Array]:
-    """The outputs' tangents, which are NaN if the signal is set."""
+def spoil(failed: Array, failure_flag: Array, tangents: list[Array]) -> list[Array]:
+    """The outputs' tangents, which are NaN if the flag is set."""
     marks = [
-        _mark(failed, tied, jnp.nan, 1.0) for tied in tie(alarm, map(jnp.zeros_like, tangents))
+        _mark(failed, tied, jnp.nan, 1.0)
+        for tied in tie(failure_flag, map(jnp.zeros_like, tangents))
     ]
     return [jnp.where(failed, mark, tangent) for mark, tangent in zip(marks, tangents, strict=True)]
 
 
-def tie(alarm: Array, arrays: Iterable[Array]) -> list[Array]:
-    """The arrays plus the signal, which changes nothing unless the solve has failed."""
-    return [array + alarm.astype(array.dtype) for array in arrays]
+def tie(failure_flag: Array, arrays: Iterable[Array]) -> list[Array]:
+    """The arrays plus the flag, which changes nothing unless the solve has failed."""
+    return [array + failure_flag.astype(array.dtype) for array in arrays]
 
 
 def hold_if(failed: Array, value: Array) -> Array:

@@ -52,24 +52,24 @@ def differentiable(run: Callable[..., Result], task: Task, *extras: Any) -> Resu
 def _tangents(task: Task, dtask: Task, state: State, dummy: Array) -> tuple[State, Array]:
     failed = _has_failed(state, task.derivative.best_effort)
     given = [tangent for tangent in jax.tree.leaves(dtask) if _is_perturbed(tangent)]
-    alarm = nan_on_failure.alarm(failed, dummy, given)
+    failure_flag = nan_on_failure.failure_flag(failed, dummy, given)
     contents = contents_of(state)
     x = [nan_on_failure.hold_if(failed, leaf) for leaf in contents.x]
     perturbed = _perturbed_task(task, dtask, failed, max(SMALL, sum(leaf.size for leaf in x)))
     if perturbed.inputs:
-        found = at_solution(perturbed, jax.lax.stop_gradient(task), x, state, failed, alarm)
+        found = at_solution(perturbed, jax.lax.stop_gradient(task), x, state, failed, failure_flag)
     else:  # only the start or a limit varies, which a solution does not notice
         found = jax.tree.map(_zero, Tangents(x, state.fun, x, contents.aux))
-    found = _spoil(failed, alarm, found)
+    found = _spoil(failed, failure_flag, found)
     zeros = jax.tree.map(_zero, state)
     # The path to a solution has no implicit derivative.
     history, always = contents_of(zeros).history, jnp.asarray(True)
     if history is not None:
-        history = _spoil(always, nan_on_failure.alarm(always, dummy, given), history)
+        history = _spoil(always, nan_on_failure.failure_flag(always, dummy, given), history)
     moved = with_contents(  # the constants in x are those of x0
         zeros, x=found.x, jac=found.jac, aux=found.aux, history=history, structure=dtask.structure
     )
-    return dataclasses.replace(moved, fun=found.fun), alarm
+    return dataclasses.replace(moved, fun=found.fun), failure_flag
 
 
 def _has_failed(state: State, best_effort: bool) -> Array:
@@ -105,9 +105,9 @@ def _perturbed_task(task: Task, dtask: Task, failed: Array, small: int) -> Pertu
     return PerturbedTask(task_at, [held[i] for i in varying], cut)
 
 
-def _spoil(failed: Array, alarm: Array, tree: Any) -> Any:
+def _spoil(failed: Array, failure_flag: Array, tree: Any) -> Any:
     tangents, static_tree = split(tree, _is_inexact)
-    return static_tree.fill(nan_on_failure.spoil(failed, alarm, tangents))
+    return static_tree.fill(nan_on_failure.spoil(failed, failure_flag, tangents))
 
 
 def _is_inexact(leaf: Any) -> bool:

@@ -50,7 +50,7 @@ class Tangents(NamedTuple):
 
 
 def at_solution(
-    on: PerturbedTask, fixed: Task, x: Vector, state: State, failed: Array, alarm: Array
+    on: PerturbedTask, fixed: Task, x: Vector, state: State, failed: Array, failure_flag: Array
 ) -> Tangents:
     """`fixed` is the task as a constant. The linear solve's iterations are not differentiated."""
     at, state, inputs = jax.lax.stop_gradient((x, state, on.inputs))
@@ -78,7 +78,7 @@ def at_solution(
     free_dx = _symmetric_solve(
         _derivative_of_jac(on.task_at(on.inputs).objective, x, pinned),
         # JAX cannot transpose a solve unless every leaf of b depends on the tangents.
-        nan_on_failure.tie(alarm, optax.tree.scale(-1, on.jvp(free_jac))),
+        nan_on_failure.tie(failure_flag, optax.tree.scale(-1, on.jvp(free_jac))),
         lambda b: solve(b, unmatched_share),
         lambda b: solve(b, share_felt_by_inputs),
         shards.axes_of(fixed),

@@ -49,7 +49,6 @@ class StallMonitor(NamedTuple):
 
     start_fun: Array
     start_size: Array  # max|x| at the start
-    gradient_scale: Array  # how large this objective's gradients typically are
     measured_noise: Array  # in f, where a failed search has shown more than eps suggests
     size: Array  # an upper bound on max|x| in the metric, kept without a pass over x
     record_fun: Array  # the lowest f so far
@@ -57,12 +56,12 @@ class StallMonitor(NamedTuple):
     stagnation: Array  # grows while no record is set; each whole number calls for an examination
 
 
-def fresh_monitor(x: Vector, dtype: Any, gradient_scale: Array | float = 0) -> StallMonitor:
+def fresh_monitor(x: Vector, dtype: Any) -> StallMonitor:
     size = vectors.max_abs(
         [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in x], dtype
     )
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return StallMonitor(infinity, size, zero + gradient_scale, zero, size, infinity, infinity, zero)
+    return StallMonitor(infinity, size, zero, size, infinity, infinity, zero)
 
 
 class Due(enum.IntEnum):

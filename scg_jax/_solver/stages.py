@@ -229,7 +229,7 @@ def _decide(
         status=status,
         nfev=old.nfev + probed.made + search.trials,
         njev=old.njev + search.trials,
-        needs_evaluation=(next_unit != new.line.unit) | modelled.has_cancelled(old, new),
+        needs_evaluation=next_unit != new.line.unit,
         next_unit=next_unit,
         update_due=learning.is_update_due(new, settings.plan),
         report_due=jnp.asarray(settings.is_watched),

@@ -53,9 +53,7 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
         last_evaluated.scalars,
         needs_evaluation=jnp.asarray(True),
         next_unit=jnp.ones_like(scalars.next_unit),
-        monitor=fresh_monitor(x, dtype, scalars.monitor.gradient_scale)._replace(
-            size=point.metric.largest(x, dtype)
-        ),
+        monitor=fresh_monitor(x, dtype)._replace(size=point.metric.largest(x, dtype)),
         examination=no_examination(dtype)._replace(nit=scalars.nit),
     )
     # At a start `blend` multiplies the old gradient by 0, and 0 times NaN is NaN.

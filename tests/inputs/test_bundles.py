@@ -64,7 +64,7 @@ def test_hess_inv_and_a_file_keep_the_order_of_x_when_dtypes_alternate(tmp_path)
 
     def as_real(x):
         parts = [[v.real, v.imag] if np.iscomplexobj(v) else [v] for v in x]
-        return jnp.concatenate(sum(parts, []))
+        return jnp.concatenate([part for pair in parts for part in pair])
 
     def fun(x):
         return least_squares(as_real(x), MATRIX, TARGETS)

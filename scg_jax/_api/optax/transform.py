@@ -51,7 +51,8 @@ class SCGState(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Private:
     point: Iterate
-    layout: VariableLayout = dataclasses.field(metadata={"static": True})
+    gradient_scale: Array  # how large this objective's gradients typically are
+    layout: Any = dataclasses.field(metadata={"static": True})
 
 
 def as_optax(
@@ -88,7 +89,13 @@ def as_optax(
         point = learning.prepare(point, direction_update_for(chosen, precondition), plan)
         count, grad = point.scalars.nit, _like(params, layout.bundles.separate(point.gradient))
         state = SCGState(
-            count, jnp.ones_like(value), count, value, grad, count, _Private(point, layout)
+            count,
+            jnp.ones_like(value),
+            count,
+            value,
+            grad,
+            count,
+            _Private(point, 0 * point.scalars.line.gg, layout),
         )
         state = jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
         return shards.vary(state, shards.axes_of(x))
@@ -124,11 +131,12 @@ def as_optax(
             x, [], dataclasses.replace(layout, static_tree=split(_like(params, leaves))[1])
         )
         task = task_for(value_fn, keywords, start, state.value.dtype, call)
-        flat = state._replace(grad=None, private=state.private.point)
+        flat = state._replace(grad=None, private=dataclasses.replace(state.private, layout=None))
         step, after = call.finish(call.run(_update, task, flat, incoming, jnp.asarray(value), jac))
         step, new_grad = map(layout.bundles.separate, (step, after.grad))
         after = after._replace(
-            grad=_like(state.grad, new_grad), private=_Private(after.private, layout)
+            grad=_like(state.grad, new_grad),
+            private=dataclasses.replace(after.private, layout=layout),
         )
         return _like(updates, step), after
 
@@ -158,10 +166,10 @@ def as_optax(
 def _update(
     task: Task, state: SCGState, updates: Vector, value: Array, jac: Vector
 ) -> tuple[Vector, SCGState]:
-    x, before = cast(Vector, task.start), state.private
+    x, before = cast(Vector, task.start), state.private.point
     objective = Frozen.of(task.objective, x, updates, jac)
     settings, point, jac = task.settings(), _placed(before, x), objective.free_part(jac)
-    outdated = _is_outdated(before.evaluated(), x, value, jac)
+    outdated = _is_outdated(before.evaluated(), state.private.gradient_scale, x, value, jac)
     point = vectors.select(outdated, starting.reopen(point, settings, outdated), point)
     with shards.solving_along(task.axes):
         after = loop.run_one_iteration(PackedIterate.of(point), objective, settings)
@@ -172,7 +180,13 @@ def _update(
     dtype, line = before.scalars.precision.dtype, before.scalars.line
     old_length = vectors.norm(before.direction, dtype) * line.unit
     old_length = jnp.where(outdated, vectors.norm(jac, dtype), old_length)
-    length = vectors.norm(step, dtype)
+    length, ended = vectors.norm(step, dtype), after.open()
+    # A warm start has no large gradient to show the objective's scale, but the curvature shows it.
+    curvature = ended.scalars.step.sy * ended.scalars.line.unit / length**2
+    sizes = vectors.max_abs(jac, dtype), curvature * ended.scalars.monitor.start_size
+    scale = state.private.gradient_scale
+    for size in sizes:
+        scale = jnp.maximum(scale, jnp.where(size < jnp.inf, size, 0))
     return step, SCGState(
         count=optax.safe_increment(state.count),
         learning_rate=jnp.where(length > 0, length / old_length, 0).astype(state.value.dtype),
@@ -180,7 +194,7 @@ def _update(
         value=found.fun,
         grad=objective.whole_jac(objective.hold(new_x), new_jac),
         status=found.status,
-        private=_placed(after.open(), optax.tree.add(x, step)),
+        private=_Private(_placed(ended, optax.tree.add(x, step)), scale, None),
     )
 
 
@@ -192,7 +206,7 @@ def _placed(point: Iterate, x: Vector) -> Iterate:
     return point._replace(x=onward, last_evaluated=point.last_evaluated._replace(x=x))
 
 
-def _is_outdated(point: Iterate, x: Vector, value: Array, jac: Vector) -> Array:
+def _is_outdated(point: Iterate, scale: Array, x: Vector, value: Array, jac: Vector) -> Array:
     """Whether the caller's parameters or objective are no longer those that the state is of."""
     state, precision = point.scalars, point.scalars.precision
 
@@ -203,7 +217,7 @@ def _is_outdated(point: Iterate, x: Vector, value: Array, jac: Vector) -> Array:
     # Callers disagree on whether a complex gradient is conjugated, so only sizes are compared.
     sizes = [abs(leaf) for leaf in jac]
     known = [abs(leaf) for leaf in vectors.scale(state.line.unit, point.gradient)]
-    gradient_size = state.monitor.gradient_scale + vectors.max_abs(known, precision.dtype)
+    gradient_size = scale + vectors.max_abs(known, precision.dtype)
     value_size = jnp.maximum(abs(state.fun), abs(state.monitor.start_fun))
     return (
         (state.nfev == 0)

@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
 
 class _Stencil(NamedTuple):
     slope: np.ndarray
-    bend: np.ndarray  # the size of the second difference
+    second_difference: np.ndarray  # the size of the second difference
     reach: np.ndarray  # to the nearer point; inf where a variable was not moved
     values: np.ndarray
 
@@ -40,7 +40,7 @@ class Differences:
 
     def __post_init__(self) -> None:
         self._shortening = np.ones(self.lower.shape)  # for variables whose unit is far below 1
-        self._checked_bend = np.zeros(self.lower.shape)
+        self._checked_second = np.zeros(self.lower.shape)
         self._first_value = 0.0
 
     def gradient(
@@ -56,11 +56,11 @@ class Differences:
 
         found = stencil(1, True)
         allowed = eps**0.5 * max(self._first_value, abs(value))
-        doubtful = ~(found.bend <= np.fmax(allowed, RECHECK * self._checked_bend))
+        doubtful = ~(found.second_difference <= np.fmax(allowed, RECHECK * self._checked_second))
         if self.absolute_step is None and self.relative_step is None and doubtful.any():
             found, shortening = _shorten(stencil, found, doubtful, self.gtol / 10)
             self._shortening *= shortening
-            self._checked_bend = np.where(doubtful, found.bend, self._checked_bend)
+            self._checked_second = np.where(doubtful, found.second_difference, self._checked_second)
         return Estimate(found.slope, eps * abs(value) / found.reach.min() / 2, found.values)
 
     def _stencil(
@@ -81,9 +81,9 @@ class Differences:
         with np.errstate(all="ignore"):  # the solver backs away from what is not finite
             rises[:, moved] = values.reshape(2, -1) - value
             slope = (rises[0] * (b / a) - rises[1] * (a / b)) / (b - a)
-            bend = abs(rises[0] - slope * a)
-        slope, bend = np.where(moved, [slope, bend], 0)
-        return _Stencil(slope, bend, np.where(moved, abs(a), np.inf), values)
+            second_difference = abs(rises[0] - slope * a)
+        slope, second_difference = np.where(moved, [slope, second_difference], 0)
+        return _Stencil(slope, second_difference, np.where(moved, abs(a), np.inf), values)
 
     def _neighbours(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """One on each side, or beside a bound two on the side that has more room."""
@@ -113,7 +113,7 @@ def _shorten(
         with np.errstate(all="ignore"):
             difference = abs(shorter.slope - last.slope)
             gap = difference / (abs(shorter.slope) + abs(last.slope) + tolerance)
-        is_lost = (shorter.slope == 0) & (shorter.bend == 0)  # in rounding
+        is_lost = (shorter.slope == 0) & (shorter.second_difference == 0)  # in rounding
         better = wanted & ~is_lost & (gap < np.fmin(least_gap, AGREEMENT))
         best = np.where(better, last[:3], best)
         shortening = np.where(better, float(RUNG) ** -rung, shortening)

@@ -132,11 +132,9 @@ class MatrixFree(Measurement[Krylov]):
         metric = Metric(last.diagonal)
         length = metric.of_steps(last.step, last.step, packed.dtype)
         summary = packed.derive(self._summarise, last.numbers, measured.tally, length)
-        (beyond,) = packed.derive(_step_beyond, last.numbers).open()
-        step = vectors.add_scaled(last.step, beyond, last.direction)
         return QuadraticModel(
             scalars=summary,
-            direction=vectors.select(summary.open().escaping, last.direction, step),
+            direction=vectors.select(summary.open().escaping, last.direction, last.step),
             metric=metric,
             room=self.packed.vectors.last_evaluated and Point(last.step, last.residual),
         )
@@ -258,13 +256,6 @@ def _after_scaling(scalars: Scalars, now: KrylovScalars, found: tuple[Array, ...
         gg=now.rr,  # CG begins only after a sweep that changed nothing
     )
     return vectors.select(now.steps < 0, new, now)
-
-
-def _step_beyond(scalars: Scalars, end: KrylovScalars) -> tuple[Array]:
-    """Along a direction without curvature, the slope that is left counts at its worst."""
-    softest = jnp.maximum(jnp.abs(end.curvature), scalars.precision.eps) * end.size * end.length
-    wanted = end.is_not_convex(scalars) & (end.hidden_gain(scalars) > 0)
-    return (jnp.where(wanted, end.rr / softest, 0),)
 
 
 def _random(x: Vector, diagonal: list[Array], draw: Array) -> Vector:

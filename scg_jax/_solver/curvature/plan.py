@@ -47,17 +47,11 @@ def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> 
     # A measurement's cost, in iterations: n products, and the work on its matrices.
     cost = n + 3 * n**3 // (3 * work + 20 * n + 500)
     first, period = as_int32(n + cost + 10), as_int32(3 * n + cost + 30)
-    if n <= TINY:  # CG has by then had the steps that a quadratic takes
-        models &= not learns  # the factor soon takes over, and wants evaluated gradients
-        return CurvaturePlan(
-            learns,
-            models,
-            dense=True,
-            windows=False,
-            first=period,
-            period=period,
-            factor_from=n + 2,
-        )
-    return CurvaturePlan(
-        learns, models, True, n > ALWAYS_DENSE, n > FEW, first=first, period=period
-    )
+    if n > FEW:
+        return CurvaturePlan(learns, models, True, n > ALWAYS_DENSE, first=first, period=period)
+    models &= not learns  # the factor soon takes over, and wants evaluated gradients
+    plan = CurvaturePlan(learns, models, dense=True, windows=False, first=first, period=period)
+    if n > TINY:
+        return plan
+    # CG has by then had the steps that a quadratic takes.
+    return dataclasses.replace(plan, first=period, factor_from=n + 2)

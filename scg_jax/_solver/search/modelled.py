@@ -129,12 +129,6 @@ def squared_norms(ratio: Array, with_old: Array, with_trial: Array) -> tuple[Arr
     return gg, jnp.where(ratio == 1, gg, with_trial * (with_trial / gg))
 
 
-def has_cancelled(old: Scalars, new: Scalars) -> Array:
-    """Whether the modelled gradient has cancelled to rounding, so that x must be evaluated."""
-    share = old.precision.roundings(noise.STEP_ROUNDINGS)
-    return new.modelled & (new.line.gg <= share**2 * old.line.gg)
-
-
 def after_step(
     before: ModellingState,
     model_step: ModelledStep,

@@ -77,7 +77,7 @@ def judge(probe: Probe, scalars: Scalars, value: Array) -> Probe:
 def next_signal_to_noise(signal_to_noise: Array, error: Array) -> Array:
     """How far above the noise the next probe should stand, given the last step's relative error.
 
-    Noise causes an error of well under 1 / signal, so while the error is that small a longer probe
+    Noise causes an error of well under 1 over that, so while the error is that small a longer probe
     should do better still. A larger one means that f is not quadratic over the probe's length.
     """
     balanced = jnp.clip(

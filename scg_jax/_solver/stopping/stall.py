@@ -38,15 +38,9 @@ def observe(old: Scalars, new: Scalars, search: Search, termination: Termination
 
     jump = line_search.unexplained_jump(search) * line.unit
     measured = jnp.where(fun < monitor.record_fun - 100 * level, 0, monitor.measured_noise)
-    # A warm start has no large gradient to show the objective's scale, but the curvature shows it.
-    curvature = search.curvature(line) * line.unit
-    scale = jnp.where(
-        (search.alpha > 0) & ~old.needs_evaluation, curvature * monitor.start_size, norm / root_n
-    )
     return StallMonitor(
         start_fun=jnp.where(monitor.start_fun == jnp.inf, fun, monitor.start_fun),
         start_size=monitor.start_size,
-        gradient_scale=jnp.maximum(monitor.gradient_scale, jnp.where(scale < jnp.inf, scale, 0)),
         measured_noise=jnp.maximum(measured, jnp.where(failed, noise.from_jump(jump, old), 0)),
         size=monitor.size + length,
         record_fun=jnp.where(lower_fun, fun, monitor.record_fun),
