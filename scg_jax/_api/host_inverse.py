@@ -1,12 +1,14 @@
 """`hess_inv` for a plain call. NumPy does the algebra, so only the products are compiled."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from scg_jax._api.slices import gradient_at, is_slow_to_compile
 from scg_jax._core import flattening
 from scg_jax._core.placement import home_of
 from scg_jax._core.precision import Precision
@@ -36,6 +38,8 @@ class HostInverse:
     def compile_in_background(self) -> None:
         n, dtype = self._size, self._precision.dtype
         x, rows = np.zeros(n, dtype), np.zeros((n, n), dtype)
+        if is_slow_to_compile(self._task):
+            return
         if self._task.objective.has_second_derivatives(self._task.variables):
             program, arrays = self._find(_products, x, rows)
         else:
@@ -54,9 +58,18 @@ class HostInverse:
                 # A mask makes a tangent 0, and 0 times an infinite derivative spoils all products.
                 is_exact = found[1] > 0 or getattr(self._task.region, "masks", None) is None
             if not is_exact:
-                products = by_differences(lambda points: self._run(_gradients, points), at)
+                products = by_differences(self._gradients, at)
                 found = invert(products, at, eps, False)
         return self._on_device(found[0].astype(dtype), found[1])
+
+    def _gradients(self, points: np.ndarray) -> np.ndarray:
+        if not is_slow_to_compile(self._task):
+            return self._run(_gradients, points)
+        dtype = self._precision.dtype
+        jacs = (
+            gradient_at(self._task, _unflatten(x, self._like)) for x in self._placed(list(points))
+        )
+        return np.stack(jax.device_get([_flatten(jac, dtype) for jac in jacs]))
 
     def _flat_solution(self, state: State) -> FlatMinimum:
         task = self._task.without(*inverse_hessian.UNREAD, "objective")
@@ -88,6 +101,16 @@ def _products(objective: Objective, like: Any, x: Array, rows: Array) -> Array:
 
 def _gradients(objective: Objective, like: Any, points: Array) -> Array:
     return inverse_hessian.on_rows(objective.jac, _kinds(like), _at_once(objective))(points)
+
+
+@partial(jax.jit, static_argnums=1)
+def _unflatten(x: Array, like: Any) -> Vector:
+    return flattening.unflatten(x, _kinds(like))
+
+
+@partial(jax.jit, static_argnums=1)
+def _flatten(jac: Vector, dtype: Any) -> Array:
+    return flattening.flatten([leaf.conj() for leaf in jac], dtype)
 
 
 def _kinds(like: Any) -> Vector:

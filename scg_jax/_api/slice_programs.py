@@ -19,9 +19,10 @@ from scg_jax._core.cache import Cache
 from scg_jax._core.placement import is_cpu
 from scg_jax._core.programs import Program, find_program
 from scg_jax._core.static_tree import StaticTree, split
+from scg_jax._core.vectors import Vector
 from scg_jax._solver import examination, loop
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.curvature.measurement import Measured
+from scg_jax._solver.curvature.measurement import Asking, Measured, ask_for_gradient
 from scg_jax._solver.examination import Kind
 from scg_jax._solver.iterate import PackedIterate
 from scg_jax._task.state import ResultStructure, State, with_contents
@@ -72,6 +73,10 @@ class SlicePrograms:
 
     def measure(self, kind: Kind, falls_back: bool) -> Part:
         return self._part(_measure, (kind, falls_back), uses_up=False)
+
+    def ask(self, kind: Kind, last: Asking | None, jac: Vector | None) -> Part:
+        holes = jax.tree.map(lambda _: _HOLE, (last, jac))
+        return self._part(_ask, (kind, last is None), holes, has_objective=False, uses_up=False)
 
     def conclude(self, kind: Kind, measured: list[Any], structure: Structure) -> Part:
         return self._part(_conclude, (kind, structure), ([_HOLE] * len(measured),), False)
@@ -135,13 +140,13 @@ def _start_of(task: Task) -> Task:
     return dataclasses.replace(task.without(*_FUNCTIONS), start=start, structure=_NO_CONSTANTS)
 
 
-def _flattened(tree: Any) -> tuple[list[Array], Structure]:
+def flattened(tree: Any) -> tuple[list[Array], Structure]:
     leaves, treedef = jax.tree.flatten(tree)
     return leaves, Structure(treedef)
 
 
 def _prepare(task: Task) -> tuple[list[Array], Structure]:
-    return _flattened(task.first_iterate())
+    return flattened(task.first_iterate())
 
 
 def _iterate(point: PackedIterate, pause_at: Array, task: Task) -> tuple[list[Array], Array]:
@@ -160,7 +165,11 @@ def _rescale(point: PackedIterate, task: Task) -> list[Array]:
 def _measure(point: PackedIterate, kind: Kind, falls_back: bool, task: Task) -> Any:
     measurement = kind(point.evaluated(), task.settings())
     measured = examination.measure(measurement, task.objective, jnp.asarray(True), falls_back)
-    return *_flattened(measured), measured.tally.open().needs_differences
+    return *flattened(measured), measured.tally.open().needs_differences
+
+
+def _ask(point: PackedIterate, last: Any, jac: Any, kind: Kind, _: bool, task: Task) -> Asking:
+    return ask_for_gradient(kind(point.evaluated(), task.settings()), task.plan.dense, last, jac)
 
 
 def _conclude(
@@ -173,4 +182,4 @@ def _conclude(
 
 
 def _finish(point: PackedIterate, task: Task) -> tuple[list[Array], Structure]:
-    return _flattened(task.result(point))
+    return flattened(task.result(point))

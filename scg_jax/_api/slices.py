@@ -16,15 +16,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scg_jax._api.slice_programs import Part, programs_for
+from scg_jax._api.slice_programs import Part, flattened, programs_for
 from scg_jax._core.placement import home_of
 from scg_jax._core.status import Status
+from scg_jax._core.vectors import Vector
 from scg_jax._solver.examination import Kind
 from scg_jax._solver.iterate import NEVER, Due
 from scg_jax._solver.stopping.termination import FIRST_EXAMINATION
 from scg_jax._task.observers import ProgressBar
 from scg_jax._task.result import Result
-from scg_jax._task.state import ResultStructure, State, with_contents
+from scg_jax._task.state import ResultStructure, State, contents_of, with_contents
 from scg_jax._task.supervisor import Supervisor
 from scg_jax._task.task import Task
 
@@ -56,6 +57,22 @@ def solve_in_slices(
     return solve.result()
 
 
+def is_slow_to_compile(task: Task) -> bool:
+    """Whether its Hessian takes differences of gradients that are dear to compile, as an ODE's are.
+
+    `gradient_at` then gives them, so that they are compiled only once.
+    """
+    objective = task.objective
+    is_dear = objective.function.summary.has_while_loop
+    return is_dear and not objective.has_second_derivatives(task.variables)
+
+
+def gradient_at(task: Task, x: Vector) -> Vector:
+    """By a solve of no iterations, which needs no program of its own."""
+    task = dataclasses.replace(task, start=x, limits=task.limits._replace(maxiter=np.int32(0)))
+    return _SlicedSolve(task, Supervisor(None, None), False, None).first_gradient()
+
+
 class _SlicedSolve:
     def __init__(
         self,
@@ -64,7 +81,7 @@ class _SlicedSolve:
         calls_python: bool,
         meanwhile: Callable[[], Any] | None,
     ) -> None:
-        self._supervisor, self._calls_python = supervisor, calls_python
+        self._task, self._supervisor, self._calls_python = task, supervisor, calls_python
         self._constants, self._slices = task.structure.constants, 0
         self._programs, self._arrays = programs_for(task)
         self._iterate, self._compiling = self._programs.iterate(), list[Part]()
@@ -113,6 +130,10 @@ class _SlicedSolve:
         self._nit, self._iterate.program.iterations_per_second = nit, self._rate
         return status
 
+    def first_gradient(self) -> Vector:
+        self._point, _ = self._call(self._iterate, *self._point, np.int32(NEVER))
+        return contents_of(self.result().state).jac
+
     def result(self) -> Result:
         """The constants of x have stayed out of the loop, so a frozen leaf is never copied."""
         leaves, structure = self._call(self._programs.finish(), *self._point)
@@ -136,23 +157,41 @@ class _SlicedSolve:
         if kind not in self._programs.examined:
             with self._supervisor.clock_stopped():
                 self._compile_examination(kind)
-        for falls_back in (False, True):
-            measure = self._programs.measure(kind, falls_back)
-            measured, structure, needs_differences = self._call(measure, *self._point)
-            if not _to_host(needs_differences):
-                break
+        measure = self._take_gradients if is_slow_to_compile(self._task) else self._take_products
+        measured, structure = measure(kind)
         conclude = self._programs.conclude(kind, measured, structure)
         self._point = self._call(conclude, *self._point, *measured)
 
+    def _take_products(self, kind: Kind) -> Any:
+        *found, needs_differences = self._call(self._programs.measure(kind, False), *self._point)
+        if _to_host(needs_differences):
+            *found, _ = self._call(self._programs.measure(kind, True), *self._point)
+        return found
+
+    def _take_gradients(self, kind: Kind) -> Any:
+        asking = self._call(self._programs.ask(kind, None, None), *self._point)
+        while _to_host(asking.active):
+            answer = (asking, gradient_at(self._task, asking.x))
+            ask = self._programs.ask(kind, *answer)
+            asking = self._call(ask, *self._point, *jax.tree.leaves(answer))
+        return flattened(asking.measured)
+
     def _compile_examination(self, kind: Kind) -> None:
         self._programs.examined.add(kind)
-        measure, like = self._programs.measure(kind, False), self._point[0]
-        self._compile(measure, *self._point)
-        if like.sharding.num_devices == 1:  # else only the compiler knows how they will be sharded
-            inputs = self._inputs(measure, *self._point)
-            shapes, structure, _ = measure.program.run.eval_shape(*inputs)
-            placed = [s.update(sharding=like.sharding if like.committed else None) for s in shapes]
-            self._compile(self._programs.conclude(kind, shapes, structure), *self._point, *placed)
+        like, by_gradients = self._point[0], is_slow_to_compile(self._task)
+        first = self._programs.ask(kind, None, None) if by_gradients else None
+        first = first or self._programs.measure(kind, False)
+        self._compile(first, *self._point)
+        if like.sharding.num_devices > 1:  # then only the compiler knows how the rest is sharded
+            return
+        found = first.program.run.eval_shape(*self._inputs(first, *self._point))
+        sharding = like.sharding if like.committed else None
+        found = jax.tree.map(lambda shape: shape.update(sharding=sharding), found)
+        if by_gradients:
+            ask = self._programs.ask(kind, found, found.x)
+            self._compile(ask, *self._point, *jax.tree.leaves((found, found.x)))
+        measured, structure = flattened(found.measured) if by_gradients else found[:2]
+        self._compile(self._programs.conclude(kind, measured, structure), *self._point, *measured)
 
     def _compile(self, part: Part, *inputs: Any) -> None:
         part.program.compile_in_background(*self._inputs(part, *inputs))

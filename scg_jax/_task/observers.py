@@ -113,11 +113,14 @@ class ProgressBar:
 
     def __call__(self, point: PackedIterate, largest: Array, moved: Array, ended: Array) -> None:
         state = point.scalars.open()
-        live = ended | (state.status == Status.RUNNING)
+        is_mere_evaluation = (state.status == Status.MAX_ITER) & (state.nit == 0)
+        live = (ended & ~is_mere_evaluation) | (state.status == Status.RUNNING)
         numbers = jax.lax.stop_gradient((state.nit, state.evaluated_fun, largest))
         jax.debug.callback(self._show, *_over_lanes(live, live & ~ended, *numbers))
 
     def _show(self, live: Array, running: Array, nit: Array, fun: Array, largest: Array) -> None:
+        if not live:
+            return
         if self._bar is None:
             self._bar = open_bar(desc="minimize", unit=" iterations")
         self._bar.set_postfix_str(f"f={float(fun):.8g}, max|g|={float(largest):.2e}", refresh=False)

@@ -16,15 +16,14 @@ from jax import Array
 
 from scg_jax._api.scipy.host_objective import HostObjective
 from scg_jax._core.status import Status
-from scg_jax._core.vectors import Vector, select
+from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, uphill
 from scg_jax._methods.base import Method
 from scg_jax._methods.traced_rule import with_rule
 from scg_jax._solver import examination, starting
 from scg_jax._solver import lane as lanes
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.curvature.differences import Difference
-from scg_jax._solver.curvature.measurement import Measured, Measurement
+from scg_jax._solver.curvature.measurement import Asking, Measured, Measurement, ask_for_gradient
 from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.direction.choice import direction_update_for
 from scg_jax._solver.iterate import Due, PackedIterate
@@ -35,7 +34,6 @@ from scg_jax._task.intake import call_for, split_rule
 from scg_jax._tracing.traced import Traced
 
 _Data = tuple[Limits, Region, Traced | None]  # the last is the user's own direction rule
-_Measuring = tuple[Measured, Difference, Array, Array]  # and the next x, if it is wanted
 
 
 class HostIterate(NamedTuple):
@@ -86,12 +84,12 @@ def solve(
 def _measure(objective: HostObjective, run: Callable[..., Any], lane: Lane) -> Measured:
     """By forward differences, which take half of the gradients that central ones do."""
     jac_error = objective.jac_error  # that at the iterate, which the result is judged by
-    measured, difference, x, active = run(_begin_measuring, lane)
-    while active:
-        jac = objective.value_and_jac(np.array(x))[1]
-        measured, difference, x, active = run(_take_gradient, lane, measured, difference, jac)
+    asking = run(_ask_for_gradient, lane, None, None)
+    while asking.active:
+        jac = objective.value_and_jac(np.array(asking.x[0]))[1]
+        asking = run(_ask_for_gradient, lane, asking, [jac])
     objective.jac_error = jac_error
-    return measured
+    return asking.measured
 
 
 class _Question(NamedTuple):
@@ -158,43 +156,12 @@ def _review(settings: Settings, lane: Lane, measured: Measured | None) -> tuple[
 
 
 @_program
-def _begin_measuring(settings: Settings, lane: Lane) -> _Measuring:
-    measurement = _measurement(lane, settings)
-    measured = measurement.begin(jnp.asarray(True))
-    return _ask_for_gradient(measurement, measured, _first_difference(measurement, measured))
-
-
-@_program
-def _take_gradient(
-    settings: Settings, lane: Lane, measured: Measured, difference: Difference, jac: Array
-) -> _Measuring:
-    measurement = _measurement(lane, settings)
-    gradient = uphill([jac], lane.scalars.line.unit)
-    difference = measurement.differences(measured, central=False).absorb(difference, gradient)
-    progress = difference.progress.open()
-    tally = measured.tally.open()._replace(njev=progress.gradients)
-    answered = measurement.answered(measured, difference.product, tally)
-    following = (answered, _first_difference(measurement, answered))
-    return _ask_for_gradient(
-        measurement, *select(progress.active, (measured, difference), following)
-    )
+def _ask_for_gradient(settings: Settings, lane: Lane, last: Asking | None, jac: Any) -> Asking:
+    return ask_for_gradient(_measurement(lane, settings), False, last, jac)
 
 
 def _measurement(lane: Lane, settings: Settings) -> Measurement[Any]:
     return examination.kinds_for(settings)[-1](lane.point.evaluated(), settings)
-
-
-def _first_difference(measurement: Measurement[Any], measured: Measured) -> Difference:
-    differences, tally = measurement.differences(measured, central=False), measured.tally.open()
-    reach = measurement.reach(measured.data)
-    return differences.begin(reach, tally.njev, tally.active, differences.vector)
-
-
-def _ask_for_gradient(
-    measurement: Measurement[Any], measured: Measured, difference: Difference
-) -> _Measuring:
-    (x,) = measurement.differences(measured, central=False).next_point(difference)
-    return measured, difference, x, difference.progress.open().active
 
 
 def _ask(lane: Lane, settings: Settings) -> tuple[Lane, _Question]:

@@ -1,7 +1,7 @@
 """A measurement of the Hessian at a point, which asks for one product after another.
 
-`Measurement` holds no objective, so any driver can answer it. `take_products` is the driver for an
-objective that can be traced: by autodiff, or else by differences of gradients.
+`Measurement` holds no objective, so any driver can answer it. `take_products` does so within the
+program, by autodiff or else by differences. With `ask_for_gradient` the host does, by differences.
 """
 
 import abc
@@ -14,8 +14,8 @@ from jax import Array
 
 from scg_jax._core import shards
 from scg_jax._core.packing import Packed
-from scg_jax._core.vectors import Vector
-from scg_jax._inputs.objective import Evaluator
+from scg_jax._core.vectors import Vector, select
+from scg_jax._inputs.objective import Evaluator, uphill
 from scg_jax._solver.curvature.differences import Difference, Differences
 from scg_jax._solver.curvature.model import QuadraticModel
 from scg_jax._solver.iterate import Iterate, PackedIterate, Scalars, as_int32
@@ -102,6 +102,38 @@ class Measurement(abc.ABC, Generic[Data]):
 
     @abc.abstractmethod
     def model(self, measured: Measured) -> QuadraticModel: ...
+
+
+class Asking(NamedTuple):
+    """A measurement that waits for the gradient at x, as long as it is active."""
+
+    measured: Measured
+    difference: Difference
+    x: Vector
+    active: Array
+
+
+def ask_for_gradient(
+    measurement: Measurement[Any], central: bool, last: Asking | None, jac: Vector | None
+) -> Asking:
+    """`jac` is the gradient at the last x, as `jax.grad` gives it. At first both are None."""
+
+    def begin_product(measured: Measured) -> tuple[Measured, Difference]:
+        differences, tally = measurement.differences(measured, central), measured.tally.open()
+        reach = measurement.reach(measured.data)
+        return measured, differences.begin(reach, tally.njev, tally.active, differences.vector)
+
+    if last is None or jac is None:
+        measured, difference = begin_product(measurement.begin(jnp.asarray(True)))
+    else:
+        measured, gradient = last.measured, uphill(jac, measurement.point.scalars.line.unit)
+        difference = measurement.differences(measured, central).absorb(last.difference, gradient)
+        progress = difference.progress.open()
+        tally = measured.tally.open()._replace(njev=progress.gradients)
+        following = begin_product(measurement.answered(measured, difference.product, tally))
+        measured, difference = select(progress.active, (measured, difference), following)
+    x = measurement.differences(measured, central).next_point(difference)
+    return Asking(measured, difference, x, difference.progress.open().active)
 
 
 def take_products(
