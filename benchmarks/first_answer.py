@@ -7,8 +7,6 @@ Usage: python benchmarks/first_answer.py [part of a case's name ...]
 """
 
 import json
-import os
-import statistics
 import subprocess
 import sys
 import time
@@ -28,7 +26,7 @@ from jax.flatten_util import ravel_pytree
 
 import scg_jax
 
-ROUNDS = int(os.environ.get("ROUNDS", 5))
+ROUNDS = 3
 
 
 class Problem(NamedTuple):
@@ -102,6 +100,12 @@ def peer(prepare: Callable[..., peers.Solve], problem: Problem) -> Any:
     return prepare(problem.fun, maxiter=problem.maxiter)(problem.x0, problem.args), None
 
 
+def by_scipy(problem: Problem) -> Any:
+    flat, to_tree = ravel_pytree(problem.x0)
+    on_flat = problem._replace(fun=lambda x, *args: problem.fun(to_tree(x), *args), x0=flat)
+    return to_tree(peer(peers.lbfgsb(10), on_flat)[0].astype(flat.dtype)), None
+
+
 def one_gradient(problem: Problem) -> Any:
     return None, jax.jit(jax.value_and_grad(problem.fun))(problem.x0, *problem.args)
 
@@ -127,6 +131,7 @@ Solver = Callable[[Problem], Any]
 PEERS: dict[str, Solver] = {
     "optax.lbfgs": partial(peer, peers.optax_lbfgs),
     "optimistix LBFGS": partial(peer, peers.optimistix_lbfgs),
+    "L-BFGS-B": by_scipy,
 }
 
 
@@ -144,7 +149,6 @@ CASES = {
     "regression, edited": Case(edited_regression, before=regression),
     "regression, n = 2,000": Case(partial(regression, 2000)),
     "network, n = 481": Case(network),
-    "network, with gtol": Case(network, partial(ours, has_gtol=True)),
     "network, under jit": Case(network, partial(ours, jit=True)),
     "diffrax fit": Case(ode_fit),
     "diffrax fit, with hess_inv": Case(ode_fit, partial(ours, hess_inv=True)),
@@ -182,20 +186,42 @@ def time_in_new_process(name: str, solver: str) -> float:
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
+def one_round(names: list[str]) -> dict[str, dict[str, float]]:
+    """Cases that differ only in scg_jax's options share the times of the others."""
+    known: dict[Any, float] = {}
+    found = {}
+    for name in names:
+        case, found[name] = CASES[name], {"scg_jax": time_in_new_process(name, "scg_jax")}
+        for rival, solve in case.rivals.items():
+            key = (case.problem, case.before, solve)
+            found[name][rival] = known[key] = known.get(key) or time_in_new_process(name, rival)
+    return found
+
+
 def tabulate(parts: list[str]) -> None:
-    """The solvers take turns, and a ratio is the median of those in each round."""
-    measure.print_header("Case", "scg_jax", "Others", "scg_jax over each")
-    for name, case in CASES.items():
-        if parts and not any(part in name for part in parts):
-            continue
-        solvers = ["scg_jax", *case.rivals]
-        rounds = [[time_in_new_process(name, solver) for solver in solvers] for _ in range(ROUNDS)]
-        own, *others = np.transpose(rounds)
-        times = (
-            f"{rival} {np.median(t):.2f} s" for rival, t in zip(case.rivals, others, strict=True)
+    """Each time is the median of the rounds, and the ratio is to the first of the others."""
+    names = [name for name in CASES if not parts or any(part in name for part in parts)]
+    rounds = [one_round(names) for _ in range(ROUNDS)]
+    times = {
+        name: {solver: np.median([found[name][solver] for found in rounds]) for solver in solvers}
+        for name, solvers in rounds[0].items()
+    }
+    leaves = times.pop("100 leaves", None)
+    measure.print_header("Case", "scg_jax", *PEERS, "Ratio")
+    for name, row in times.items():
+        own, first, *_ = row.values()
+        cells = [_as_text(row[solver]) if solver in row else "" for solver in ("scg_jax", *PEERS)]
+        measure.print_row([name, *cells, f"**{own / first:.2f}**"])
+    if leaves is not None:
+        measure.print_header("100 leaves", *list(leaves)[1:], "Beyond that, over one array")
+        own, one_array, objective = leaves.values()
+        measure.print_row(
+            [*map(_as_text, leaves.values()), f"**{(own - objective) / one_array:.2f}**"]
         )
-        ratios = (f"{statistics.median(own / taken):.2f}" for taken in others)
-        measure.print_row([name, f"{np.median(own):.2f} s", ", ".join(times), ", ".join(ratios)])
+
+
+def _as_text(seconds: float) -> str:
+    return "fails" if np.isnan(seconds) else f"{seconds:.1f} s"
 
 
 if __name__ == "__main__":

@@ -169,6 +169,7 @@ def lotka_volterra(k: np.ndarray, times: np.ndarray) -> np.ndarray:
 def single_solves() -> list[Workload]:
     return [
         Workload("Rosenbrock", rosenbrock, jnp.array([-1.2, 1.0])),
+        Workload("short chained Rosenbrock", rosenbrock, jnp.zeros(20)),
         Workload("chained Rosenbrock", rosenbrock, jnp.zeros(100)),
         particles(),
         logistic_regression(),

@@ -1,4 +1,4 @@
-"""Where the arrays of a plain call lie."""
+"""On which devices arrays lie."""
 
 import contextlib
 from typing import Any
@@ -22,6 +22,15 @@ def sharding_of(inputs: Any) -> Any:
     """The first sharding that spans devices or is Explicit, or None."""
     shardings = (array.sharding for array in _arrays_in(inputs))
     return next((s for s in shardings if s.num_devices > 1 or _is_explicit(s)), None)
+
+
+def may_be_sharded(array: Any) -> bool:
+    if not isinstance(array, jax.Array):
+        return False
+    if not isinstance(array, jax.core.Tracer):
+        return not array.is_fully_replicated
+    sharding = jax.typeof(array).sharding  # which says nothing of an Auto axis
+    return any(sharding.spec) or any(sharding.mesh.shape[a] > 1 for a in sharding.mesh.auto_axes)
 
 
 def on_mesh_of(sharding: Any) -> Any:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from scg_jax._core.placement import may_be_sharded
+
 WRITTEN_OUT, ROW = 4, 32  # entries
 SMALL = WRITTEN_OUT * ROW
 
@@ -41,9 +43,10 @@ def is_small(values: Array, up_to: int = SMALL) -> bool:
 
 
 def can_share_a_pass(arrays: list[Array], up_to: int) -> bool:
+    """XLA would gather a sharded array for it."""
     first = arrays[0]
     alike = all(array.shape == first.shape and is_small(array, up_to) for array in arrays)
-    return alike and first.size > WRITTEN_OUT
+    return alike and first.size > WRITTEN_OUT and not any(map(may_be_sharded, arrays))
 
 
 def in_one_pass(terms: list[Array], is_maximum: list[bool]) -> list[Array]:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scg_jax._core.placement import may_be_sharded
 from scg_jax._core.static_tree import is_traced
 
 # An array stays apart if copying it would cost more than compiling for it.
@@ -40,7 +41,7 @@ class Bundles:
         groups: dict[Hashable, list[int]] = {}
         for place, (array, shape) in enumerate(zip(arrays, shapes, strict=True)):
             is_large = math.prod(shape) >= max(LARGE, LARGE_SHARE * total)
-            joins = may_join[place] and not (is_large or _may_be_sharded(array))
+            joins = may_join[place] and not (is_large or may_be_sharded(array))
             groups.setdefault(str(array.dtype) if joins else place, []).append(place)
         members = tuple(map(tuple, groups.values()))
         own = (tuple(shapes[at] for at in group) if group[1:] else None for group in members)
@@ -94,12 +95,3 @@ def _split(bundle: Any, shapes: tuple[Shape, ...]) -> list[Any]:
 
 
 _split_on_device = jax.jit(_split, static_argnums=1)
-
-
-def _may_be_sharded(array: Any) -> bool:
-    if not isinstance(array, jax.Array):
-        return False
-    if not is_traced(array):
-        return not array.is_fully_replicated
-    sharding = jax.typeof(array).sharding  # which says nothing of an Auto axis
-    return any(sharding.spec) or any(sharding.mesh.shape[a] > 1 for a in sharding.mesh.auto_axes)

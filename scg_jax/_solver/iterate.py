@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from scg_jax._core import vectors
@@ -350,7 +349,9 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
         precision=precision,
     )
     aux = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes.aux]
-    return Iterate(x, optax.tree.zeros_like(x), optax.tree.zeros_like(x), aux, None, scalars)
+    # Unless an Explicit mesh is set, `zeros_like` would lose the sharding.
+    zeros = [jnp.where(False, leaf, 0) for leaf in x]
+    return Iterate(x, zeros, zeros, aux, None, scalars)
 
 
 def as_int32(member: int) -> Any:

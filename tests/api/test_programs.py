@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import no_compiling, rosen
+from helpers import assert_same_run, no_compiling, rosen
 from numpy.testing import assert_allclose
 
 from scg_jax import Status, minimize
@@ -99,3 +99,29 @@ def test_nor_a_finite_one():
     assert result.success
     assert_allclose(result.x["mean"], 3)
     assert_allclose(result.hess_inv, [[1 / 8, 0], [0, 0]], rtol=1e-6)
+
+
+def test_an_objective_with_a_loop_and_no_second_derivative_is_compiled_once(compiled, capsys):
+    @jax.custom_vjp
+    def root(a):
+        return jax.lax.while_loop(
+            lambda r: (r * r - a).max() > 1e-13, lambda r: (r + a / r) / 2, a + 1
+        )
+
+    root.defvjp(lambda a: (root(a),) * 2, lambda r, pull: (pull / (2 * r),))
+    wanted = np.array([1.5, 2, 3, 2.5, 1.2])
+
+    def fun(x):
+        return jnp.sum((root(x) - wanted) ** 2)
+
+    result, programs = compiled(minimize, fun, np.full(5, 4.0), hess_inv=True)
+    assert programs.count("iterate") == 1 and not {"measure", "gradients"} & set(programs)
+    assert result.success and result.nhev == 0
+    assert_allclose(result.x, wanted**2, rtol=1e-10)
+    assert_allclose(result.hess_inv, np.diag(2 * wanted**2), atol=1e-5)
+
+    seen = []
+    watched = minimize(fun, np.full(5, 4.0), callback=lambda s: seen.append(s.nit), progress=True)
+    assert_same_run(watched, result)
+    assert seen == list(range(1, result.nit + 1))
+    assert capsys.readouterr().err.count("\n") == 1  # one bar
