@@ -9,7 +9,7 @@ from jax import Array
 from scg_jax._core.reduce import total
 from scg_jax._core.vectors import Vector
 
-FUSED = 64  # rows, up to which a product written out is faster than a call of a library
+FUSED = 16  # rows, up to which a product written out is faster than a call of a library
 
 
 def size(vector: list[Any]) -> int:

@@ -3,7 +3,7 @@
 Direction k moves variable k by 1, and the earlier variables to where they are best for that. Each
 product is taken along the direction itself, not along an axis, so a soft curvature is not the
 difference of stiff ones, and float32 resolves it to a condition number well beyond 1 / eps. No
-step depends on the units of x, and no library is called, so a small solve stays one kernel.
+step depends on the units of x, and LAPACK is not called, so a small solve stays one kernel.
 """
 
 from typing import Any, NamedTuple

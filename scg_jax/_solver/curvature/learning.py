@@ -70,8 +70,8 @@ def learn(point: PackedIterate, settings: Settings) -> PackedIterate:
     face = settings.region.face(point.vectors.x, point.vectors.gradient)
     wanted = point.scalars.open().update_due
     if plan.dense:
-        # With many variables the windows come here far more often than the factor is in use.
-        point = factor.update_direction(point, face, settings.method, rarely=plan.windows)
+        # A factor that waits for a measurement is not in use for much of a solve.
+        point = factor.update_direction(point, face, settings.method, plan.factor_from == NEVER)
     else:
         point = point._replace(scalars=point.scalars.updated(Scalars.without_update_due))
     return diagonal.sample(point, face, wanted) if plan.windows else point
