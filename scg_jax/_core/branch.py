@@ -29,9 +29,14 @@ def cond_on_cpu(
 ) -> Tree:
     """A branch on a CPU. An accelerator works out both, as a branch would wait for the host."""
     if_true, if_false = jax.jit(if_true), jax.jit(if_false)  # so that each is traced once
+
+    def both() -> Tree:
+        return shards.vary(select(condition, if_true(), if_false()))
+
+    if jax.typeof(condition).sharding.mesh.explicit_axes:  # where vmap cannot batch a cond
+        return both()
     return jax.lax.platform_dependent(
-        cpu=lambda: shards.cond(condition, if_true, if_false),
-        default=lambda: shards.vary(select(condition, if_true(), if_false())),
+        cpu=lambda: shards.cond(condition, if_true, if_false), default=both
     )
 
 

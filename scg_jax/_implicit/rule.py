@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,29 +25,31 @@ SMALL = 1024  # entries, up to which an array may be copied for each lane whatev
 def differentiable(run: Callable[..., Result], task: Task, *extras: Any) -> Result:
     """`run(task, *extras)`, which is never itself differentiated."""
 
+    treedef: Any = jax.tree.structure((task, extras))
+
     @jax.jit  # so that the rule does not trace it again
     def traced_once(leaves: list[Array]) -> Result:
         task, extras = treedef.unflatten(leaves)
         with shards.solving_along(task.axes):
             return run(task, *extras)
 
-    treedef: Any = jax.tree.structure((task, extras))
+    return _solve(traced_once, task, extras)[0]
 
-    @jax.custom_jvp
-    def solve(task: Task, extras: Any) -> tuple[Result, Array]:
-        result = traced_once(jax.tree.leaves((task, extras)))
-        # Under vmap the dummy must be batched whenever its tangent is, so it is no constant.
-        return result, (result.nit >= 0).astype(jnp.float32)
 
-    def rule(primals: Any, tangents: Any) -> Any:
-        # Calling `solve`, not `run`, makes higher derivatives use this rule too.
-        result, dummy = solve(*primals)
-        with shards.solving_along(primals[0].axes):
-            dstate, ddummy = _tangents(primals[0], tangents[0], result.state, dummy)
-        return (result, dummy), (Result(_zero(result.success), dstate), ddummy)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(run: Callable[..., Result], task: Task, extras: Any) -> tuple[Result, Array]:
+    result = run(jax.tree.leaves((task, extras)))
+    # Under vmap the dummy must be batched whenever its tangent is, so it is no constant.
+    return result, (result.nit >= 0).astype(jnp.float32)
 
-    solve.defjvp(rule, symbolic_zeros=True)
-    return solve(task, extras)[0]
+
+@partial(_solve.defjvp, symbolic_zeros=True)
+def _rule(run: Callable[..., Result], primals: Any, tangents: Any) -> Any:
+    # Calling `_solve`, not `run`, makes higher derivatives use this rule too.
+    result, dummy = _solve(run, *primals)
+    with shards.solving_along(primals[0].axes):
+        dstate, ddummy = _tangents(primals[0], tangents[0], result.state, dummy)
+    return (result, dummy), (Result(_zero(result.success), dstate), ddummy)
 
 
 def _tangents(task: Task, dtask: Task, state: State, dummy: Array) -> tuple[State, Array]:

@@ -69,6 +69,8 @@ def join(arrays: list[Any], shapes: tuple[Shape, ...] | None) -> Any:
 def separate(bundle: Any, shapes: tuple[Shape, ...] | None) -> list[Any]:
     if shapes is None:
         return [bundle]
+    if isinstance(bundle, jax.ShapeDtypeStruct):  # in a result of `eval_shape`
+        return [jax.ShapeDtypeStruct(bundle.shape[:-1] + shape, bundle.dtype) for shape in shapes]
     if isinstance(bundle, np.ndarray):
         return _split(bundle, shapes)
     if is_traced(bundle) or bundle.sharding.num_devices > 1:

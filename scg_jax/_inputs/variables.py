@@ -49,10 +49,9 @@ def bundled(start: Start, batch_axes: int) -> Start:
     arrays, roles = layout.arrays(variables, constants), layout.roles
     masks = dict(zip(layout.variable_places, layout.masks(constants), strict=True))
     joined = Bundles.of(arrays, [role.is_variable for role in roles], batch_axes)
+    own_variables = dict(zip(layout.variable_places, variables, strict=True))
     new_roles, variables, constants = [], [], []
-    for members, shapes, array in zip(
-        joined.members, joined.shapes, joined.join(arrays), strict=True
-    ):
+    for members, shapes in zip(joined.members, joined.shapes, strict=True):
         role = Role.MASKED if any(roles[at] is Role.MASKED for at in members) else roles[members[0]]
         if role is Role.MASKED:
             own = [
@@ -60,8 +59,10 @@ def bundled(start: Start, batch_axes: int) -> Start:
                 for at in members
             ]
             constants.append(join(own, shapes))
-        variables += [array] * role.is_variable
-        constants += [array] * (role is not Role.VARIABLE)
+        if role.is_variable:  # where a mask holds it, a variable need not be what x shows
+            variables.append(join([own_variables[at] for at in members], shapes))
+        if role is not Role.VARIABLE:
+            constants.append(join([arrays[at] for at in members], shapes))
         new_roles.append(role)
     return Start(variables, constants, VariableLayout(layout.static_tree, tuple(new_roles), joined))
 

@@ -72,6 +72,7 @@ def _resumed(state: State, fixed: Any, masks_leaves: bool) -> State:
     is_same = new is old or holds_the_same(old, new)
     if is_same and not is_loaded(state):
         return state
+    new = old if is_same else new
     history, places = contents.history, before.layout.variable_places
     has_path = history is not None and history.x is not None
     new = with_masks_for_small_leaves(new) if masks_leaves and not has_path else new

@@ -153,16 +153,11 @@ def _is_datum(literal: Any, equation: Any, position: int, outermost: bool) -> bo
     if literal.aval.shape:
         return True
     if jnp.issubdtype(dtype, jnp.inexact):
-        if _is_structural(complex(literal.val), outermost):
+        # Libraries pad their loops with -0.0, each of which would cost a kernel as data.
+        if literal.val == 0 and np.signbit(np.real(literal.val)):
             return False
         return not (name == "pow" and position == 1 and literal.val in SIMPLE_EXPONENTS)
     return outermost and name in TAKE_INTEGER_DATA
-
-
-def _is_structural(number: complex, outermost: bool) -> bool:
-    """Libraries pad their loops with these. As data, each would cost a kernel."""
-    is_minus_zero = number == 0 and np.signbit(number.real)
-    return is_minus_zero or (not outermost and (number in (0, 1, -1) or not np.isfinite(number)))
 
 
 def _are_data(operands: tuple[Operand, ...]) -> bool:

@@ -95,6 +95,7 @@ def test_only_a_large_leaf_stays_apart(size, arrays):
 
     shapes = jax.eval_shape(solve, [np.ones(size), np.ones(2), np.ones(3)])
     assert {leaf.size for leaf in jax.tree.leaves(shapes) if leaf.dtype == float} == {1, *arrays}
+    assert [leaf.shape for leaf in shapes.x] == [(size,), (2,), (3,)]
 
 
 def test_results_are_taken_apart_in_their_own_dtype_and_on_their_own_device():
@@ -104,3 +105,14 @@ def test_results_are_taken_apart_in_their_own_dtype_and_on_their_own_device():
         leaves = jax.tree.leaves(result.x)
     assert all(leaf.dtype == np.float64 and leaf.devices() == {device} for leaf in leaves)
     assert_allclose(jax.jit(lambda: result.jac["d"])(), result.jac["d"])
+
+
+def test_a_loaded_batch_with_a_fixed_leaf_stays_finished(tmp_path):
+    starts = jax.tree.map(lambda leaf: np.stack([leaf + 1, leaf - 1]), TREE)
+    options = LEAN | {"gtol": 1e-6, "fixed": dict.fromkeys(TREE, False) | {"a": [[True, False]]}}
+    batch = multistart(misfit, starts, **options)
+    save(tmp_path / "batch", batch)
+    again = multistart(misfit, load(tmp_path / "batch").state, **options)
+    assert again.success.all()
+    assert_array_equal(again.nfev, batch.nfev)
+    assert_array_equal(again.x["a"][:, :, 0], starts["a"][:, :, 0])
