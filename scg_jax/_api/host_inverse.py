@@ -36,10 +36,10 @@ class HostInverse:
         return cls(task) if flattening.size(task.variables) <= MOST_VARIABLES else None
 
     def compile_in_background(self) -> None:
-        n, dtype = self._size, self._precision.dtype
-        x, rows = np.zeros(n, dtype), np.zeros((n, n), dtype)
         if is_slow_to_compile(self._task):
             return
+        n, dtype = self._size, self._precision.dtype
+        x, rows = np.zeros(n, dtype), np.zeros((n, n), dtype)
         if self._task.objective.has_second_derivatives(self._task.variables):
             program, arrays = self._find(_products, x, rows)
         else:

@@ -31,7 +31,7 @@ from scg_jax._task.task import Task
 FEW_ENTRIES = 2048  # in the solver's largest array, so that rare work on it takes no time
 
 _NO_CONSTANTS = ResultStructure([])
-_FUNCTIONS = ("objective", "stop", "rule", "callback")  # the fields of a task that hold the user's
+_ITERATION_ONLY = ("stop", "rule", "callback")  # functions of the user's, as fields of a task
 
 
 @jax.tree_util.register_static
@@ -96,7 +96,9 @@ class SlicePrograms:
             task = dataclasses.replace(self._numbered, start=[])
             if stage is not _iterate:
                 task = dataclasses.replace(task, structure=_NO_CONSTANTS)
-                task = task.without("preconditioner", *_FUNCTIONS[has_objective:])
+                task = task.without("preconditioner", *_ITERATION_ONLY)
+            if not has_objective:
+                task = task.without("objective")
             point = self._structure.treedef.unflatten([_HOLE] * len(self.shapes))
             donated = len(self.shapes) * uses_up
             self._parts[stage, options] = self._find(
@@ -137,7 +139,8 @@ def _start_of(task: Task) -> Task:
     start = task.start
     if isinstance(start, State):
         start = with_contents(start, structure=_NO_CONSTANTS)
-    return dataclasses.replace(task.without(*_FUNCTIONS), start=start, structure=_NO_CONSTANTS)
+    bare = task.without("objective", *_ITERATION_ONLY)
+    return dataclasses.replace(bare, start=start, structure=_NO_CONSTANTS)
 
 
 def flattened(tree: Any) -> tuple[list[Array], Structure]:

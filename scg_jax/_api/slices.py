@@ -179,8 +179,10 @@ class _SlicedSolve:
     def _compile_examination(self, kind: Kind) -> None:
         self._programs.examined.add(kind)
         like, by_gradients = self._point[0], is_slow_to_compile(self._task)
-        first = self._programs.ask(kind, None, None) if by_gradients else None
-        first = first or self._programs.measure(kind, False)
+        if by_gradients:
+            first = self._programs.ask(kind, None, None)
+        else:
+            first = self._programs.measure(kind, False)
         self._compile(first, *self._point)
         if like.sharding.num_devices > 1:  # then only the compiler knows how the rest is sharded
             return

@@ -67,14 +67,14 @@ def derive(
         return Packed(bits, treedef, tuple(leaf.dtype for leaf in leaves))
 
     if when is None:
-        return jax.tree.map(settled, packed())
+        return jax.tree.map(_settled, packed())
     traced_once = jax.jit(packed)
     zeros = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), traced_once.eval_shape())
     return cond_on_cpu(when, traced_once, lambda: replaces or zeros)
 
 
 @jax.jit
-def settled(bits: Array) -> Array:
+def _settled(bits: Array) -> Array:
     """Integers as the end of a kernel, so that XLA does not work them out again for each use.
 
     Older versions drop a `barrier` before they fuse, but none repeats a division.
