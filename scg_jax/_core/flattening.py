@@ -40,7 +40,7 @@ def flatten_sizes(sizes: list[Array], like: Vector, dtype: Any) -> Array:
 def unflatten_sizes(array: Array, like: Vector) -> list[Array]:
     """The reverse, which takes the mean of those two."""
     shapes = [jax.ShapeDtypeStruct((_parts(leaf), *leaf.shape), array.dtype) for leaf in like]
-    return [jnp.mean(parts, axis=0) for parts in unflatten(array, shapes)]
+    return [total(parts, axis=0) / len(parts) for parts in unflatten(array, shapes)]
 
 
 def with_row(matrix: Array, index: Array, row: Array) -> Array:

@@ -33,10 +33,11 @@ class Packed(Generic[Tree]):
         return self.treedef.unflatten(_unpack(self.bits, self.dtypes))
 
 
-def pack(tree: Tree, dtype: Any) -> Packed[Tree]:
-    """`dtype` must hold every float of the tree exactly."""
+def pack(tree: Tree, dtype: Any, anchor: Array | None = None) -> Packed[Tree]:
+    """`dtype` must hold every float exactly. `anchor` is any scalar that is no constant."""
     leaves, treedef = jax.tree.flatten(tree)
-    bits = _gather(leaves, _to_bits(leaves[0], _integer_like(dtype)), None)
+    anchor = leaves[0] if anchor is None else anchor
+    bits = _gather(leaves, _to_bits(anchor, _integer_like(dtype)), None)
     return Packed(bits, treedef, tuple(leaf.dtype for leaf in leaves))
 
 

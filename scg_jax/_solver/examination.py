@@ -12,7 +12,7 @@ import optax
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.packing import Packed, pack
+from scg_jax._core.packing import Packed
 from scg_jax._core.vectors import Largest, Product, Vector
 from scg_jax._inputs.objective import Evaluator
 from scg_jax._solver.curvature import diagonal, minimum_test
@@ -104,12 +104,12 @@ def conclude(
     h, aim = _direction(point, model, face)
     changed = packed.scalars.updated(partial(_go_on, settings), verdict, model.scalars, tally, aim)
     schedule = _schedule(point.scalars, summary, settings)
-    reviewed = pack((schedule, verdict.open()[1]._replace(size=aim.size)), changed.dtype)
+    record = verdict.open()[1]._replace(size=aim.size)
     point = point._replace(
         direction=[jnp.where(_is_usable(summary, aim), -leaf, 0) for leaf in h],
         pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),
     )
-    return PackedIterate.of(point, changed._replace(reviewed=reviewed))
+    return PackedIterate.of(point, changed.with_review(schedule, record))
 
 
 def _tests(settings: Settings) -> bool:

@@ -294,6 +294,9 @@ class PackedScalars(NamedTuple):
         found = self.derive(changing, *inputs, replaces=self.changing, when=when)
         return self._replace(changing=found)
 
+    def with_review(self, learning: LearningSchedule, record: ExaminationRecord) -> "PackedScalars":
+        return self._replace(reviewed=pack((learning, record), self.dtype, self.changing.bits[0]))
+
 
 def _joined(changing: Scalars, reviewed: tuple[LearningSchedule, ExaminationRecord]) -> Scalars:
     return dataclasses.replace(changing, learning=reviewed[0], examination=reviewed[1])

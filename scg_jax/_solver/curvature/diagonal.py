@@ -13,7 +13,6 @@ import optax
 from jax import Array
 
 from scg_jax._core import flattening, vectors
-from scg_jax._core.packing import pack
 from scg_jax._core.precision import Precision
 from scg_jax._core.vectors import Largest, Product, Total, Vector
 from scg_jax._solver.curvature import metric
@@ -105,9 +104,10 @@ def sample(packed: PackedIterate, face: Face, wanted: Array) -> PackedIterate:
         ),
         gradient=vectors.select(taken.takes_next, point.gradient, window.gradient),
     )
-    reviewed = pack((taken.schedule, point.scalars.examination), dtype)
     point = point._replace(learned=learned._replace(window=window))
-    return PackedIterate.of(point, packed.scalars._replace(reviewed=reviewed))
+    return PackedIterate.of(
+        point, packed.scalars.with_review(taken.schedule, point.scalars.examination)
+    )
 
 
 def _sampling(scalars: Scalars, wanted: Array) -> _Sampling:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._core.packing import pack
 from scg_jax._solver.curvature import diagonal, factor
 from scg_jax._solver.curvature.metric import STORED
 from scg_jax._solver.curvature.plan import CurvaturePlan
@@ -105,8 +104,7 @@ def rescale(packed: PackedIterate, settings: Settings) -> PackedIterate:
         return criteria.after_review(scalars, settings)
 
     adopted = packed.scalars.updated(adopt, changed, point.metric.largest(point.x, dtype))
-    reviewed = pack((schedule, scalars.examination), dtype)
-    return PackedIterate.of(point, adopted._replace(reviewed=reviewed))
+    return PackedIterate.of(point, adopted.with_review(schedule, scalars.examination))
 
 
 def restore_factor(point: Iterate, blank: Iterate) -> Iterate:
