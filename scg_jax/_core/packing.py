@@ -29,6 +29,11 @@ class Packed(Generic[Tree]):
     treedef: Any = dataclasses.field(metadata={"static": True})
     dtypes: tuple[np.dtype, ...] = dataclasses.field(metadata={"static": True})
 
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the widest float that it can hold."""
+        return np.dtype(f"float{8 * self.bits.dtype.itemsize}")
+
     def open(self) -> Tree:
         return self.treedef.unflatten(_unpack(self.bits, self.dtypes))
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -18,8 +19,9 @@ from scg_jax._core.precision import Precision
 from scg_jax._core.random import random_like
 from scg_jax._core.vectors import Operator, Vector
 from scg_jax._implicit import nan_on_failure
+from scg_jax._implicit.candidates import Problem
+from scg_jax._implicit.learned import learned_curvature
 from scg_jax._implicit.linear_system import LinearSystem, Mismatch
-from scg_jax._implicit.refinement import learned_curvature
 from scg_jax._inputs.objective import Objective
 from scg_jax._task.state import State, contents_of, to_iterate
 from scg_jax._task.task import Task
@@ -147,39 +149,40 @@ def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem
         derivative = _derivative_of_jac(task.objective, x, pinned)
         return lambda vector: optax.tree.conj(derivative(vector))
 
-    def nearby(curvature: Array) -> Operator:
-        reach = jnp.fmin(WORSE / curvature, FURTHEST * x_size / largest)
+    def nearby(over_curvature: Array) -> Operator:
+        reach = jnp.fmin(WORSE * over_curvature, FURTHEST * x_size / largest)
         return hessian_at(task.region.project(vectors.add_scaled(x, reach, gradient)))
 
-    given: Any = task.derivative.solve
+    options = task.derivative
+    given: Any = options.solve
     known = learned_curvature(to_iterate(state), examined=task.limits.gtol is None)
     if known is not None:
         learned = known.precondition
         known = known._replace(precondition=lambda vector: _free(pinned, learned(vector)))
-    return LinearSystem(
-        knowledge=known,
+    problem = Problem(
         hessian=hessian_at(x),
-        nearby=nearby,
-        options=task.derivative,
-        precision=precision,
-        blur=BLUR * largest / x_size,
         precondition=None if apply is None else lambda vector: _free(pinned, apply(vector)),
-        given_solver=None if given is None else partial(given, task.structure.constants),
+        learned=known,
+        precision=precision,
+        rtol=options.rtol or max(precision.roundings(8), 1e-12),
+        maxiter=options.maxiter,
+        best_effort=options.best_effort,
     )
+    given_solver = None if given is None else partial(given, task.structure.constants)
+    return LinearSystem(problem, BLUR * largest / x_size, nearby, given_solver)
 
 
 def _relative_sensitivity(
     pull: Callable[[Vector], Any], vector: Vector, system: LinearSystem
 ) -> Array:
     """The size of the pullback of a vector, over that of a random vector of the same length."""
-    generic = random_like(vector, jnp.int32(0))
-    felt, typical = (
-        jnp.stack(
-            [
-                jnp.max(abs(leaf), initial=0).astype(system.precision.dtype)
-                for leaf in pull(vectors.scale(1 / system.norm(probe), probe))[0]
-            ]
-        )
-        for probe in (vector, generic)
+    dtype, generic = system.problem.precision.dtype, random_like(vector, jnp.int32(0))
+
+    def sizes(probe: Vector) -> Array:
+        pulled = pull(vectors.scale(1 / system.norm(probe), probe))[0]
+        return jnp.stack([jnp.max(abs(leaf), initial=0).astype(dtype) for leaf in pulled])
+
+    felt, typical = jax.lax.map(
+        lambda own: sizes(vectors.select(own, vector, generic)), np.array([True, False])
     )
     return jnp.max(jnp.where(felt == 0, 0, felt / typical))

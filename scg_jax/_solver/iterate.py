@@ -273,7 +273,7 @@ class PackedScalars(NamedTuple):
     @property
     def dtype(self) -> np.dtype:
         """That of the `Precision`."""
-        return np.dtype(f"float{8 * self.changing.bits.dtype.itemsize}")
+        return self.changing.dtype
 
     def derive(self, compute: Callable[..., Tree], *inputs: Any, **options: Any) -> Packed[Tree]:
         """`compute(scalars, *inputs)`, with the options of `packing.derive`."""

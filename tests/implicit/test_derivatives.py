@@ -135,6 +135,25 @@ def test_a_singular_hessian_gives_the_least_norm_or_nan(dtype):
     assert np.isnan(both(1.0, jnp.zeros(2), False, 1.0)[1:]).all()
 
 
+def test_flat_directions_that_curve_either_way_stay_out_of_the_derivative():
+    """On a curved set of minimisers, the error that a gtol leaves gives them both signs."""
+
+    @jax.jit
+    def solve(matrix, targets, x0):
+        def solution(a):
+            fun = lambda x: least_squares(x + 0.3 * jnp.sin(x), matrix, a * targets)  # noqa: E731
+            return minimize(fun, x0, gtol=1e-8, **LEAN).x
+
+        return jax.jvp(solution, (1.0,), (1.0,))
+
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        matrix = rng.normal(size=(100, 150)) / 12
+        targets = matrix @ rng.normal(size=150)
+        x, slope = solve(matrix, targets, rng.normal(size=150))
+        assert_allclose(slope, np.linalg.pinv(matrix * (1 + 0.3 * np.cos(x))) @ targets, atol=1e-5)
+
+
 def test_a_saddle_and_a_soft_direction_are_not_taken_for_singular():
     def solve(a, curvatures, x0):
         return minimize(lambda x: curvatures @ x**2 / 2 - a * x.sum(), x0, gtol=1e-9).x

@@ -90,7 +90,7 @@ class Dense(Measurement[Basis]):
             direction, summed = direction - mix_rows(weights, directions), summed + weights
         return Basis(directions, products, curvatures, inverses, stiffness, direction, summed)
 
-    def is_unfinished(self, scalars: Scalars, answers: Array, progress: Any) -> Array:
+    def is_unfinished(self, scalars: Scalars, answers: Array, *progress: Any) -> Array:
         return answers < flattening.size(self.packed.vectors.x)
 
     def model(self, measured: Measured) -> QuadraticModel:

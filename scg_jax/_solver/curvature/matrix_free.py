@@ -7,7 +7,7 @@ that it meets negative curvature which the gradient has no part in.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from scg_jax._core.branch import update_if
 from scg_jax._core.packing import Packed
 from scg_jax._core.random import random_like
 from scg_jax._core.vectors import Product, Total, Vector
+from scg_jax._solver.curvature import linear_cg
+from scg_jax._solver.curvature.linear_cg import CGScalars, LinearCG
 from scg_jax._solver.curvature.measurement import Measured, Measurement, Tally
 from scg_jax._solver.curvature.metric import STORED, Metric, stored
 from scg_jax._solver.curvature.model import (
@@ -29,7 +31,7 @@ from scg_jax._solver.curvature.model import (
     least_believed,
     worst_gain,
 )
-from scg_jax._solver.iterate import Due, Point, Scalars, as_int32
+from scg_jax._solver.iterate import Due, Point, Scalars
 from scg_jax._solver.stopping import criteria, noise
 
 PROBES, SWEEPS, REFINEMENTS = 4, 12, 3  # the first is a power of two
@@ -39,157 +41,134 @@ EXPLORED = 1e-3  # the residual's share at which CG has seen enough, if nothing 
 LANCZOS = 30  # CG iterations after which the search for negative curvature counts as done
 
 
-class KrylovScalars(NamedTuple):
+class Scaling(NamedTuple):
     probes: Array
     sweeps_left: Array
-    steps: Array  # of CG; -1 until the scaling has settled
+    is_settled: Array  # only then does CG begin
     size: Array  # of the rows of D^1/2 H D^1/2
     typical: Array  # that of the rows where x is large
     level: Array  # of the noise in f
     xx: Array
     gg: Array
-    rr: Array
-    gain: Array
-    curvature: Array  # along the last direction, over its squared length and `size`
-    length: Array  # that squared length
-    alpha: Array  # CG's, in its last step
-    beta: Array
 
-    def is_not_convex(self, scalars: Scalars) -> Array:
-        return ~(self.curvature > scalars.precision.eps)
+    def relative_curvature(self, cg: CGScalars) -> Array:
+        """Along the last direction, unless that was the random one."""
+        return jnp.where(cg.steps > 1, cg.curvature / self.size, 1)
 
-    def is_moving(self, scalars: Scalars) -> Array:
-        return (self.steps >= 0) & ~self.is_not_convex(scalars)
+    def is_convex(self, cg: CGScalars, scalars: Scalars) -> Array:
+        return self.relative_curvature(cg) > scalars.precision.eps
 
-    def hidden_gain(self, scalars: Scalars) -> Array:
+    def hidden_gain(self, cg: CGScalars, scalars: Scalars) -> Array:
         """The most that f could still fall along CG's residual."""
-        return jnp.where(self.gg > 0, worst_gain(jnp.sqrt(self.rr), self.typical, scalars), 0)
+        return jnp.where(self.gg > 0, worst_gain(jnp.sqrt(cg.rz), self.typical, scalars), 0)
 
 
 class Krylov(NamedTuple):
-    numbers: Packed[KrylovScalars]
+    scaling: Packed[Scaling]
     diagonal: list[Array]
     rows: list[Array]  # the mean size of each in this sweep, over `size`
-    step: Vector
-    residual: Vector
-    direction: Vector
+    cg: LinearCG
 
 
 class MatrixFree(Measurement[Krylov]):
     def blank(self) -> Krylov:
-        point = self.packed.vectors
+        point, packed = self.packed.vectors, self.packed.scalars
         ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
         diagonal, window = point.metric.diagonal or ones, point.learned and point.learned.window
 
-        def begin(scalars: Scalars, xx: Array) -> KrylovScalars:
-            zero, count = jnp.zeros_like(xx), as_int32(0)
-            return KrylovScalars(
-                probes=count, sweeps_left=count, steps=count - 1, size=zero + 1, typical=zero + 1,
-                level=zero, xx=xx, gg=zero, rr=zero, gain=zero, curvature=zero + 1, length=zero,
-                alpha=zero, beta=zero,
-            )  # fmt: skip
+        def begin(scalars: Scalars, xx: Array) -> Scaling:
+            zero, count = jnp.zeros_like(xx), 0 * scalars.nit
+            return Scaling(count, count, count > 0, zero + 1, zero + 1, zero, xx, zero)
 
-        xx = point.metric.of_steps(point.x, point.x, self.packed.scalars.dtype)
-        numbers = self.packed.scalars.derive(begin, xx)
-        return Krylov(
-            numbers,
-            diagonal,
-            window.steps if window else ones,  # only its memory, which is about to be cleared
-            *(point.last_evaluated or self._origin()),  # likewise
-            self.face.keep(_random(point.x, diagonal, numbers.open().probes)),
+        xx = point.metric.of_steps(point.x, point.x, packed.dtype)
+        scaling = packed.derive(begin, xx)
+        # Only the memory of these is used, as the iterate can spare it.
+        rows, (x, residual) = (
+            window.steps if window else ones,
+            point.last_evaluated or self._origin(),
         )
+        direction = self.face.keep(_random(point.x, diagonal, scaling.open().probes))
+        blank = packed.derive(lambda scalars: CGScalars.before(scalars.line.unit))
+        return Krylov(scaling, diagonal, rows, LinearCG(x, residual, direction, blank))
 
     def question(self, data: Krylov) -> Vector:
-        return data.direction
+        return data.cg.direction
 
     def reach(self, data: Krylov) -> Array:
-        xx = data.numbers.open().xx
-        length = Metric(data.diagonal).of_steps(data.direction, data.direction, xx.dtype)
+        xx, direction = data.scaling.open().xx, data.cg.direction
+        length = Metric(data.diagonal).of_steps(direction, direction, xx.dtype)
         return jnp.sqrt(jnp.where(xx > 0, xx, 1)) / jnp.sqrt(length)
 
-    def progress(self, data: Krylov) -> Packed[KrylovScalars]:
-        return data.numbers
+    def progress(self, data: Krylov) -> tuple[Packed[Any], ...]:
+        return data.scaling, data.cg.scalars
 
     def absorb(self, data: Krylov, answers: Array, product: Vector) -> Krylov:
-        product, is_scaling = self.face.only(product), data.numbers.open().steps < 0
-        step, residual = vectors.select(answers == 0, self._origin(), (data.step, data.residual))
-        data = self._cg_step(data._replace(step=step, residual=residual), product)
-        return update_if(is_scaling, partial(self._scaling_step, product), data)
+        product, scaling, scalars = self.face.only(product), data.scaling.open(), self.point.scalars
 
-    def is_unfinished(self, scalars: Scalars, answers: Array, progress: KrylovScalars) -> Array:
-        now, limit = progress, LEAST_ITERATIONS + (scalars.nit >> 1)
-        if (
-            not self.settings.termination.tests_curvature
-        ):  # only a stall needs more than the scaling
+        def step_size(cg: CGScalars, exact: Array) -> Array:
+            # The random step changes the gradient by about its own size.
+            gg = jnp.where(scaling.gg > 0, scaling.gg, scaling.size)
+            alpha = jnp.where(cg.steps > 1, exact, jnp.sqrt(gg / cg.length) / scaling.size)
+            moves = scaling.is_settled & scaling.is_convex(cg, scalars) & (cg.length > 0)
+            return jnp.where(moves, alpha, 0)
+
+        x, residual = vectors.select(answers == 0, self._origin(), data.cg[:2])
+        cg, metric = data.cg._replace(x=x, residual=residual), Metric(data.diagonal)
+        data = data._replace(cg=linear_cg.step(cg, product, metric.times_diagonal, step_size))
+        return update_if(~scaling.is_settled, partial(self._scaling_step, product), data)
+
+    def is_unfinished(self, scalars: Scalars, answers: Array, *progress: Any) -> Array:
+        (scaling, cg), limit = progress, LEAST_ITERATIONS + (scalars.nit >> 1)
+        if not self.settings.termination.tests_curvature:  # only a stall needs more than a scaling
             limit = jnp.where(scalars.due == Due.STALLED, limit, 1)
-        small = now.rr <= EXPLORED**2 * jnp.where(now.gg > 0, now.gg, now.size)
-        proven = (small | (now.steps > LANCZOS)) & (now.hidden_gain(scalars) <= now.level / 8)
-        over = proven | (small & (now.gain > now.level)) | now.is_not_convex(scalars)
-        return (now.steps <= 0) | ~(over | ~(now.rr > 0) | (now.steps >= limit))
+        small = cg.rz <= EXPLORED**2 * jnp.where(scaling.gg > 0, scaling.gg, scaling.size)
+        proven = small | (cg.steps > LANCZOS)
+        proven &= scaling.hidden_gain(cg, scalars) <= scaling.level / 8
+        over = proven | (small & (cg.gain > scaling.level)) | ~scaling.is_convex(cg, scalars)
+        return (cg.steps == 0) | ~(over | ~(cg.rz > 0) | (cg.steps >= limit))
 
     def model(self, measured: Measured) -> QuadraticModel:
         last, packed = measured.data, self.packed.scalars
-        metric = Metric(last.diagonal)
-        length = metric.of_steps(last.step, last.step, packed.dtype)
-        summary = packed.derive(self._summarise, last.numbers, measured.tally, length)
+        metric, cg = Metric(last.diagonal), last.cg
+        length = metric.of_steps(cg.x, cg.x, packed.dtype)
+        summary = packed.derive(self._summarise, last.scaling, cg.scalars, measured.tally, length)
         return QuadraticModel(
             scalars=summary,
-            direction=vectors.select(summary.open().escaping, last.direction, last.step),
+            direction=vectors.select(summary.open().escaping, cg.direction, cg.x),
             metric=metric,
-            room=self.packed.vectors.last_evaluated and Point(last.step, last.residual),
+            room=self.packed.vectors.last_evaluated and Point(cg.x, cg.residual),
         )
 
     def _summarise(
-        self, scalars: Scalars, end: KrylovScalars, tally: Tally, length: Array
+        self, scalars: Scalars, scaling: Scaling, cg: CGScalars, tally: Tally, length: Array
     ) -> ModelScalars:
-        eps, scale = scalars.precision.eps, end.typical * length
-        gain = jnp.where(end.gg > 0, jnp.maximum(end.gain, 0), 0)
-        is_saddle = (end.curvature < -CLEAR * eps) & self.settings.termination.tests_curvature
-        negative = jnp.where(is_saddle, end.curvature * end.size * end.length, 0)
+        eps, scale = scalars.precision.eps, scaling.typical * length
+        gain = jnp.where(scaling.gg > 0, jnp.maximum(cg.gain, 0), 0)
+        curvature = scaling.relative_curvature(cg)
+        is_saddle = (curvature < -CLEAR * eps) & self.settings.termination.tests_curvature
+        negative = jnp.where(is_saddle, cg.php, 0)
         doubtful = 2 * gain <= least_believed(scalars) * scale
         hidden = jnp.where(doubtful, worst_gain(2 * gain, scale, scalars), 0)
-        complete = (end.steps > 0) & criteria.can_measure(scalars, self.settings, tally.njev)
+        complete = (cg.steps > 0) & criteria.can_measure(scalars, self.settings, tally.njev)
         return ModelScalars(
             gain=gain,
-            hidden_gain=end.hidden_gain(scalars) + hidden,
+            hidden_gain=scaling.hidden_gain(cg, scalars) + hidden,
             negative_curvature=negative,
-            escaping=is_time_to_escape(scalars, negative, gain, end.typical * end.xx),
-            stiffness=end.typical,
-            undetermined=end.curvature <= CLEAR * eps,
-            complete=complete & jnp.isfinite(end.rr + end.size),
+            escaping=is_time_to_escape(scalars, negative, gain, scaling.typical * scaling.xx),
+            stiffness=scaling.typical,
+            undetermined=curvature <= CLEAR * eps,
+            complete=complete & jnp.isfinite(cg.rz + scaling.size),
             has_factor=jnp.asarray(False),
         )
 
     def _origin(self) -> tuple[Vector, Vector]:
         point = self.packed.vectors
-        return optax.tree.zeros_like(point.x), self.face.keep(point.gradient)
-
-    def _cg_step(self, data: Krylov, product: Vector) -> Krylov:
-        """It changes nothing while the scaling is being settled."""
-        metric, packed, direction = Metric(data.diagonal), self.packed.scalars, data.direction
-        others = (metric.over_diagonal(direction), product, data.residual)
-        products = vectors.together(packed.dtype, *(Product(direction, other) for other in others))
-        stepped = packed.derive(_step_size, data.numbers, products)
-        now = stepped.open()
-        moving = now.is_moving(packed.open())
-        residual = vectors.add_scaled(data.residual, now.alpha, product)
-        residual = vectors.select(moving, residual, data.residual)
-        rr = metric.of_gradients(residual, residual, packed.dtype)
-        numbers = packed.derive(_after_step, stepped, rr)
-        kept = vectors.scale(numbers.open().beta, direction)
-        return data._replace(
-            numbers=numbers,
-            step=vectors.add_scaled(data.step, now.alpha, direction),
-            residual=residual,
-            direction=vectors.select(
-                moving, optax.tree.sub(kept, metric.times_diagonal(residual)), direction
-            ),
-        )
+        return optax.tree.zeros_like(point.x), optax.tree.scale(-1, self.face.keep(point.gradient))
 
     def _scaling_step(self, product: Vector, data: Krylov) -> Krylov:
         """Ruiz's scaling, with the size of each row taken from a few products."""
-        point, now = self.point, data.numbers.open()
-        precision, wanted = point.scalars.precision, now.steps < 0
+        point, now, packed = self.point, data.scaling.open(), self.packed.scalars
+        precision, wanted = point.scalars.precision, ~now.is_settled
         dtype, entries = precision.dtype, [leaf.astype(precision.dtype) for leaf in data.diagonal]
         scaled = [
             jnp.abs(p).astype(dtype) * jnp.sqrt(d) for p, d in zip(product, entries, strict=True)
@@ -213,49 +192,37 @@ class MatrixFree(Measurement[Krylov]):
 
         pairs = zip(self.face.keep(point.x), diagonal, strict=True)
         terms = [jnp.abs(x).astype(dtype) ** 2 / d.astype(dtype) for x, d in pairs]
-        sums = vectors.together(dtype, Total(terms), Product(rows, terms))
-        found = (closing, left, size, top, *sums)
-        numbers = self.packed.scalars.derive(_after_scaling, data.numbers, found)
         direction = self.face.keep(_random(point.x, diagonal, now.probes + 1))
-        return data._replace(
-            numbers=numbers,
-            diagonal=diagonal,
-            rows=[leaf.astype(STORED) for leaf in rows],
-            direction=vectors.select(wanted, direction, data.direction),
+        own = Product(direction, Metric(diagonal).over_diagonal(direction))
+        *sums, length = vectors.together(dtype, Total(terms), Product(rows, terms), own)
+        found = (closing, left, size, top, *sums)
+        blank = packed.derive(lambda _, length: CGScalars.before(length), length)
+        fresh = data.cg._replace(direction=direction, scalars=blank)
+        return Krylov(
+            packed.derive(_after_scaling, data.scaling, data.cg.scalars, found),
+            diagonal,
+            [leaf.astype(STORED) for leaf in rows],
+            vectors.select(wanted, fresh, data.cg),
         )
 
 
-def _step_size(scalars: Scalars, now: KrylovScalars, products: list[Array]) -> KrylovScalars:
-    length, php, slope = products
-    curvature = jnp.where(now.steps > 0, php / length / now.size, 1)
-    now = now._replace(curvature=curvature, length=length)
-    # The random step changes the gradient by about its own size.
-    nudge = jnp.sqrt(jnp.where(now.gg > 0, now.gg, now.size) / length) / now.size
-    alpha = jnp.where(now.is_moving(scalars), jnp.where(now.steps > 0, -slope / php, nudge), 0)
-    gain = now.gain - alpha * (slope + alpha * php / 2)
-    return now._replace(alpha=alpha, gain=jnp.where(now.is_moving(scalars), gain, now.gain))
-
-
-def _after_step(scalars: Scalars, now: KrylovScalars, rr: Array) -> KrylovScalars:
-    steps = jnp.where(now.steps < 0, now.steps, now.steps + 1)
-    return now._replace(steps=steps, rr=rr, beta=jnp.where(now.steps > 0, rr / now.rr, 0))
-
-
-def _after_scaling(scalars: Scalars, now: KrylovScalars, found: tuple[Array, ...]) -> KrylovScalars:
+def _after_scaling(
+    scalars: Scalars, now: Scaling, cg: CGScalars, found: tuple[Array, ...]
+) -> Scaling:
     closing, left, size, top, xx, weighted = found
     size, share, unit = size / top, weighted / xx, scalars.line.unit
     typical = size * jnp.where(share > 0, share, 1)
-    new = now._replace(
-        typical=typical,
+    new = Scaling(
         probes=now.probes + 1,
-        steps=jnp.where(closing & (left <= 0), 0, now.steps),
         sweeps_left=jnp.where(closing, left - 1, now.sweeps_left),
+        is_settled=closing & (left <= 0),
         size=size,
+        typical=typical,
         level=noise.at_minimum(scalars, typical * xx * unit) / unit,
         xx=xx,
-        gg=now.rr,  # CG begins only after a sweep that changed nothing
+        gg=cg.rz,  # CG begins only after a sweep that changed nothing
     )
-    return vectors.select(now.steps < 0, new, now)
+    return vectors.select(now.is_settled, now, new)
 
 
 def _random(x: Vector, diagonal: list[Array], draw: Array) -> Vector:

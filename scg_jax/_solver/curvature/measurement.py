@@ -67,21 +67,21 @@ class Measurement(abc.ABC, Generic[Data]):
         """`counted` is the tally with the cost of this product."""
         data = self.absorb(so_far.data, so_far.tally.open().answers, product)
 
-        def count(scalars: Scalars, tally: Tally, progress: Any) -> Tally:
-            active = tally.active & self.is_unfinished(scalars, tally.answers + 1, progress)
+        def count(scalars: Scalars, tally: Tally, *progress: Any) -> Tally:
+            active = tally.active & self.is_unfinished(scalars, tally.answers + 1, *progress)
             active &= criteria.can_measure(scalars, self.settings, tally.njev)
             return tally._replace(
                 active=active & ~tally.needs_differences, answers=tally.answers + 1
             )
 
-        return Measured(data, self.packed.scalars.derive(count, counted, self.progress(data)))
+        return Measured(data, self.packed.scalars.derive(count, counted, *self.progress(data)))
 
     def differences(self, so_far: Measured, central: bool) -> Differences:
         return Differences(self.packed, self.settings, self.question(so_far.data), central)
 
-    def progress(self, data: Data) -> Any:
-        """The packed scalars that `is_unfinished` needs."""
-        return None
+    def progress(self, data: Data) -> tuple[Packed[Any], ...]:
+        """The scalars that `is_unfinished` needs."""
+        return ()
 
     @abc.abstractmethod
     def blank(self) -> Data: ...
@@ -98,7 +98,7 @@ class Measurement(abc.ABC, Generic[Data]):
     def absorb(self, data: Data, answers: Array, product: Vector) -> Data: ...
 
     @abc.abstractmethod
-    def is_unfinished(self, scalars: Scalars, answers: Array, progress: Any) -> Array: ...
+    def is_unfinished(self, scalars: Scalars, answers: Array, *progress: Any) -> Array: ...
 
     @abc.abstractmethod
     def model(self, measured: Measured) -> QuadraticModel: ...
