@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from scg_jax._api.slices import gradient_at, is_slow_to_compile
+from scg_jax._api.slice_stages import gradient_of, is_slow_to_compile
 from scg_jax._core import flattening
 from scg_jax._core.placement import home_of
 from scg_jax._core.precision import Precision
@@ -65,10 +65,8 @@ class HostInverse:
     def _gradients(self, points: np.ndarray) -> np.ndarray:
         if not is_slow_to_compile(self._task):
             return self._run(_gradients, points)
-        dtype = self._precision.dtype
-        jacs = (
-            gradient_at(self._task, _unflatten(x, self._like)) for x in self._placed(list(points))
-        )
+        dtype, gradient = self._precision.dtype, gradient_of(self._task)
+        jacs = (gradient(_unflatten(x, self._like)) for x in self._placed(list(points)))
         return np.stack(jax.device_get([_flatten(jac, dtype) for jac in jacs]))
 
     def _flat_solution(self, state: State) -> FlatMinimum:

@@ -26,6 +26,7 @@ from scg_jax._solver.curvature.measurement import Asking, Measured, ask_for_grad
 from scg_jax._solver.examination import Kind
 from scg_jax._solver.iterate import PackedIterate
 from scg_jax._task.state import ResultStructure, State, with_contents
+from scg_jax._task.supervisor import Pace
 from scg_jax._task.task import Task
 
 FEW_ENTRIES = 2048  # in the solver's largest array, so that rare work on it takes no time
@@ -58,6 +59,7 @@ class SlicePrograms:
         self._numbered: Task = static_tree.fill(range(len(arrays)))
         self._parts: dict[Any, Part] = {}
         self.is_new, self.examined = True, set[Kind]()  # what has been compiled
+        self.pace = Pace()
         task: Task = static_tree.fill(arrays)
         self.kinds, self._levels = examination.kinds_for(task.settings()), _levels_for(task)
         self.prepare = self._find(_prepare, (), _start_of(self._numbered), donated=0)
@@ -76,7 +78,7 @@ class SlicePrograms:
 
     def ask(self, kind: Kind, last: Asking | None, jac: Vector | None) -> Part:
         holes = jax.tree.map(lambda _: _HOLE, (last, jac))
-        return self._part(_ask, (kind, last is None), holes, has_objective=False, uses_up=False)
+        return self._part(_ask, (kind,), holes, has_objective=False, uses_up=False)
 
     def conclude(self, kind: Kind, measured: list[Any], structure: Structure) -> Part:
         return self._part(_conclude, (kind, structure), ([_HOLE] * len(measured),), False)
@@ -92,7 +94,8 @@ class SlicePrograms:
         has_objective: bool = True,
         uses_up: bool = True,
     ) -> Part:
-        if (stage, options) not in self._parts:
+        key = stage, options, len(jax.tree.leaves(others))
+        if key not in self._parts:
             task = dataclasses.replace(self._numbered, start=[])
             if stage is not _iterate:
                 task = dataclasses.replace(task, structure=_NO_CONSTANTS)
@@ -101,10 +104,8 @@ class SlicePrograms:
                 task = task.without("objective")
             point = self._structure.treedef.unflatten([_HOLE] * len(self.shapes))
             donated = len(self.shapes) * uses_up
-            self._parts[stage, options] = self._find(
-                stage, (point, *others, *options), task, donated
-            )
-        return self._parts[stage, options]
+            self._parts[key] = self._find(stage, (point, *others, *options), task, donated)
+        return self._parts[key]
 
     def _find(self, stage: Callable[..., Any], inputs: Any, numbered: Task, donated: int) -> Part:
         task = jax.tree.map(lambda _: _HOLE, numbered)
@@ -154,7 +155,7 @@ def _prepare(task: Task) -> tuple[list[Array], Structure]:
 
 def _iterate(point: PackedIterate, pause_at: Array, task: Task) -> tuple[list[Array], Array]:
     """Also returns all that the host must know: the status, nit, what is due and of which kind."""
-    settings = dataclasses.replace(task.settings(), pause_at=pause_at)
+    settings = dataclasses.replace(task, pause_at=pause_at).settings()
     point = loop.run(point, task.objective, settings, reviews=False)
     scalars = point.scalars.open()
     kind = examination.kind_due(scalars, settings)
@@ -171,7 +172,7 @@ def _measure(point: PackedIterate, kind: Kind, falls_back: bool, task: Task) -> 
     return *flattened(measured), measured.tally.open().needs_differences
 
 
-def _ask(point: PackedIterate, last: Any, jac: Any, kind: Kind, _: bool, task: Task) -> Asking:
+def _ask(point: PackedIterate, last: Any, jac: Any, kind: Kind, task: Task) -> Asking:
     return ask_for_gradient(kind(point.evaluated(), task.settings()), task.plan.dense, last, jac)
 
 

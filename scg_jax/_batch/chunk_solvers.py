@@ -4,7 +4,6 @@ They are compiled in the caller's thread, and so under its JAX settings.
 """
 
 import dataclasses
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,9 +19,10 @@ from scg_jax._batch.vmap_rule import UnpaddedRows
 from scg_jax._core.programs import compile_ahead
 from scg_jax._core.static_tree import split
 from scg_jax._core.status import Status
+from scg_jax._solver.iterate import NEVER
 from scg_jax._task.result import Result
 from scg_jax._task.state import State, contents_of, with_contents, without_large_factor
-from scg_jax._task.supervisor import Supervisor
+from scg_jax._task.supervisor import Pace, Supervisor
 
 
 def chunk_solver_for(
@@ -86,7 +86,7 @@ class SlicedChunks:
             _advance_rows, example.state, blank, share, np.int32(0), template
         )
         self.output_kinds = _for_results(self._advance.out_info)
-        self._rate = 0.0  # iterations of single rows in a second
+        self._pace = Pace()
 
     def unstarted(self, rows: Rows) -> Iterator[tuple[slice, Rows]]:
         """The results that stand for rows until their turn comes."""
@@ -99,15 +99,16 @@ class SlicedChunks:
     def solve(self, rows: Rows) -> Iterator[Rows]:
         count, inputs = len(rows[0]), self._padding.inputs(rows)
         result = self._prepare(*inputs, *self._shared)
-        running = count
-        while running:
-            nit, began = np.asarray(result.nit)[:count], time.perf_counter()
-            length = np.int32(self._supervisor.slice_length(self._rate / running))
-            states = jax.tree.leaves(result.state)
-            result = self._advance(*states, *inputs, np.int32(count), length, *self._shared)
-            running = int(np.sum(np.asarray(result.status)[:count] == Status.RUNNING))
-            done = np.sum(np.asarray(result.nit)[:count] - nit)
-            self._rate = done / (time.perf_counter() - began)
+
+        def advance(length: int) -> tuple[int, int]:
+            nonlocal result
+            before, states = np.asarray(result.nit)[:count], jax.tree.leaves(result.state)
+            counts = np.int32(count), np.int32(length)
+            result = self._advance(*states, *inputs, *counts, *self._shared)
+            running = np.asarray(result.status)[:count] == Status.RUNNING
+            return np.sum(np.asarray(result.nit)[:count] - before), int(running.sum())
+
+        for _ in self._supervisor.slices(advance, self._pace, count):
             yield _to_host(_for_results(result), count)
 
 
@@ -135,9 +136,11 @@ def _advance_rows(
     def advance(state: State, row: list[Array]) -> Result:
         # A step multiplies the old gradient by 0 even at a start, so that may not be NaN.
         jac = [jnp.where(state.nfev > 0, leaf, 0) for leaf in contents_of(state).jac]
-        task = dataclasses.replace(
-            template.task_for(row), start=with_contents(state, jac=jac), slice_length=length
+        start, pause_at = (
+            with_contents(state, jac=jac),
+            state.nit + jnp.minimum(length, NEVER - state.nit),
         )
+        task = dataclasses.replace(template.task_for(row), start=start, pause_at=pause_at)
         return solve_programs.solve(task, template.schedule, share)
 
     return jax.vmap(advance)(states, columns)

@@ -10,7 +10,7 @@ from jax import Array
 from scg_jax._batch.template import BatchTemplate, map_tasks
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import select
-from scg_jax._solver.stopping.verdict import recheck
+from scg_jax._solver.recheck import recheck
 from scg_jax._task.state import State, contents_of, is_loaded, to_iterate
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import CallContext
@@ -34,7 +34,7 @@ def _checked_fields(state: State) -> tuple[Any, ...]:
 
 
 def _recheck_rows(columns: list[Array], template: BatchTemplate) -> Any:
-    at_once = template.task.objective.evaluations_at_once()
+    at_once = template.example(columns).examinations_at_once
     return map_tasks(_recheck_row, columns, template, at_once)
 
 

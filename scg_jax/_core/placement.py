@@ -4,6 +4,7 @@ import contextlib
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def is_cpu(device: Any) -> bool:
@@ -36,6 +37,12 @@ def may_be_sharded(array: Any) -> bool:
 def on_mesh_of(sharding: Any) -> Any:
     """Unless an Explicit mesh is set, new zeros have no sharding."""
     return jax.set_mesh(sharding.mesh) if _is_explicit(sharding) else contextlib.nullcontext()
+
+
+def to_host(array: jax.Array) -> Any:
+    """As Python numbers, whatever a transfer guard says."""
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(array).tolist()
 
 
 def _arrays_in(inputs: Any) -> list[jax.Array]:

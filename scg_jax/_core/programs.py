@@ -18,8 +18,7 @@ from scg_jax._core.static_tree import StaticTree, split
 @dataclasses.dataclass
 class Program:
     run: Any  # takes the arrays among the inputs
-    compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)
-    iterations_per_second: float = 0.0  # when it last ran a slice of a solve
+    _compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)
     _compiling: Any = None
 
     def compile_in_background(self, *arrays: Any) -> None:
@@ -28,6 +27,13 @@ class Program:
         lowered, threads = self.run.lower(*arrays), concurrent.futures.ThreadPoolExecutor(1)
         self._compiling = threads.submit(lowered.compile)
         threads.shutdown(wait=False)
+
+    def compiled(self, *arrays: Any) -> Any:
+        """The executable that `run` would use for these arrays."""
+        self.wait()
+        # JAX caches the executable, but the first call through each new wrapper is slow.
+        compiled = self.run.lower(*arrays).compile()
+        return self._compiled.setdefault(compiled.runtime_executable(), compiled)
 
     def wait(self) -> None:
         """An error is left for `run` to meet again."""
@@ -68,9 +74,7 @@ def call_compiled(stage: Callable[..., Any], *inputs: Any, owners: Iterable[Any]
 def compile_ahead(stage: Callable[..., Any], *inputs: Any) -> tuple[Any, list[Any]]:
     """The executable that `call_compiled` would run, and the arrays that it would give it."""
     program, arrays = find_program(stage, inputs)
-    # JAX caches the executable, but the first call through each new wrapper is slow.
-    compiled = program.run.lower(*arrays).compile()
-    return program.compiled.setdefault(compiled.runtime_executable(), compiled), arrays
+    return program.compiled(*arrays), arrays
 
 
 def _jit(

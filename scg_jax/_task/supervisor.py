@@ -1,6 +1,7 @@
 """Keeps the time for a solve that the host runs in slices, and its checkpoint up to date."""
 
 import contextlib
+import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -11,6 +12,13 @@ from scg_jax._task.result import Result
 # millions of variables costs a CPU about as much as an iteration.
 SLICE_SECONDS = 1.0
 CHECKPOINT_SECONDS = 55.0  # which leaves a few of the minute for the writing
+
+
+@dataclasses.dataclass
+class Pace:
+    """That of the last slice, in iterations of single solves."""
+
+    per_second: float = 0.0
 
 
 class Supervisor:
@@ -27,6 +35,20 @@ class Supervisor:
     @property
     def is_out_of_time(self) -> bool:
         return time.monotonic() >= self._deadline
+
+    def slices(
+        self, advance: Callable[[int], tuple[int, int]], pace: Pace, running: int = 1
+    ) -> Iterator[int]:
+        """Runs solves to their end, and after each slice yields how many go on.
+
+        `advance(length)` gives each that many iterations at most. It returns how many they took in
+        all, and how many solves are still running.
+        """
+        while running:
+            length, began = self.slice_length(pace.per_second / running), time.perf_counter()
+            taken, running = advance(length)
+            pace.per_second = taken / (time.perf_counter() - began)
+            yield running
 
     def slice_length(self, iterations_per_second: float) -> int:
         """At most half of the time that is left, as the iterations may slow down."""

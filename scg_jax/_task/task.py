@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._core import shards
+from scg_jax._core import flattening, shards
 from scg_jax._core.static_tree import describe
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
@@ -18,7 +18,7 @@ from scg_jax._solver import loop, report, starting
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import CurvaturePlan
 from scg_jax._solver.direction.choice import direction_update_for
-from scg_jax._solver.iterate import NEVER, PackedIterate
+from scg_jax._solver.iterate import PackedIterate
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
 from scg_jax._task.implicit_options import Implicit
@@ -60,7 +60,7 @@ class Task:
     history: bool | str = dataclasses.field(metadata=_STATIC)
     history_length: int | None = dataclasses.field(metadata=_STATIC)
     derivative: Implicit = dataclasses.field(metadata=_STATIC)
-    slice_length: Any = None  # if set, take up `start` just as it is, for this many iterations
+    pause_at: Any = None  # if set, take up `start` just as it is, until this iteration
 
     @property
     def definition(self) -> dict[str, Any]:
@@ -70,6 +70,12 @@ class Task:
     @property
     def variables(self) -> Vector:
         return contents_of(self.start).x if isinstance(self.start, State) else self.start
+
+    @property
+    def examinations_at_once(self) -> int:
+        """How many solves of a batch there is room to examine together."""
+        n = flattening.size(self.variables)
+        return self.objective.evaluations_at_once(8 * n * (12 + 6 * n * self.plan.dense))
 
     def without(self, *fields: str) -> "Task":
         """For a program that does not read these, so that tasks which differ in them share it."""
@@ -91,9 +97,6 @@ class Task:
         )
         method = self.method if self.rule is None else with_rule(self.method, self.rule)
         direction_update = direction_update_for(method, self.preconditioner)
-        pause_at = None
-        if isinstance(self.start, State) and self.slice_length is not None:
-            pause_at = self.start.nit + jnp.minimum(self.slice_length, NEVER - self.start.nit)
         return Settings(
             method,
             self.limits,
@@ -103,7 +106,7 @@ class Task:
             stop,
             tuple(observers),
             bool(observers or ask or self.history),
-            pause_at,
+            self.pause_at,
         )
 
     def first_iterate(self, reopen: bool = True) -> PackedIterate:
@@ -111,7 +114,7 @@ class Task:
         if not isinstance(self.start, State):
             fun, *aux = self.output_shapes
             point = starting.start(self.start, Evaluation(fun, self.start, aux), settings)
-        elif self.slice_length is not None:
+        elif self.pause_at is not None:
             return PackedIterate.of(to_iterate(self.start))
         elif is_loaded(self.start):
             point = starting.restart(to_iterate(self.start), settings)

@@ -197,6 +197,20 @@ def test_a_loaded_success_does_not_stand_at_what_is_now_a_maximum(tmp_path):
     assert solve(state, 1.0).success.all() and not solve(state, -1.0).success.any()
 
 
+@pytest.mark.slow
+def test_a_saddle_that_met_a_gtol_is_no_success_without_one(tmp_path):
+    def fun(x):  # it curves up along each axis and along the diagonal
+        return jnp.sum(x**2) + 3 * x[0] * x[1] + jnp.sum(x**4)
+
+    batch = multistart(fun, np.array([[0.0, 0], [1, -1]]), gtol=1e-12)
+    assert batch.success.all() and batch.fun[0] == 0
+    save(tmp_path / "batch.npz", batch)
+    resumed = multistart(fun, load(tmp_path / "batch.npz").state)
+    assert resumed.success.all()
+    assert_allclose(resumed.fun, -1 / 8)
+    assert_same_fields(resumed[1], batch[1])
+
+
 def test_like_may_hold_shapes_in_place_of_arrays():
     assert load(FORMAT_1, jax.eval_shape(lambda: LINE_START)).x["line"].slope == pytest.approx(1.5)
 

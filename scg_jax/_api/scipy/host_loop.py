@@ -23,7 +23,13 @@ from scg_jax._methods.traced_rule import with_rule
 from scg_jax._solver import examination, starting
 from scg_jax._solver import lane as lanes
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.curvature.measurement import Asking, Measured, Measurement, ask_for_gradient
+from scg_jax._solver.curvature.measurement import (
+    Asking,
+    Measured,
+    Measurement,
+    ask_for_gradient,
+    take_gradients,
+)
 from scg_jax._solver.curvature.plan import plan_for
 from scg_jax._solver.direction.choice import direction_update_for
 from scg_jax._solver.iterate import Due, PackedIterate
@@ -84,12 +90,10 @@ def solve(
 def _measure(objective: HostObjective, run: Callable[..., Any], lane: Lane) -> Measured:
     """By forward differences, which take half of the gradients that central ones do."""
     jac_error = objective.jac_error  # that at the iterate, which the result is judged by
-    asking = run(_ask_for_gradient, lane, None, None)
-    while asking.active:
-        jac = objective.value_and_jac(np.array(asking.x[0]))[1]
-        asking = run(_ask_for_gradient, lane, asking, [jac])
+    ask = functools.partial(run, _ask_for_gradient, lane)
+    measured = take_gradients(ask, lambda x: [objective.value_and_jac(np.array(x[0]))[1]])  # type: ignore[list-item]
     objective.jac_error = jac_error
-    return asking.measured
+    return measured
 
 
 class _Question(NamedTuple):

@@ -1,11 +1,12 @@
 """A measurement of the Hessian at a point, which asks for one product after another.
 
 `Measurement` holds no objective, so any driver can answer it. `take_products` does so within the
-program, by autodiff or else by differences. With `ask_for_gradient` the host does, by differences.
+program, by autodiff or else by differences. With `take_gradients` the host does, by differences.
 """
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array
 
 from scg_jax._core import shards
 from scg_jax._core.packing import Packed
+from scg_jax._core.placement import to_host
 from scg_jax._core.vectors import Vector, select
 from scg_jax._inputs.objective import Evaluator, uphill
 from scg_jax._solver.curvature.differences import Difference, Differences
@@ -134,6 +136,14 @@ def ask_for_gradient(
         measured, difference = select(progress.active, (measured, difference), following)
     x = measurement.differences(measured, central).next_point(difference)
     return Asking(measured, difference, x, difference.progress.open().active)
+
+
+def take_gradients(ask: Callable[..., Asking], jac: Callable[[Vector], Vector]) -> Measured:
+    """On the host. `ask(last, jac)` is a compiled `ask_for_gradient`."""
+    asking = ask(None, None)
+    while to_host(asking.active):
+        asking = ask(asking, jac(asking.x))
+    return asking.measured
 
 
 def take_products(

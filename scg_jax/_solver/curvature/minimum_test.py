@@ -8,12 +8,7 @@ from jax import Array
 from scg_jax._core import vectors
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Largest, Product, Total, Vector
-from scg_jax._solver.curvature.model import (
-    MAX_ESCAPES,
-    SLOPE_ROUNDINGS,
-    ModelScalars,
-    QuadraticModel,
-)
+from scg_jax._solver.curvature.model import MAX_ESCAPES, ModelScalars, QuadraticModel
 from scg_jax._solver.iterate import Due, ExaminationRecord, Iterate, Scalars, first_true
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
@@ -123,11 +118,8 @@ def _track_progress(
     level: Array,
 ) -> ExaminationRecord:
     before, fun = scalars.examination, scalars.fun.astype(scalars.precision.dtype)
-    gain, hidden, drop = (
-        model.gain * scalars.line.unit,
-        _hidden_gain(scalars, model),
-        _drop(scalars),
-    )
+    gain, hidden = model.gain * scalars.line.unit, _hidden_gain(scalars, model)
+    drop = _drop(scalars)
     progress = has_fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
     progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
     counts = stalled & ~model.escaping & in_budget
@@ -149,10 +141,8 @@ def _is_gradient_noise(scalars: Scalars, gain: Array, shs: Array, xhx: Array) ->
 
     The gradient still shows the way when f has long since become too coarse to.
     """
-    precision = scalars.precision
-    terms = jnp.sqrt(jnp.abs(scalars.fun).astype(precision.dtype)) * jnp.sqrt(shs)
-    rounding = 4 * noise.least_gain(scalars, xhx) + SLOPE_ROUNDINGS / 2 * precision.eps * terms
-    return gain <= rounding + precision.tiny
+    rounding = 4 * noise.least_gain(scalars, xhx) + noise.in_slope(scalars, shs) / 2
+    return gain <= rounding + scalars.precision.tiny
 
 
 def _is_gain_slight(scalars: Scalars, gain: Array) -> Array:

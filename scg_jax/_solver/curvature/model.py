@@ -15,7 +15,6 @@ from scg_jax._solver.stopping import noise
 CLEAR = 16  # roundings, beyond which a curvature is real
 FIRM = 1000  # and beyond which it does not depend on how x is rounded
 FLATTEST = 0.01  # roundings: what a smaller one is taken for, in the worst case
-SLOPE_ROUNDINGS = 16
 MAX_ESCAPES = 2  # a way off a saddle that has led nowhere this often was only rounding
 
 
@@ -49,10 +48,8 @@ def least_believed(scalars: Scalars) -> Array:
 
 
 def excess_slope(slope: Array, scale: Array, scalars: Scalars) -> Array:
-    """What rounding does not explain of a slope, whose terms are about sqrt(scale f) in size."""
-    value = jnp.abs(scalars.fun).astype(slope.dtype) / scalars.line.unit
-    rounding = SLOPE_ROUNDINGS * scalars.precision.eps * jnp.sqrt(scale) * jnp.sqrt(value)
-    return jnp.maximum(jnp.abs(slope) - rounding, 0)
+    """What rounding does not explain of a slope."""
+    return jnp.maximum(jnp.abs(slope) - noise.in_slope(scalars, scale, scalars.line.unit), 0)
 
 
 def worst_gain(slope: Array, scale: Array, scalars: Scalars) -> Array:

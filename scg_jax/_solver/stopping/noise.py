@@ -7,6 +7,7 @@ from scg_jax._solver.iterate import Scalars
 
 ROUNDINGS = 200  # the rounding errors allowed for in one value of f
 X_ROUNDINGS = 4  # and in one entry of x
+SLOPE_ROUNDINGS = 16  # and in a slope
 STEP_ROUNDINGS = 256  # a step or a gradient of no more is too coarse to matter, or to model
 JUMP_ALLOWANCE = 32  # one jump is a small sample of the noise
 
@@ -40,10 +41,15 @@ def least_gain(scalars: Scalars, xhx: Array) -> Array:
     return X_ROUNDINGS * scalars.precision.eps**2 * xhx
 
 
+def in_slope(scalars: Scalars, shs: Array, unit: Array | float = 1.0) -> Array:
+    """The noise in g's, whose terms are about the root of f times the sum of H_ii s_i^2."""
+    size = jnp.abs(scalars.fun).astype(shs.dtype) / unit
+    return SLOPE_ROUNDINGS * scalars.precision.eps * jnp.sqrt(shs) * jnp.sqrt(size)
+
+
 def from_xhx(scalars: Scalars, xhx: Array) -> Array:
     """The noise in f near a minimum. A sum of squares rounds its residuals, hence the root of f."""
-    size = jnp.abs(scalars.fun).astype(xhx.dtype)
-    return least_gain(scalars, xhx) + scalars.precision.eps * jnp.sqrt(size) * jnp.sqrt(xhx)
+    return least_gain(scalars, xhx) + in_slope(scalars, xhx) / SLOPE_ROUNDINGS
 
 
 def at_minimum(scalars: Scalars, xhx: Array) -> Array:
@@ -53,18 +59,10 @@ def at_minimum(scalars: Scalars, xhx: Array) -> Array:
     return jnp.maximum(assumed, scalars.monitor.measured_noise / 8) + precision.tiny / precision.eps
 
 
-def in_slope_along_x(scalars: Scalars, xhx: Array, sensitivity: Array) -> Array:
-    """The noise in the sum of |g x|, which is `sensitivity`. It shows changes too slight for f."""
-    size, precision = jnp.abs(scalars.fun).astype(xhx.dtype), scalars.precision
-    terms = xhx + jnp.sqrt(size) * jnp.sqrt(xhx) + sensitivity
-    return precision.roundings(ROUNDINGS) * terms + precision.tiny / precision.eps
-
-
 def has_vanished(scalars: Scalars, earlier: Array) -> Array:
     """Whether f has all but reached 0, beside an earlier value."""
-    return jnp.abs(scalars.fun).astype(earlier.dtype) < scalars.precision.eps**1.5 * jnp.abs(
-        earlier
-    )
+    size = jnp.abs(scalars.fun).astype(earlier.dtype)
+    return size < scalars.precision.eps**1.5 * jnp.abs(earlier)
 
 
 def from_jump(jump: Array, scalars: Scalars) -> Array:

@@ -1,5 +1,7 @@
 """Whether the way that a saved solve ended still stands under this call's objective and options."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -9,9 +11,13 @@ from scg_jax._core import vectors
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, Evaluator
-from scg_jax._solver.iterate import Iterate
+from scg_jax._solver.curvature import learning
+from scg_jax._solver.examination import examine
+from scg_jax._solver.iterate import Due, Iterate, PackedIterate, first_true
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, noise
+
+MARGIN = 16  # times the noise in a slope, as a false alarm costs a solve
 
 
 def recheck(
@@ -19,8 +25,7 @@ def recheck(
 ) -> tuple[Array, Vector, Evaluation]:
     """Whether it stands; x within the bounds; and the evaluation there.
 
-    A second evaluation, a short step downhill, shows the size of rounding errors. A false alarm
-    costs only a short solve from x.
+    A second evaluation, a short step downhill, shows the size of rounding errors.
     """
     scalars, dtype = saved.scalars, saved.scalars.precision.dtype
 
@@ -31,29 +36,44 @@ def recheck(
     fun, gradient, aux = here = objective.evaluate(x, scalars.line.unit)
     near = settings.region.project(_downhill(x, gradient, share))
     there = objective.evaluate(near, scalars.line.unit)
-    s, y = optax.tree.sub(near, x), optax.tree.sub(there.gradient, gradient)
-    y = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in y]
+    y = [
+        jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in optax.tree.sub(there.gradient, gradient)
+    ]
 
     xhx, sensitivity = dot_of_sizes(x, y) / share, dot_of_sizes(x, gradient)
     level = noise.at_minimum(scalars, xhx) + noise.from_rounding_x(scalars, sensitivity)
-    slope_level = noise.in_slope_along_x(scalars, xhx, sensitivity)
     slope_change = dot_of_sizes(x, optax.tree.sub(gradient, saved.gradient))
     is_same = (fun == scalars.fun) | (jnp.abs(noise.change_to(fun, scalars)) <= level)
-    is_same &= slope_change <= slope_level
+    terms = scalars.precision.roundings(noise.ROUNDINGS) * (xhx + sensitivity)
+    is_same &= slope_change <= terms + MARGIN * noise.in_slope(scalars, xhx)
     for old, new, nearby in zip(saved.aux, aux, there.aux, strict=True):
         is_same &= _agrees(old, new, nearby, share)
     if not settings.termination.tests_curvature:
         largest = criteria.optimality(saved._replace(gradient=gradient), settings)
         is_minimum = criteria.is_converged(scalars, settings, largest)
-    else:  # no line promises more than the Newton step did, whose gain was within the noise
-        gain = dot_of_sizes(s, gradient) ** 2 / (2 * dot_of_sizes(s, y))
-        is_minimum = ~(gain > level) | noise.has_vanished(scalars, jnp.ones((), dtype))
-        is_minimum &= vectors.dot(s, y, dtype) >= -share * slope_level - level
+    else:
+        is_minimum = _passes_again(saved._replace(x=x, gradient=gradient), objective, settings)
 
     is_finite = jnp.isfinite(fun) & jnp.isfinite(vectors.max_abs(x + gradient, dtype))
     is_outside = vectors.max_abs(optax.tree.sub(x, saved.x), dtype) > 0
     stands = is_same & (is_minimum | (scalars.status != Status.CONVERGED))
     return jnp.where(scalars.status == Status.NONFINITE, ~is_finite, stands) & ~is_outside, x, here
+
+
+def _passes_again(point: Iterate, objective: Evaluator, settings: Settings) -> Array:
+    """The test of a minimum, in which a saved success counts as a first pass."""
+    settings = dataclasses.replace(settings, limits=settings.limits._replace(maxfev=None))
+    point = learning.prepare(point, settings.direction_update, settings.plan)
+    scalars = point.scalars
+    fun = scalars.fun.astype(scalars.precision.dtype)
+    scalars = dataclasses.replace(
+        scalars,
+        due=first_true([(scalars.status == Status.CONVERGED, Due.STALLED)], Due.NOTHING),
+        monitor=scalars.monitor._replace(start_fun=fun),
+        examination=scalars.examination._replace(fun=fun, passed=jnp.isfinite(fun)),
+    )
+    examined = examine(PackedIterate.of(point._replace(scalars=scalars)), objective, settings)
+    return examined.scalars.open().examination.passed
 
 
 def _agrees(old: Array, new: Array, nearby: Array, share: float) -> Array:
