@@ -17,7 +17,7 @@ from jax import Array
 from scg_jax._core import flattening
 from scg_jax._core.cache import Cache
 from scg_jax._core.placement import is_cpu
-from scg_jax._core.programs import Program, find_program
+from scg_jax._core.programs import CompilerOptions, Program, find_program
 from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._core.vectors import Vector
 from scg_jax._solver import examination, loop
@@ -31,6 +31,7 @@ from scg_jax._task.task import Task
 
 FEW_ENTRIES = 2048  # in the solver's largest array, so that rare work on it takes no time
 
+_LEVEL = "xla_backend_optimization_level"
 _NO_CONSTANTS = ResultStructure([])
 _ITERATION_ONLY = ("stop", "rule", "callback")  # functions of the user's, as fields of a task
 
@@ -61,7 +62,7 @@ class SlicePrograms:
         self.is_new, self.examined = True, set[Kind]()  # what has been compiled
         self.pace = Pace()
         task: Task = static_tree.fill(arrays)
-        self.kinds, self._levels = examination.kinds_for(task.settings()), _levels_for(task)
+        self.kinds, self._options = examination.kinds_for(task.settings()), _options_for(task)
         self.prepare = self._find(_prepare, (), _start_of(self._numbered), donated=0)
         self.prepare.program.compile_in_background(*[arrays[at] for at in self.prepare.data_at])
         shapes = self.prepare.program.run.eval_shape(*[arrays[at] for at in self.prepare.data_at])
@@ -109,8 +110,8 @@ class SlicePrograms:
 
     def _find(self, stage: Callable[..., Any], inputs: Any, numbered: Task, donated: int) -> Part:
         task = jax.tree.map(lambda _: _HOLE, numbered)
-        level = self._levels[stage not in (_iterate, _measure)]
-        program = find_program(stage, (*inputs, task), donated=donated, level=level)[0]
+        options = self._options[stage not in (_iterate, _measure)]
+        program = find_program(stage, (*inputs, task), donated=donated, options=options)[0]
         return Part(program, jax.tree.leaves(numbered))
 
 
@@ -124,16 +125,21 @@ def programs_for(task: Task) -> tuple[SlicePrograms, list[Any]]:
     return _known.get(static_tree, lambda: SlicePrograms(static_tree, arrays)), arrays
 
 
-def _levels_for(task: Task) -> tuple[int | None, int | None]:
-    """How hard LLVM is to optimise the programs with the objective, and the others.
+def _options_for(task: Task) -> tuple[CompilerOptions, CompilerOptions]:
+    """Those for the programs with the objective, and for the others.
 
-    Level 1 runs as fast as the default, but may sum in another order. Level 0 runs a third as fast.
+    LLVM's level 1 runs as fast as the default, but may sum in another order. Level 0 runs a third
+    as fast.
     """
     if not is_cpu(None) or jax.config.read("jax_disable_most_optimizations"):
-        return None, None
-    entries = flattening.size(task.variables) ** (1 + task.plan.dense)
-    level = None if task.method.traits.keeps_rounding else 1
-    return level, 0 if entries <= FEW_ENTRIES else level
+        return (), ()
+    usual: CompilerOptions = () if task.method.traits.keeps_rounding else ((_LEVEL, 1),)
+    is_small = flattening.size(task.variables) ** (1 + task.plan.dense) <= FEW_ENTRIES
+    others, summary = ((_LEVEL, 0),) if is_small else usual, task.objective.function.summary
+    if usual and summary.has_while_loop and max(summary.matrix_sizes, default=0) <= FEW_ENTRIES:
+        # Lifting each number of an ODE solver out through every loop doubles the time to compile.
+        usual += (("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),)
+    return usual, others
 
 
 def _start_of(task: Task) -> Task:

@@ -14,6 +14,8 @@ import jax
 from scg_jax._core.cache import Cache
 from scg_jax._core.static_tree import StaticTree, split
 
+CompilerOptions = tuple[tuple[str, Any], ...]
+
 
 @dataclasses.dataclass
 class Program:
@@ -50,20 +52,20 @@ def find_program(
     inputs: Any,
     owners: Iterable[Any] = (),
     donated: int = 0,
-    level: int | None = None,
+    options: CompilerOptions = (),
 ) -> tuple[Program, list[Any]]:
     """The program for `stage(*inputs)`, and its arrays, of which it uses up the first `donated`.
 
     There is one for each set of leaves that are not arrays. One that has to hold code of the
-    user's is dropped when any of its `owners` dies. `level` is LLVM's, for a program that is
-    called from the host alone.
+    user's is dropped when any of its `owners` dies. Only a program that is called from the
+    host alone can have `options`.
     """
     arrays, static_tree = split(inputs)
 
     def make() -> Program:
-        return Program(_jit(stage, static_tree, donated, level))
+        return Program(_jit(stage, static_tree, donated, options))
 
-    return _programs.get((stage, static_tree, level), make, owners), arrays
+    return _programs.get((stage, static_tree, options), make, owners), arrays
 
 
 def call_compiled(stage: Callable[..., Any], *inputs: Any, owners: Iterable[Any] = ()) -> Any:
@@ -78,11 +80,12 @@ def compile_ahead(stage: Callable[..., Any], *inputs: Any) -> tuple[Any, list[An
 
 
 def _jit(
-    stage: Callable[..., Any], static_tree: StaticTree, donated: int, level: int | None
+    stage: Callable[..., Any], static_tree: StaticTree, donated: int, options: CompilerOptions
 ) -> Callable[..., Any]:
     def run(*arrays: Any) -> Any:
         return stage(*static_tree.fill(arrays))
 
     run.__name__ = stage.__name__.strip("_")
-    options = None if level is None else {"xla_backend_optimization_level": level}
-    return jax.jit(run, donate_argnums=tuple(range(donated)), compiler_options=options)
+    return jax.jit(
+        run, donate_argnums=tuple(range(donated)), compiler_options=dict(options) or None
+    )
