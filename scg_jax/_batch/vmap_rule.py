@@ -13,6 +13,7 @@ from scg_jax._batch.progress import Reporter
 from scg_jax._batch.schedule import ACCELERATOR_PASSES, SERIAL, Schedule, choose
 from scg_jax._batch.task_batch import TaskBatch
 from scg_jax._core import shards
+from scg_jax._core.deferred import by_platform
 from scg_jax._task.result import Result
 from scg_jax._task.task import Task
 
@@ -69,7 +70,8 @@ def _drive(tasks: TaskBatch, schedule: Schedule, share: UnpaddedRows | None) -> 
     if tasks.is_sharded() and count is None and task.callback is None:
         return drivers.lockstep(tasks, reporter, ACCELERATOR_PASSES)
 
-    def drive(chosen: Schedule) -> Result:
+    def drive(chosen: Schedule, leaves: list[Array], count: Array | None) -> Result:
+        tasks = dataclasses.replace(bare, leaves=leaves)
         if chosen != SERIAL and chosen.lanes == tasks.size and count is None:
             return drivers.lockstep(tasks, reporter, chosen.passes)
         wanted = jnp.asarray(tasks.size if count is None else count, jnp.int32)
@@ -77,9 +79,10 @@ def _drive(tasks: TaskBatch, schedule: Schedule, share: UnpaddedRows | None) -> 
             return drivers.serial(tasks, wanted, reporter)
         return drivers.pool(tasks, wanted, reporter, chosen.lanes or 1, chosen.passes)
 
+    bare = dataclasses.replace(tasks, leaves=[])  # as `drive` may outlive the trace
     if schedule.on_cpu is not None:
-        return drive(choose(schedule, tasks, schedule.on_cpu))
+        return drive(choose(schedule, tasks, schedule.on_cpu), tasks.leaves, count)
     on_cpu, elsewhere = (choose(schedule, tasks, on_cpu) for on_cpu in (True, False))
     if on_cpu == elsewhere:
-        return drive(on_cpu)
-    return jax.lax.platform_dependent(cpu=partial(drive, on_cpu), default=partial(drive, elsewhere))
+        return drive(on_cpu, tasks.leaves, count)
+    return by_platform(partial(drive, on_cpu), partial(drive, elsewhere), tasks.leaves, count)

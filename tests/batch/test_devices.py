@@ -15,6 +15,7 @@ from helpers import LEAN, ROOT, rosen
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from scg_jax import SCG, minimize, multistart
+from scg_jax._batch import drivers
 
 TRAFFIC = re.compile(r" (all-gather|all-to-all|all-reduce|collective-permute)(?:-start)?\(")
 each_mesh = pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
@@ -127,6 +128,15 @@ def test_it_lowers_for_accelerators(name, float32):
         assert "callback" not in text
         assert "f64" not in text
         assert ("tensor<65536x10xf32>" in text) == (name == "multistart")  # the wide pool
+
+
+def test_a_cpu_does_not_trace_the_driver_for_accelerators(monkeypatch):
+    lockstep, calls = drivers.lockstep, []
+    monkeypatch.setattr(drivers, "lockstep", lambda *a: calls.append(None) or lockstep(*a))
+    traced = jax.jit(jax.vmap(lambda x0: minimize(rosen, x0, **LEAN).x)).trace(np.ones((9, 3)))
+    assert "f64" in traced.lower().as_text() and not calls
+    with jax.enable_x64(False):  # the setting of the trace holds
+        assert "f64" in traced.lower(lowering_platforms=("cuda",)).as_text() and len(calls) == 1
 
 
 def with_every_option(centre, x0):
