@@ -90,9 +90,8 @@ def solve_in_chunks(
         with lock:
             return to_result([column.copy() for column in results])
 
-    def work(
-        device: Any, _: CallContext = call
-    ) -> None:  # after Ctrl-C a chunk still needs its callbacks
+    def work(device: Any, _: CallContext = call) -> None:
+        """It holds the call, as after Ctrl-C a chunk still needs its callbacks."""
         rate = None
         while not supervisor.is_out_of_time and (taken := chunks.take(rate)) is not None:
             began, count = time.perf_counter(), taken.stop - taken.start

@@ -4,6 +4,7 @@ A small residual proves little of an ill-conditioned system, but the correction 
 the error itself. So the first answer is refined, with what the solve has learned.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import Array
 from scg_jax._core import shards, vectors
 from scg_jax._core.packing import Packed, derive, pack
 from scg_jax._core.precision import Precision
-from scg_jax._core.vectors import Operator, Vector
+from scg_jax._core.vectors import Largest, Operator, Product, Vector
 from scg_jax._implicit.learned import LearnedCurvature
 from scg_jax._solver.curvature import linear_cg
 from scg_jax._solver.curvature.linear_cg import CGScalars, LinearCG
@@ -56,9 +57,11 @@ class Run(NamedTuple):
         return self.least <= share * self.most
 
 
-class Findings(NamedTuple):
-    rounds: Array
-    goes_on: Array
+class Rounds(NamedTuple):
+    """Each takes the true residual, and solves for it. All but the first are refinements."""
+
+    number: Array
+    goes_on: Array  # whether this round has a run, and after that whether another round follows
     scale: Array  # max|H b|
     first: Run
     misfit: Array  # its true relative residual, which rounding can hold far above CG's own
@@ -72,64 +75,60 @@ class Findings(NamedTuple):
         return jnp.maximum(self.misfit, problem.precision.eps) * self.first.most / self.first.least
 
 
-def first_and_refined(problem: Problem, b: Vector, zero: Array) -> tuple[Vector, Vector, Findings]:
-    """A round takes the true residual, and solves for it. b's largest entry must be 1."""
-    known, dtype, rtol = problem.learned, problem.precision.dtype, problem.rtol
-    metric = Metric() if known is None else known.metric
-    # Where the Hessian is known to be regular, refinement does better from nothing.
-    skips_first = known is not None and not problem.best_effort and known.is_regular
+def first_and_refined(problem: Problem, b: Vector, zero: Array) -> tuple[Vector, Vector, Rounds]:
+    """b's largest entry must be 1. On an Explicit mesh, `zero` must be no constant."""
+    dtype = problem.precision.dtype
+    metric = Metric() if problem.learned is None else problem.learned.metric
 
-    def one_round(carry: tuple[Vector, Vector, Packed[Findings]]) -> Any:
-        first, x, packed = carry
-        is_first = packed.open().rounds == 0
+    def one_round(carry: tuple[Vector, Vector, Packed[Rounds]]) -> Any:
+        first, x, rounds = carry
+        is_first = rounds.open().number == 0
         product = problem.hessian(vectors.select(is_first, b, x))
         residual = vectors.select(is_first, b, optax.tree.sub(b, product))
         size, scale, rr, bb = vectors.together(
-            dtype,
-            *map(vectors.Largest, (residual, product)),
-            *(vectors.Product(v, v) for v in (residual, b)),
+            dtype, Largest(residual), Largest(product), Product(residual, residual), Product(b, b)
         )
-        packed = derive(before_run, packed, scale, jnp.sqrt(rr / bb))
+        rounds = derive(partial(_before_run, problem), rounds, scale, jnp.sqrt(rr / bb))
         scaled = vectors.scale(1 / jnp.where(size > 0, size, 1), residual)
-        step, run = _solve(problem, scaled, is_first, packed.open().goes_on, zero)
+        step, run = _solve(problem, scaled, is_first, rounds.open().goes_on, zero)
         step = vectors.scale(size, step)
-        first, moved = vectors.select(is_first, step, first), optax.tree.add(x, step)
-        lengths = vectors.together(
-            dtype, *(vectors.Largest(metric.over_root(v)) for v in (step, moved))
-        )
+        moved = optax.tree.add(x, step)
+        lengths = vectors.together(dtype, *(Largest(metric.over_root(v)) for v in (step, moved)))
+        rounds = derive(partial(_after_run, problem), rounds, run, lengths[0] / lengths[1])
         x = vectors.select(run.has_converged, moved, x)
-        return first, x, derive(after_run, packed, run, lengths[0] / lengths[1])
-
-    def before_run(now: Findings, scale: Array, misfit: Array) -> Findings:
-        now = now._replace(
-            scale=jnp.where((now.rounds == 0) & (scale > 0), scale, now.scale),
-            misfit=jnp.where(now.rounds == 1, misfit, now.misfit),
-        )
-        refines = now.is_solved(problem) & (now.bound(problem) > max(SUSPECT, 10 * rtol))
-        refines |= known is not None and known.is_useful
-        return now._replace(
-            goes_on=jnp.where(now.rounds == 0, jnp.logical_not(skips_first), refines)
-        )
-
-    def after_run(now: Findings, run: Run, error: Array) -> Findings:
-        is_first = now.rounds == 0
-        error = jnp.where(
-            ~is_first & now.goes_on & run.has_converged & (error >= 0), error, jnp.inf
-        )
-        return now._replace(
-            rounds=now.rounds + 1,
-            goes_on=is_first
-            | ((error > rtol**0.75) & (error < jnp.inf) & (now.rounds < REFINEMENTS)),
-            first=vectors.select(is_first, run, now.first),
-            error=error,
-        )
+        return vectors.select(is_first, step, first), x, rounds
 
     count, zeros = (zero > 0).astype(jnp.int32), optax.tree.scale(0, b)
-    blank = Findings(count, count == 0, zero + 1, Run(zero, zero, zero, zero, count), zero, zero)
-    first, x, found = shards.while_loop(
+    blank = Rounds(count, count == 0, zero + 1, Run(zero, zero, zero, zero, count), zero, zero)
+    first, x, rounds = shards.while_loop(
         lambda carry: carry[2].open().goes_on, one_round, (zeros, zeros, pack(blank, dtype))
     )
-    return first, x, found.open()
+    return first, x, rounds.open()
+
+
+def _before_run(problem: Problem, now: Rounds, scale: Array, misfit: Array) -> Rounds:
+    known, is_first = problem.learned, now.number == 0
+    now = now._replace(
+        scale=jnp.where(is_first & (scale > 0), scale, now.scale),
+        misfit=jnp.where(now.number == 1, misfit, now.misfit),
+    )
+    # Where the Hessian is known to be regular, refinement does better from nothing.
+    skips_first = known is not None and not problem.best_effort and known.is_regular
+    refines = now.is_solved(problem) & (now.bound(problem) > max(SUSPECT, 10 * problem.rtol))
+    refines |= known is not None and known.is_useful
+    return now._replace(goes_on=jnp.where(is_first, jnp.logical_not(skips_first), refines))
+
+
+def _after_run(problem: Problem, now: Rounds, run: Run, correction: Array) -> Rounds:
+    is_first = now.number == 0
+    is_refined = ~is_first & now.goes_on & run.has_converged & (correction < jnp.inf)
+    refines_again = is_refined & (correction > problem.rtol**0.75) & (now.number < REFINEMENTS)
+    return now._replace(
+        number=now.number + 1,
+        goes_on=is_first | refines_again,
+        first=vectors.select(is_first, run, now.first),
+        error=jnp.where(is_refined, correction, jnp.inf),
+    )
 
 
 def _solve(
@@ -152,9 +151,8 @@ def _solve(
     def observe(run: Run, cg: CGScalars, size: Array) -> Run:
         curvature = jnp.abs(cg.curvature)
         run = run._replace(least=jnp.fmin(run.least, curvature), most=jnp.fmax(run.most, curvature))
-        patience = jnp.where(
-            run.is_flat(FLAT_ROUNDINGS * eps), FLAT_PATIENCE * (cg.steps + 3), run.deadline
-        )
+        is_flat = run.is_flat(FLAT_ROUNDINGS * eps)
+        patience = jnp.where(is_flat, FLAT_PATIENCE * (cg.steps + 3), run.deadline)
         return run._replace(size=size, deadline=jnp.minimum(run.deadline, patience))
 
     def keep_going(carry: tuple[LinearCG, Packed[Run]]) -> Array:

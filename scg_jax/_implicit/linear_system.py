@@ -48,7 +48,7 @@ class _Choice(NamedTuple):
 class LinearSystem:
     problem: Problem
     blur: Array  # a curvature below this may be no more than the error in the solution
-    nearby: Callable[[Array], Operator]  # the Hessian uphill of x, by this over H's scale
+    nearby: Callable[[Array], Operator]  # the Hessian a little uphill, given 1 over H's scale
     given_solver: Callable[[Operator, Vector], Vector] | None
 
     def norm(self, vector: Vector) -> Array:
@@ -76,6 +76,7 @@ class LinearSystem:
 
     @functools.cached_property
     def _choice_traced_once(self) -> Callable[[Vector, Array], _Choice]:
+        """It holds a copy, as a reference cycle would keep the trace's data alive."""
         return jax.jit(functools.partial(_choice, dataclasses.replace(self)))
 
 

@@ -35,9 +35,7 @@ class SearchLine(NamedTuple):
     gg: Array
     dd: Array
     guess: Array  # the step size that the next search expects
-    signal_to_noise: (
-        Array  # how far above the noise in f the next probe should stand; 0 for no probe
-    )
+    signal_to_noise: Array  # how far above the noise in f the next probe should stand; 0 for none
     since_restart: Array
     quadratic_run: Array  # how many steps in a row have looked quadratic
     carried: tuple[Array, ...] = ()  # for the `DirectionUpdate`

@@ -19,12 +19,10 @@ from scg_jax._solver.region import Slopes
 from scg_jax._solver.stopping import noise
 
 # These three bound the cubic term of f along a step, as a share of the quadratic one.
-NEARLY_QUADRATIC, QUADRATIC_RUN = (
-    0.03,
-    2,
-)  # after so many steps with no more than this, probes are skipped
+NEARLY_QUADRATIC = 0.03  # after QUADRATIC_RUN steps with no more than this, probes are skipped
 QUADRATIC = 1e-3  # even a probed step is modelled: CG never makes up for one inexact step
 TOLERANCE = 0.03  # of that share times the share of the step that is modelled
+QUADRATIC_RUN = 2
 LONGEST = 8.0  # the greatest r, which multiplies the gradient's error
 SHORTFALL = 0.85  # of the trial, as one that overshoots too far has to be followed by another
 DOUBT = 4  # trials without a decrease, after which a modelled x is in doubt

@@ -9,10 +9,8 @@ from scg_jax._solver.search.line_search import Phase, Search
 from scg_jax._solver.stopping import noise
 from scg_jax._solver.stopping.termination import Termination
 
-PATIENCE = (
-    6  # iterations without a record before an examination, plus a share of all iterations so far
-)
-PATIENCE_SHARE = 1 / 16
+PATIENCE = 6  # iterations without a record before an examination
+PATIENCE_SHARE = 1 / 16  # of all iterations so far, on top of those
 LONG_STEP_WEIGHT = 0.02  # CG can rightly go many long steps between records
 GRADIENT_RECORD = 0.7  # of |g|
 
