@@ -118,8 +118,11 @@ def minimize(
 def _build_task(
     options: Options, x0: Any, args: tuple[Any, ...], call: CallContext
 ) -> tuple[Task, ResultStructure]:
-    """A plain call holds small leaves by a mask, unless JAX lacks a derivative in them."""
-    if call.is_plain and options.fixed is not None:
+    """A plain call holds small leaves by a mask, unless JAX lacks a derivative in them.
+
+    A history of x would show the mask, as rows for a leaf that is promised to have none.
+    """
+    if call.is_plain and options.fixed is not None and options.history != "x":
         with contextlib.suppress(Exception):  # any other error is raised again below
             task, structure = build_task(options, _start_or_state(x0, options, True), args, call)
             if task.objective.has_gradient(task.variables):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_same_run, no_compiling, rosen
+from helpers import LEAN, assert_same_run, no_compiling, rosen
 from numpy.testing import assert_allclose
 
 from scg_jax import Status, minimize
@@ -78,6 +78,12 @@ def test_any_choice_of_fixed_names_is_one_program():
         assert result.success and result.x[name] == START[name] and result.jac[name] == 0
         slopes = jax.grad(decay)(result.x)
         assert_allclose([slopes[key] for key in START if key != name], 0, atol=1e-9)
+
+
+def test_a_small_fixed_leaf_has_no_rows_in_a_history():
+    fixed = {key: key == "offset" for key in START}
+    path = minimize(decay, START, fixed=fixed, history="x", maxiter=5, **LEAN).history.x
+    assert path["offset"].shape == () and path["rate"].shape == (6,)
 
 
 def test_a_small_fixed_leaf_needs_no_derivative():

@@ -197,6 +197,19 @@ def test_a_loaded_success_does_not_stand_at_what_is_now_a_maximum(tmp_path):
     assert solve(state, 1.0).success.all() and not solve(state, -1.0).success.any()
 
 
+def test_a_changed_slope_is_seen_in_a_variable_near_0_beside_a_stiff_one(tmp_path, float32):
+    def fun(x, centre):  # f is too coarse to show any of these changes
+        return (x[0] - centre + (x[1] - 2) / 10) ** 2 + 1000 * (x[1] - 2) ** 2 + 1e4
+
+    starts = np.array([[0, 2], [0, 2], [1e-9, 2], [1, 1]])
+    save(tmp_path / "batch.npz", batch := multistart(fun, starts, batched_args=np.zeros(4)))
+    centres = np.array([0, 0.01, 0.01, 0.3])
+    resumed = multistart(fun, load(tmp_path / "batch.npz").state, batched_args=centres)
+    assert batch.success.all() and resumed.success.all()
+    assert_allclose(resumed.x[:, 0], centres, atol=1e-4)
+    assert_same_fields(resumed[0], batch[0])
+
+
 @pytest.mark.slow
 def test_a_saddle_that_met_a_gtol_is_no_success_without_one(tmp_path):
     def fun(x):  # it curves up along each axis and along the diagonal
