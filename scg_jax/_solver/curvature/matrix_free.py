@@ -112,8 +112,11 @@ class MatrixFree(Measurement[Krylov]):
             moves = scaling.is_settled & scaling.is_convex(cg, scalars) & (cg.length > 0)
             return jnp.where(moves, alpha, 0)
 
-        x, residual = vectors.select(answers == 0, self._origin(), data.cg[:2])
-        cg, metric = data.cg._replace(x=x, residual=residual), Metric(data.diagonal)
+        # The sign is changed last, or XLA would keep the negated gradient outside the loop.
+        last = data.cg.x, optax.tree.scale(-1, data.cg.residual)
+        x, gradient = vectors.select(answers == 0, self._origin(), last)
+        cg = data.cg._replace(x=x, residual=optax.tree.scale(-1, gradient))
+        metric = Metric(data.diagonal)
         data = data._replace(cg=linear_cg.step(cg, product, metric.times_diagonal, step_size))
         return update_if(~scaling.is_settled, partial(self._scaling_step, product), data)
 
@@ -163,7 +166,7 @@ class MatrixFree(Measurement[Krylov]):
 
     def _origin(self) -> tuple[Vector, Vector]:
         point = self.packed.vectors
-        return optax.tree.zeros_like(point.x), optax.tree.scale(-1, self.face.keep(point.gradient))
+        return optax.tree.zeros_like(point.x), self.face.keep(point.gradient)
 
     def _scaling_step(self, product: Vector, data: Krylov) -> Krylov:
         """Ruiz's scaling, with the size of each row taken from a few products."""
@@ -193,16 +196,18 @@ class MatrixFree(Measurement[Krylov]):
         pairs = zip(self.face.keep(point.x), diagonal, strict=True)
         terms = [jnp.abs(x).astype(dtype) ** 2 / d.astype(dtype) for x, d in pairs]
         direction = self.face.keep(_random(point.x, diagonal, now.probes + 1))
+        direction = vectors.select(wanted, direction, data.cg.direction)
         own = Product(direction, Metric(diagonal).over_diagonal(direction))
         *sums, length = vectors.together(dtype, Total(terms), Product(rows, terms), own)
         found = (closing, left, size, top, *sums)
         blank = packed.derive(lambda _, length: CGScalars.before(length), length)
-        fresh = data.cg._replace(direction=direction, scalars=blank)
         return Krylov(
             packed.derive(_after_scaling, data.scaling, data.cg.scalars, found),
             diagonal,
             [leaf.astype(STORED) for leaf in rows],
-            vectors.select(wanted, fresh, data.cg),
+            data.cg._replace(
+                direction=direction, scalars=vectors.select(wanted, blank, data.cg.scalars)
+            ),
         )
 
 
