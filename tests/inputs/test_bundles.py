@@ -56,7 +56,9 @@ def test_bounds_masks_and_the_history_belong_to_their_own_leaves():
     assert result.success and (expected[free] == limits).any()
     assert_allclose(ravel_pytree(result.x)[0], expected, atol=1e-10)
     for name, path in result.history.x.items():
-        assert_array_equal(path[result.nit], result.x[name])
+        assert_array_equal(
+            path if name == "b" else path[result.nit], result.x[name]
+        )  # "b" is fixed
 
 
 def test_hess_inv_and_a_file_keep_the_order_of_x_when_dtypes_alternate(tmp_path):
