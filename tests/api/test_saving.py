@@ -197,6 +197,7 @@ def test_a_loaded_success_does_not_stand_at_what_is_now_a_maximum(tmp_path):
     assert solve(state, 1.0).success.all() and not solve(state, -1.0).success.any()
 
 
+@pytest.mark.slow
 def test_a_changed_slope_is_seen_in_a_variable_near_0_beside_a_stiff_one(tmp_path, float32):
     def fun(x, centre):  # f is too coarse to show any of these changes
         return (x[0] - centre + (x[1] - 2) / 10) ** 2 + 1000 * (x[1] - 2) ** 2 + 1e4

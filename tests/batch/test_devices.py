@@ -65,6 +65,7 @@ def test_a_sharded_problem_stays_sharded(axis_type):
 
 
 @each_mesh
+@pytest.mark.slow
 def test_a_sharded_problem_takes_a_time_limit(axis_type):
     x0, _ = sharded(np.zeros(4096), axis_type)
     result = minimize(pull, x0, (2.0, 0.5), time_limit=1e6, **LEAN)
@@ -75,6 +76,7 @@ def test_a_sharded_problem_takes_a_time_limit(axis_type):
 
 
 @each_mesh
+@pytest.mark.slow
 def test_a_sharded_batch_stays_sharded(axis_type):
     x0s, mesh = sharded(np.random.default_rng(0).uniform(-2, 2, (8, 2)), axis_type)
     with jax.set_mesh(mesh):
@@ -145,6 +147,7 @@ def with_every_option(centre, x0):
 
 
 @pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.slow
 def test_every_option_is_differentiable_on_an_explicit_mesh(batched):
     x0, mesh = sharded(np.zeros((8, 2)), AxisType.Explicit)
     solve = jax.vmap(with_every_option, (None, 0)) if batched else with_every_option

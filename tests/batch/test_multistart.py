@@ -43,6 +43,7 @@ def test_batches_of_any_size_come_back_in_order(schedule, dtype):
 
 
 @each_schedule
+@pytest.mark.slow
 def test_every_option_acts_as_in_a_single_solve(schedule):
     x0s = np.random.default_rng(0).uniform(-2, 2, (12, 2))
     options = {
@@ -123,6 +124,7 @@ def test_pytrees_and_keys():
     assert batch.minima()[0].x["name"] == "a"
 
 
+@pytest.mark.slow
 def test_nested_vmap_over_starts_closures_and_a_shared_matrix():
     rng = np.random.default_rng(0)
     matrix, targets = rng.normal(size=(512, 8)), rng.normal(size=(3, 512))

@@ -77,6 +77,7 @@ def test_ridge_regression_up_to_a_condition_number_of_a_million():
             assert np.linalg.norm(error) <= 1e-7 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_against_finite_differences_on_seeded_problems():
     @jax.jit
     def loss(shift, matrix, x0):
@@ -117,6 +118,7 @@ def test_complex_pytrees():
         assert_allclose(actual, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_singular_hessian_gives_the_least_norm_or_nan(dtype):
     def fun(x, a, curved, push):
         return jnp.where(curved, x[0] * x[1] - a, x[0] - x[1] - a) ** 2 + push * (a - 1) * x[0]
@@ -135,6 +137,7 @@ def test_a_singular_hessian_gives_the_least_norm_or_nan(dtype):
     assert np.isnan(both(1.0, jnp.zeros(2), False, 1.0)[1:]).all()
 
 
+@pytest.mark.slow
 def test_flat_directions_that_curve_either_way_stay_out_of_the_derivative():
     """On a curved set of minimisers, the error that a gtol leaves gives them both signs."""
 
@@ -154,6 +157,7 @@ def test_flat_directions_that_curve_either_way_stay_out_of_the_derivative():
         assert_allclose(slope, np.linalg.pinv(matrix * (1 + 0.3 * np.cos(x))) @ targets, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_saddle_and_a_soft_direction_are_not_taken_for_singular():
     def solve(a, curvatures, x0):
         return minimize(lambda x: curvatures @ x**2 / 2 - a * x.sum(), x0, gtol=1e-9).x
@@ -194,6 +198,7 @@ def good_lanes(solve):
     ],
     ids=["vmap", "multistart"],
 )
+@pytest.mark.slow
 def test_bad_lanes_do_not_leak(solve):
     inputs = jnp.array([1, jnp.nan, -1, 4, 1])
     assert_allclose(jax.grad(good_lanes(solve))(inputs), [-2, 0, 0, -2 / 16, 2.5], atol=1e-7)
@@ -211,6 +216,7 @@ def test_bad_lanes_do_not_leak_at_second_order():
         assert_allclose(found, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_multistart_sees_what_the_objective_closes_over():
     def lowest(tilt):
         return multistart(
@@ -326,6 +332,7 @@ def test_a_batch_does_not_copy_the_data_that_it_shares():
     assert program.memory_analysis().temp_size_in_bytes < len(penalties) * matrix.nbytes / 3
 
 
+@pytest.mark.slow
 def test_features_of_unlike_sizes_are_not_taken_for_singular(float32):
     @jax.jit
     def slopes(targets, matrix, x0):
