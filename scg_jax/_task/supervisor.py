@@ -57,9 +57,9 @@ class Supervisor:
 
     @contextlib.contextmanager
     def clock_stopped(self) -> Iterator[None]:
-        began = time.monotonic()
+        left = self._deadline - time.monotonic()  # so that a nested stop does not count twice
         yield
-        self._deadline += time.monotonic() - began
+        self._deadline = time.monotonic() + left
 
     def checkpoint(self, result: Callable[[], Result]) -> None:
         if self._write is not None:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 
 import jax
 import numpy as np
@@ -47,6 +48,17 @@ def test_the_path_does_not_depend_on_where_the_slices_end(options, monkeypatch):
     assert_allclose(cut.fun, rosen(cut.x))
     assert cut.fun < rosen(STARTS[0])
     assert_same_run(minimize(rosen, cut.state, **options), whole)
+
+
+def test_a_clock_that_is_stopped_twice_gains_no_time(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(supervisor, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    clock = supervisor.Supervisor(1.0, None)
+    with clock.clock_stopped(), clock.clock_stopped():
+        now[0] = 10.0
+    assert not clock.is_out_of_time
+    now[0] = 11.0
+    assert clock.is_out_of_time
 
 
 def test_a_time_limit_ends_a_solve_with_its_best_point_and_its_checkpoint(tmp_path):
