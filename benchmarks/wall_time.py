@@ -26,7 +26,7 @@ def compare(workload: workloads.Workload, rivals: Sequence[str], maxiter: int) -
             _, answer, once = measure.first_run(partial(solve, x0, args))
             if peers.gradient_norm(fun, answer, args) <= peers.GTOL:
                 entries.append((name, partial(solve, x0, args), once))
-    cutoff = max(0.01, HOPELESS * min(once for _, _, once in entries))
+    cutoff = max(0.1, HOPELESS * min(once for _, _, once in entries))
     medians = iter(
         measure.median_seconds([call for _, call, once in entries if once < cutoff], 0.7)
     )
