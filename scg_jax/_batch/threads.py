@@ -21,6 +21,7 @@ from scg_jax._batch.progress import BatchBar, lowest_success
 from scg_jax._batch.template import BatchTemplate
 from scg_jax._core import flattening
 from scg_jax._core.placement import home_of, is_cpu
+from scg_jax._core.precision import is_x64
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
 from scg_jax._task.supervisor import Supervisor
@@ -151,7 +152,7 @@ def _run_in_threads(
 ) -> None:
     """The caller only waits, so Ctrl-C reaches it at once, even in the middle of a chunk."""
     outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    x64 = is_x64()
 
     def guarded(device: Any) -> None:
         try:

@@ -8,6 +8,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from scg_jax._core.placement import is_cpu
+from scg_jax._core.precision import is_x64
 from scg_jax._core.vectors import Tree
 
 
@@ -25,7 +26,7 @@ mlir.register_lowering(_deferred, mlir.lower_fun(_call, multiple_results=True))
 def by_platform(on_cpu: Callable[..., Tree], elsewhere: Callable[..., Tree], *inputs: Any) -> Tree:
     """Neither may close over a tracer, and the result can be neither batched nor differentiated."""
     leaves, treedef = jax.tree.flatten(inputs)
-    on_cpu, x64 = jax.jit(on_cpu), jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    on_cpu, x64 = jax.jit(on_cpu), is_x64()
     traced = on_cpu.trace(*inputs)
     types, outputs = tuple(traced.jaxpr.out_avals), jax.tree.structure(traced.out_info)
 

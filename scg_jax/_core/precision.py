@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from scg_jax._core.vectors import Vector
@@ -30,3 +31,8 @@ class Precision:
     def roundings(self, count: float) -> float:
         """`count` rounding errors as a relative size, but never over half of the digits."""
         return min(count * self.eps, self.eps**0.5)
+
+
+def is_x64() -> bool:
+    """In this thread, as a setting made by `with` belongs to one."""
+    return bool(jax.dtypes.canonicalize_dtype(float) == jnp.float64)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from scg_jax._core.bar import open_bar
+from scg_jax._core.precision import is_x64
 from scg_jax._core.status import Status
 from scg_jax._inputs.arguments import trace
 from scg_jax._solver.iterate import PackedIterate
@@ -61,7 +62,7 @@ class HostCallback:
         return cls((call.register([receiver]).callback_id,), RegisteredCallback())
 
     def observer(self, structure: ResultStructure) -> Observer:
-        function, x64 = self.function, jax.dtypes.canonicalize_dtype(float) == np.float64
+        function, x64 = self.function, is_x64()
 
         def send(point: PackedIterate, _: Array, moved: Array, ended: Array) -> None:
             leaves, treedef = jax.tree.flatten(to_state(point, structure))
