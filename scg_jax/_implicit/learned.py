@@ -46,7 +46,7 @@ def learned_curvature(point: Iterate, examined: bool) -> LearnedCurvature | None
         )
 
     uneven = any_of(jnp.stack([any_of(leaf < 1) for leaf in learned.diagonal]))
-    useful, undetermined = has_factor | uneven, state.examination.undetermined
+    useful, undetermined = has_factor | uneven, state.examination.is_singular
     loose = jnp.where(undetermined, state.examination.stiffness, 0)
     regular = useful & ~undetermined & examined
     return LearnedCurvature(

@@ -8,11 +8,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from scg_jax._core import vectors
 from scg_jax._core.packing import Packed
+from scg_jax._core.status import Status
 from scg_jax._core.vectors import Largest, Product, Vector
 from scg_jax._inputs.objective import Evaluator
 from scg_jax._solver.curvature import diagonal, minimum_test
@@ -29,13 +31,17 @@ from scg_jax._solver.iterate import (
     LearningSchedule,
     PackedIterate,
     Scalars,
+    first_true,
 )
 from scg_jax._solver.region import Face
+from scg_jax._solver.search.look_back import Sight
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, noise
 
 ESCAPE = 16  # times the noise, which f should fall by over the first step off a saddle
 LONGEST_NEWTON = 30  # times the first step of a solve, lest it leap onto a plateau
+PLATEAU_WIDTH = 32
+SHARED_BY = 16
 GRADIENTS_PER_ITERATION, HESSIANS = 3, 4  # the work that a costly plan allows for whole Hessians
 
 Kind = type[Measurement[Any]]
@@ -101,15 +107,46 @@ def conclude(
     point = _learn(
         point._replace(last_evaluated=model.room or point.last_evaluated), model, settings
     )
-    h, aim = _direction(point, model, face)
+    status, record = verdict.open()
+    looks_back = np.False_
+    if _tests(settings):
+        back, is_suspect = _way_back(point, model, face, record.xhx)
+        looks_back = is_suspect & (status == Status.CONVERGED)
+        record = record._replace(is_final=record.is_final & ~is_suspect)
+        step = _without_rounding(point.x, model.direction, record.is_refining)
+        model = model._replace(direction=vectors.select(looks_back, back, step))
+    h, aim = _direction(point, model, face, looks_back)
     changed = packed.scalars.updated(partial(_go_on, settings), verdict, model.scalars, tally, aim)
     schedule = _schedule(point.scalars, summary, settings)
-    record = verdict.open()[1]._replace(size=aim.size)
+    record = record._replace(size=aim.size)
     point = point._replace(
         direction=[jnp.where(_is_usable(summary, aim), -leaf, 0) for leaf in h],
         pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),
     )
     return PackedIterate.of(point, changed.with_review(schedule, record))
+
+
+def _way_back(point: Iterate, model: QuadraticModel, face: Face, xhx: Array) -> tuple[Vector, Array]:
+    """To the start, in the variables whose curvature could not show that step; and if there are any.
+
+    One that has hardly moved may have started on a plateau, and looks towards 0.
+    """
+    scalars = point.scalars
+    unseen = noise.at_minimum(scalars, xhx) + PLATEAU_WIDTH**2 * noise.least_gain(scalars, xhx)
+    unseen *= min(1, SHARED_BY / scalars.precision.size) / scalars.line.unit
+
+    def back(origin: Array, x: Array, stiffness: Array) -> Array:
+        step = jnp.where(4 * jnp.abs(origin - x) >= jnp.abs(x), origin - x, -x)
+        return jnp.where(stiffness * jnp.abs(step).astype(xhx.dtype) ** 2 <= 2 * unseen, step, 0)
+
+    steps = face.keep(list(map(back, point.origin or point.x, point.x, model.stiffnesses)))
+    return steps, vectors.max_abs(steps, xhx.dtype) > 0
+
+
+def _without_rounding(x: Vector, step: Vector, wanted: Array) -> Vector:
+    """The slope in a variable that the step cannot move would mislead the search."""
+    pairs = zip(x, step, strict=True)
+    return [jnp.where(wanted & (jnp.abs(s) <= jnp.finfo(s.dtype).eps * jnp.abs(x)), 0, s) for x, s in pairs]
 
 
 def _tests(settings: Settings) -> bool:
@@ -153,9 +190,10 @@ class _Aim(NamedTuple):
     gg: Array
     hh: Array
     size: Array  # max|x|
+    looks_back: Array
 
 
-def _direction(point: Iterate, model: QuadraticModel, face: Face) -> tuple[Vector, _Aim]:
+def _direction(point: Iterate, model: QuadraticModel, face: Face, looks_back: Any) -> tuple[Vector, _Aim]:
     """h, where -h is the model's direction, or off a saddle perhaps its opposite."""
     metric, dtype, saddle = (
         point.metric,
@@ -177,11 +215,12 @@ def _direction(point: Iterate, model: QuadraticModel, face: Face) -> tuple[Vecto
         Product(h, metric.over_diagonal(h)),
         Largest(metric.over_root(point.x)),
     )
-    return h, _Aim(*products)
+    return h, _Aim(*products, jnp.asarray(looks_back))
 
 
 def _is_usable(model: ModelScalars, aim: _Aim) -> Array:
-    return model.complete & ((aim.gh > 0) | model.escaping) & (aim.hh > 0) & (aim.hh < jnp.inf)
+    is_finite = model.complete & (aim.hh > 0) & (aim.hh < jnp.inf)
+    return (is_finite & ((aim.gh > 0) | model.escaping)) | aim.looks_back
 
 
 def _go_on(
@@ -204,7 +243,8 @@ def _go_on(
     )
     scalars = dataclasses.replace(
         scalars,
-        status=status,
+        status=first_true([(aim.looks_back, Status.RUNNING)], status),
+        sight=first_true([(aim.looks_back, Sight.LOOKING)], Sight.NOTHING),
         nfev=scalars.nfev + tally.njev,
         njev=scalars.njev + tally.njev,
         nhev=scalars.nhev + tally.nhev,
@@ -223,7 +263,7 @@ def _go_on(
         gg=aim.gg,
         dd=aim.hh,
         guess=guess,
-        signal_to_noise=jnp.where(saddle, 0, scalars.line.signal_to_noise),
+        signal_to_noise=jnp.where(saddle | record.is_refining, 0, scalars.line.signal_to_noise),
         since_restart=0 * scalars.nit,
         quadratic_run=0 * scalars.nit,
     )

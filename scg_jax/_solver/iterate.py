@@ -51,6 +51,7 @@ class StallMonitor(NamedTuple):
     record_fun: Array  # the lowest f so far
     record_norm: Array  # |g| when f or |g| last set a record
     stagnation: Array  # grows while no record is set; each whole number calls for an examination
+    took_first_trial: Array  # whether the last search did
 
 
 def fresh_monitor(x: Vector, dtype: Any) -> StallMonitor:
@@ -58,7 +59,7 @@ def fresh_monitor(x: Vector, dtype: Any) -> StallMonitor:
         [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in x], dtype
     )
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return StallMonitor(infinity, size, zero, size, infinity, infinity, zero)
+    return StallMonitor(infinity, size, zero, size, infinity, infinity, zero, zero > 0)
 
 
 class Due(enum.IntEnum):
@@ -98,6 +99,14 @@ class ExaminationRecord(NamedTuple):
     stalls: Array  # stalls since the last progress
     escapes: Array  # tries to leave a saddle since then
     passed: Array  # whether the last found nothing to gain above the noise
+    is_final: Array  # and left nothing to check, so that a polish may end the solve
+    is_refining: Array  # or left a long step, so that each step is now a Newton step
+    convex_at: Array  # f where a search for negative curvature last found none
+    is_singular: Array  # whether some direction had no clear curvature
+    softness: Array  # the model's
+    has_soft_couplings: Array  # whether directions must be made conjugate even to the softest
+    last_gain: Array
+    is_reproduced: Array  # whether its softness has been the same at different points
     undetermined: Array
     has_run_away: Array
 
@@ -105,9 +114,10 @@ class ExaminationRecord(NamedTuple):
 def no_examination(dtype: Any) -> ExaminationRecord:
     zero, infinity, no = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.asarray(False)
     count = as_int32(0)
-    return ExaminationRecord(
-        infinity, infinity, zero, zero, zero, infinity, count, count, count, no, no, no
-    )
+    blanks = dict.fromkeys(ExaminationRecord._fields, no)
+    blanks |= dict.fromkeys(("fun", "gain", "valley_end", "convex_at", "softness"), infinity)
+    blanks |= dict.fromkeys(("xhx", "stiffness", "size", "last_gain"), zero)
+    return ExaminationRecord(**blanks | dict.fromkeys(("nit", "stalls", "escapes"), count))
 
 
 class ModellingState(NamedTuple):
@@ -152,6 +162,7 @@ class Scalars:
     update_due: Array  # whether the preconditioner must be worked on before the next iteration
     report_due: Array  # whether those who watch have yet to be shown the last iteration
     needs_evaluation: Array  # x must be evaluated afresh before the next search
+    sight: Array  # what a look back has shown, as a `Sight`
     next_unit: Array  # differs from the line's unit only while starting
     line: SearchLine
     step: StepRecord
@@ -233,6 +244,7 @@ class Iterate(NamedTuple):
     pairs: SecantPairs | None = None
     learned: LearnedPreconditioner | None = None
     last_evaluated: Point | None = None  # while x is modelled; else spare room
+    origin: Vector | None = None  # the start, if the solve may have to look back to it
 
     def evaluated(self) -> "Iterate":
         """Back at the last point that was evaluated. The direction is still that from x."""
@@ -340,6 +352,7 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
         update_due=jnp.asarray(False),
         report_due=jnp.asarray(False),
         needs_evaluation=jnp.asarray(True),
+        sight=count,
         next_unit=one,
         line=SearchLine(one, -one, one, one, one, one, count, count),
         step=no_step(one),

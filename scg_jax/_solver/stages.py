@@ -30,7 +30,7 @@ from scg_jax._solver.iterate import (
     first_true,
 )
 from scg_jax._solver.region import Slopes
-from scg_jax._solver.search import line_search, modelled, probe
+from scg_jax._solver.search import line_search, look_back, modelled, probe
 from scg_jax._solver.search.line_search import Phase, Search
 from scg_jax._solver.search.probe import Probe
 from scg_jax._solver.settings import Settings
@@ -41,7 +41,10 @@ def begin_probe(scalars: PackedScalars, settings: Settings, wanted: Array) -> Pa
     def begin(scalars: Scalars) -> Probe:
         useful = ~modelled.is_expected(scalars) & ~scalars.needs_evaluation
         useful &= settings.direction_update.wants_probe(scalars.line.carried)
-        return probe.begin(scalars, useful & _can_probe(scalars.nfev, settings))
+        affordable = _can_probe(scalars.nfev, settings)
+        first = probe.begin(scalars, useful & affordable)
+        looks_back = settings.termination.tests_curvature
+        return probe.or_look_back(first, scalars, affordable) if looks_back else first
 
     return scalars.derive(begin, when=wanted)
 
@@ -72,7 +75,13 @@ def begin_search(
     """One that is not wanted is all zeros, and so idle."""
 
     def begin(scalars: Scalars, probed: Probe) -> Search:
-        return line_search.begin(scalars, settings.region, probed.alpha)
+        search = line_search.begin(scalars, settings.region, probed.alpha)
+        if probed.look_back is None:
+            return search
+        # A look back leads to a fresh start, from a lower point or else from x.
+        alpha = jnp.where(probed.look_back.is_lower, probed.alpha, 0)
+        afresh = search._replace(phase=0 * search.phase - Phase.STARTED, alpha=alpha)
+        return vectors.select(look_back.is_due(scalars), afresh, search)
 
     return scalars.derive(begin, probed, when=wanted)
 
@@ -236,6 +245,8 @@ def _decide(
     )
     if safeguarded:
         new = _with_review_due(old, new, settings)
+    if probed.look_back is not None:
+        new = vectors.select(look_back.is_due(old), look_back.conclude(probed.look_back, new), new)
     limited = jnp.where(new.due != Due.NOTHING, new.status, criteria.apply_limits(new, settings))
     return new.with_status(limited)
 

@@ -21,16 +21,24 @@ from scg_jax._solver.iterate import (
 )
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria
+from scg_jax._solver.stopping.termination import Termination
 
 
 def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
     point = blank_iterate(settings.region.project(x), shapes)
-    return learning.prepare(point, settings.direction_update, settings.plan)
+    point = learning.prepare(point, settings.direction_update, settings.plan)
+    return with_origin(point, settings.termination)
+
+
+def with_origin(point: Iterate, termination: Termination) -> Iterate:
+    """With a start to look back to, if that may be needed. x stands in for one that is not known."""
+    return point._replace(origin=(point.origin or point.x) if termination.tests_curvature else None)
 
 
 def restart(saved: Iterate, settings: Settings) -> Iterate:
     """From nothing but a point, its evaluation and its counts. A finished solve stays as it is."""
     saved = learning.prepare(saved, settings.direction_update, settings.plan)
+    saved = with_origin(saved, settings.termination)
     finished = ~criteria.is_paused(saved.scalars)
     return vectors.select(finished, saved, reopen(saved, settings, outdated=True))
 
@@ -52,6 +60,7 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     afresh = dataclasses.replace(
         last_evaluated.scalars,
         needs_evaluation=jnp.asarray(True),
+        sight=0 * scalars.sight,
         next_unit=jnp.ones_like(scalars.next_unit),
         monitor=fresh_monitor(x, dtype)._replace(size=point.metric.largest(x, dtype)),
         examination=no_examination(dtype)._replace(nit=scalars.nit),

@@ -59,6 +59,7 @@ class SolverMemory(NamedTuple):
     scalars: PackedScalars
     pairs: SecantPairs | None
     learned: LearnedPreconditioner | None  # with the bits of each bfloat16 array
+    origin: Vector | None
 
 
 class InverseHessian(NamedTuple):
@@ -156,6 +157,7 @@ def to_state(packed: PackedIterate, structure: ResultStructure) -> State:
         scalars=packed.scalars,
         pairs=iterate.pairs,
         learned=_viewed(iterate.learned, STORED, jnp.uint16),
+        origin=iterate.origin,
     )
     jac = optax.tree.conj(vectors.scale(scalars.line.unit, last_evaluated.gradient))
     return new_state(
@@ -173,7 +175,8 @@ def to_iterate(state: State) -> Iterate:
     x, gradient = memory.modelled or last_evaluated
     learned = _viewed(memory.learned, jnp.uint16, STORED)
     rest = (contents.aux, contents.history, scalars, memory.pairs, learned)
-    return Iterate(x, gradient, memory.direction, *rest, memory.modelled and last_evaluated)
+    spare = memory.modelled and last_evaluated
+    return Iterate(x, gradient, memory.direction, *rest, spare, memory.origin)
 
 
 def _viewed(tree: Any, old: Any, new: Any) -> Any:
@@ -200,7 +203,7 @@ def is_undetermined(scalars: PackedScalars) -> Array:
     """Whether the last look at the Hessian found a direction without clear curvature."""
     if scalars.changing.bits.ndim > 1:
         return jax.vmap(is_undetermined)(scalars)
-    return scalars.open().examination.undetermined
+    return scalars.open().examination.undetermined | (scalars.open().sight == 2)
 
 
 def without_large_factor(state: State) -> State:

@@ -119,7 +119,7 @@ class Task:
         elif is_loaded(self.start):
             point = starting.restart(to_iterate(self.start), settings)
         else:
-            point = to_iterate(self.start)
+            point = starting.with_origin(to_iterate(self.start), settings.termination)
             blank = learning.prepare(point, settings.direction_update, self.plan)
             point = learning.restore_factor(point, blank)
             if describe(blank) != describe(point):  # it was made by another method

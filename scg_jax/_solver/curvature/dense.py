@@ -20,6 +20,7 @@ from scg_jax._solver.curvature.measurement import Measured, Measurement
 from scg_jax._solver.curvature.metric import Metric, stored
 from scg_jax._solver.curvature.model import (
     CLEAR,
+    FIRM,
     FLATTEST,
     ModelScalars,
     QuadraticModel,
@@ -31,6 +32,9 @@ from scg_jax._solver.curvature.model import (
 from scg_jax._solver.iterate import Due, Factor, PackedScalars, Scalars
 
 FLAT = 0.25  # roundings; dividing by a smaller curvature would only spread its error
+RESOLVED = 256  # squared roundings; rounding the direction itself gives a curvature of a few
+COUPLED = 256  # roundings of a product, beyond which it shows that two directions interact
+WORTHWHILE = 16  # roundings of f: a gain for which a step tries out a curvature that is not clear
 IDLE_STEP = 0.02  # relative to x: the longest step that a slope within its noise may call for
 
 
@@ -79,7 +83,8 @@ class Dense(Measurement[Basis]):
         curvature, scale = together(flat.dtype, *(Total([term]) for term in terms))
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
         curvatures = jnp.where(axis, curvature, data.curvatures)
-        usable = axis & is_free & (jnp.abs(curvature) > FLAT * eps * scale)
+        least = jnp.where(self.point.scalars.examination.has_soft_couplings, RESOLVED * eps, FLAT)
+        usable = axis & is_free & ((curvature > least * eps * scale) | (curvature < -FLAT * eps * scale))
         inverses = jnp.where(usable, 1 / curvatures, data.inverses)
         directions = flattening.with_row(data.directions, answers, direction)
         products = flattening.with_row(data.products, answers, jnp.where(is_free & free, flat, 0))
@@ -112,6 +117,11 @@ class Dense(Measurement[Basis]):
         far = jnp.abs(slopes) * jnp.sqrt(scales) >= IDLE_STEP * sizes * jnp.sqrt(xhx)
         is_idle = ~clear & (excess_slope(slopes, scales, scalars) == 0) & far
         pivots = jnp.where(is_idle, scales, jnp.maximum(sizes, FLATTEST * eps * scales))
+        is_resolved = basis.curvatures > RESOLVED * eps**2 * scales
+        if self.settings.termination.tests_curvature:
+            least = WORTHWHILE * eps * jnp.abs(scalars.fun).astype(dtype) / scalars.line.unit
+            is_promising = is_resolved & ((slopes * jax.lax.rsqrt(sizes)) ** 2 > 2 * least)
+            pivots = jnp.where(is_promising, sizes, pivots)
         pivots = jnp.where(pivots > 0, pivots, _pivots_without_curvature(slopes, x, stiffest))
         gains = (slopes * jax.lax.rsqrt(pivots)) ** 2 / 2
         if self.settings.plan.costly:
@@ -120,35 +130,46 @@ class Dense(Measurement[Basis]):
         step = -mix_rows(slopes / pivots, directions)
 
         doubtful = sizes <= least_believed(scalars) * scales
+        logarithms = jnp.where(is_resolved, jnp.log(sizes * scalars.line.unit), jnp.nan)
         sums = together(
             dtype,
             Total([gains]),
             Total([jnp.where(doubtful, worst_gain(slopes, scales, scalars), 0)]),
             Total([free & ~clear]),
+            Total([jnp.where(free & ~clear, logarithms, 0)]),
+            Total([jnp.where(basis.curvatures < -FIRM * eps * scales, gains, 0)]),
             Total([scales + roots]),
         )
         if self.settings.termination.tests_curvature:
             escape, negative = _way_off_saddle(basis, slopes, scales, free, self.packed.scalars)
+            noise = COUPLED * eps * jnp.sqrt(scales)[:, None] * jnp.sqrt(stiffness)[None]
+            is_left_out = is_resolved & (basis.inverses == 0)
+            is_coupled = any_of(is_left_out[:, None] & (jnp.abs(basis.products) > noise))
         else:
             firmness = jnp.where(free & (scales > 0), sizes / scales, jnp.inf)
             across, will_do = self._across_valley(directions, pivots, firmness)
             step = escape = jnp.where(will_do, across, step)
-            negative = 0 * xhx
+            negative, is_coupled = 0 * xhx, xhx < 0
 
         def summarise(scalars: Scalars, tally: Any, found: tuple[Array, ...]) -> ModelScalars:
-            xhx, over_softest, negative, gain, hidden_gain, unclear, checksum = found
+            xhx, over_softest, negative, is_coupled, *sums = found
+            gain, hidden_gain, unclear, softness, concave_gain, checksum = sums
             return ModelScalars(
                 gain=gain,
                 hidden_gain=hidden_gain,
+                unsolved_gain=0 * xhx,
+                concave_gain=concave_gain,
                 negative_curvature=negative,
                 escaping=is_time_to_escape(scalars, negative, gain, xhx),
                 stiffness=jnp.where(over_softest > 0, 1 / over_softest, 0),
-                undetermined=unclear > 0,
+                is_singular=unclear > 0,
+                softness=softness,
+                is_searched=~is_coupled,
                 complete=(tally.answers == len(free)) & jnp.isfinite(checksum),
                 has_factor=jnp.asarray(True),
             )
 
-        found = (xhx, over_softest, negative, *sums)
+        found = (xhx, over_softest, negative, is_coupled, *sums)
         packed = self.packed.scalars.derive(summarise, measured.tally, found)
         summary = packed.open()
         entries = jnp.where(stiffness > 0, summary.stiffness / stiffness, 1)
@@ -157,6 +178,7 @@ class Dense(Measurement[Basis]):
             scalars=packed,
             direction=flattening.unflatten(jnp.where(summary.escaping, escape, step), point.x),
             metric=Metric(stored(flattening.unflatten_sizes(entries, point.x), scalars.precision)),
+            stiffnesses=flattening.unflatten_sizes(stiffness, point.x),
             factor=Factor(directions * rows[:, None], slopes * roots),
         )
 

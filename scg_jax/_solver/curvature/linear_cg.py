@@ -29,10 +29,11 @@ class CGScalars(NamedTuple):
     steps: Array  # the first may be along any direction, as the next is not made conjugate to it
 
     @classmethod
-    def before(cls, length: Array) -> "CGScalars":
-        """Those before a first step along a direction of this length."""
+    def before(cls, length: Array, is_steepest: Array | bool = False) -> "CGScalars":
+        """Those before a first step along a direction of this length, which may be P r."""
         zero = 0 * length
-        return cls(zero, length, zero, zero, zero, zero, zero, (zero > 0).astype(jnp.int32))
+        steps = ((zero > 0) | is_steepest).astype(jnp.int32)
+        return cls(length, length, zero, zero, zero, zero, zero, steps)
 
 
 class LinearCG(NamedTuple):
@@ -47,7 +48,12 @@ StepSize = Callable[[CGScalars, Array], Array]
 
 
 def step(
-    cg: LinearCG, product: Vector, precondition: Operator, size: StepSize, normal: bool = False
+    cg: LinearCG,
+    product: Vector,
+    precondition: Operator,
+    size: StepSize,
+    normal: bool = False,
+    keeps_x: Array | bool = False,
 ) -> LinearCG:
     """`product` is H times the direction.
 
@@ -64,7 +70,7 @@ def step(
     products = (Product(left, other) for other in (product, cg.residual))
     chosen = derive(choose, cg.scalars, *vectors.together(cg.scalars.dtype, *products))
     alpha = chosen.open().alpha
-    x = vectors.add_scaled(cg.x, alpha, cg.direction)
+    x = vectors.add_scaled(cg.x, jnp.where(keeps_x, 0, alpha), cg.direction)
     residual = vectors.select(
         alpha == 0, cg.residual, vectors.add_scaled(cg.residual, -alpha, product)
     )

@@ -1,15 +1,15 @@
-"""Finds the Newton step of a large problem by linear CG, in a few vectors.
+"""Measures the Hessian of a large problem by linear CG, in a few vectors.
 
-Products with random vectors first even out the units of the variables. CG then goes on until what
-is left of the gradient could not matter even along the flattest direction that the dtype resolves,
-so noise in stiff directions cannot hide the slope of a valley. It starts with a random step, so
-that it meets negative curvature which the gradient has no part in.
+1. Products with random vectors even out the units of the variables (`equilibration`).
+2. CG seeks the Newton step, until what is left of the gradient could not matter even along the
+   flattest direction that the dtype resolves. So noise in stiff directions cannot hide a valley.
+3. If that step has nothing to offer, a second run looks for the negative curvature that the
+   gradient has no part in (`convexity`).
 """
 
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -19,55 +19,47 @@ from scg_jax._core.branch import update_if
 from scg_jax._core.packing import Packed
 from scg_jax._core.random import random_like
 from scg_jax._core.vectors import Product, Total, Vector
-from scg_jax._solver.curvature import linear_cg
+from scg_jax._solver.curvature import equilibration, linear_cg
+from scg_jax._solver.curvature.convexity import RandomRun, most_steps
+from scg_jax._solver.curvature.equilibration import Scaling, Sweep
 from scg_jax._solver.curvature.linear_cg import CGScalars, LinearCG
 from scg_jax._solver.curvature.measurement import Measured, Measurement, Tally
-from scg_jax._solver.curvature.metric import STORED, Metric, stored
+from scg_jax._solver.curvature.metric import STORED, Metric
 from scg_jax._solver.curvature.model import (
     CLEAR,
+    FIRM,
     ModelScalars,
     QuadraticModel,
+    is_known_convex,
     is_time_to_escape,
     least_believed,
+    may_pass,
     worst_gain,
 )
 from scg_jax._solver.iterate import Due, Point, Scalars
 from scg_jax._solver.stopping import criteria, noise
 
-PROBES, SWEEPS, REFINEMENTS = 4, 12, 3  # the first is a power of two
-SHORT = 1 / 256  # a row of H this far short of the largest calls for scaling
-LEAST_ITERATIONS = 100  # CG may take these, and half as many as the solve has
-EXPLORED = 1e-3  # the residual's share at which CG has seen enough, if nothing else keeps it going
-LANCZOS = 30  # CG iterations after which the search for negative curvature counts as done
+LEAST_ITERATIONS = 100  # the Newton run may take these, and half as many as the solve has
+SOLVED = 1e-3  # the residual's share at which its step will do
+ENOUGH = 0.03  # the same where the gradient is noise, so that the step only polishes x
 
 
-class Scaling(NamedTuple):
-    probes: Array
-    sweeps_left: Array
-    is_settled: Array  # only then does CG begin
-    size: Array  # of the rows of D^1/2 H D^1/2
-    typical: Array  # that of the rows where x is large
-    level: Array  # of the noise in f
-    xx: Array
-    gg: Array
-
-    def relative_curvature(self, cg: CGScalars) -> Array:
-        """Along the last direction, unless that was the random one."""
-        return jnp.where(cg.steps > 1, cg.curvature / self.size, 1)
-
-    def is_convex(self, cg: CGScalars, scalars: Scalars) -> Array:
-        return self.relative_curvature(cg) > scalars.precision.eps
-
-    def hidden_gain(self, cg: CGScalars, scalars: Scalars) -> Array:
-        """The most that f could still fall along CG's residual."""
-        return jnp.where(self.gg > 0, worst_gain(jnp.sqrt(cg.rz), self.typical, scalars), 0)
+class Runs(NamedTuple):
+    gg: Array  # g'D g
+    gain: Array  # these three are the Newton run's
+    rz: Array
+    has_met_flat: Array  # or negative curvature
+    random: RandomRun
+    is_random_due: Array
+    goes_on: Array
 
 
 class Krylov(NamedTuple):
     scaling: Packed[Scaling]
+    runs: Packed[Runs]
     diagonal: list[Array]
-    rows: list[Array]  # the mean size of each in this sweep, over `size`
-    cg: LinearCG
+    rows: list[Array]
+    cg: LinearCG  # whose x stays the Newton step
 
 
 class MatrixFree(Measurement[Krylov]):
@@ -76,20 +68,21 @@ class MatrixFree(Measurement[Krylov]):
         ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
         diagonal, window = point.metric.diagonal or ones, point.learned and point.learned.window
 
-        def begin(scalars: Scalars, xx: Array) -> Scaling:
-            zero, count = jnp.zeros_like(xx), 0 * scalars.nit
-            return Scaling(count, count, count > 0, zero + 1, zero + 1, zero, xx, zero)
+        def no_runs(scalars: Scalars) -> Runs:
+            zero = 0 * scalars.line.unit
+            return Runs(zero, zero, zero, zero > 0, RandomRun.before(zero), zero > 0, zero == 0)
 
         xx = point.metric.of_steps(point.x, point.x, packed.dtype)
-        scaling = packed.derive(begin, xx)
+        scaling = packed.derive(Scaling.before, xx)
         # Only the memory of these is used, as the iterate can spare it.
         rows, (x, residual) = (
             window.steps if window else ones,
             point.last_evaluated or self._origin(),
         )
-        direction = self.face.keep(_random(point.x, diagonal, scaling.open().probes))
+        direction = self._random(diagonal, scaling.open().probes)
         blank = packed.derive(lambda scalars: CGScalars.before(scalars.line.unit))
-        return Krylov(scaling, diagonal, rows, LinearCG(x, residual, direction, blank))
+        cg = LinearCG(x, residual, direction, blank)
+        return Krylov(scaling, packed.derive(no_runs), diagonal, rows, cg)
 
     def question(self, data: Krylov) -> Vector:
         return data.cg.direction
@@ -100,67 +93,157 @@ class MatrixFree(Measurement[Krylov]):
         return jnp.sqrt(jnp.where(xx > 0, xx, 1)) / jnp.sqrt(length)
 
     def progress(self, data: Krylov) -> tuple[Packed[Any], ...]:
-        return data.scaling, data.cg.scalars
+        return (data.runs,)
+
+    def is_unfinished(self, scalars: Scalars, answers: Array, *progress: Any) -> Array:
+        return progress[0].goes_on
 
     def absorb(self, data: Krylov, answers: Array, product: Vector) -> Krylov:
-        product, scaling, scalars = self.face.only(product), data.scaling.open(), self.point.scalars
+        scaling, random, scalars = data.scaling.open(), data.runs.open().random, self.point.scalars
+        product, metric = self.face.only(product), Metric(data.diagonal)
+        if self._tests:
+            shift = random.shift(scalars) * scaling.size
+            product = vectors.add_scaled(product, shift, metric.over_diagonal(data.cg.direction))
 
         def step_size(cg: CGScalars, exact: Array) -> Array:
-            # The random step changes the gradient by about its own size.
-            gg = jnp.where(scaling.gg > 0, scaling.gg, scaling.size)
-            alpha = jnp.where(cg.steps > 1, exact, jnp.sqrt(gg / cg.length) / scaling.size)
-            moves = scaling.is_settled & scaling.is_convex(cg, scalars) & (cg.length > 0)
-            return jnp.where(moves, alpha, 0)
+            least = jnp.where(random.has_begun, 0, scalars.precision.eps * scaling.size)
+            return jnp.where(scaling.is_settled & (cg.curvature > least), exact, 0)
 
         # The sign is changed last, or XLA would keep the negated gradient outside the loop.
         last = data.cg.x, optax.tree.scale(-1, data.cg.residual)
         x, gradient = vectors.select(answers == 0, self._origin(), last)
         cg = data.cg._replace(x=x, residual=optax.tree.scale(-1, gradient))
-        metric = Metric(data.diagonal)
-        data = data._replace(cg=linear_cg.step(cg, product, metric.times_diagonal, step_size))
-        return update_if(~scaling.is_settled, partial(self._scaling_step, product), data)
-
-    def is_unfinished(self, scalars: Scalars, answers: Array, *progress: Any) -> Array:
-        (scaling, cg), limit = progress, LEAST_ITERATIONS + (scalars.nit >> 1)
-        if not self.settings.termination.tests_curvature:  # only a stall needs more than a scaling
-            limit = jnp.where(scalars.due == Due.STALLED, limit, 1)
-        small = cg.rz <= EXPLORED**2 * jnp.where(scaling.gg > 0, scaling.gg, scaling.size)
-        proven = small | (cg.steps > LANCZOS)
-        proven &= scaling.hidden_gain(cg, scalars) <= scaling.level / 8
-        over = proven | (small & (cg.gain > scaling.level)) | ~scaling.is_convex(cg, scalars)
-        return (cg.steps == 0) | ~(over | ~(cg.rz > 0) | (cg.steps >= limit))
+        cg = linear_cg.step(cg, product, metric.times_diagonal, step_size, keeps_x=random.has_begun)
+        runs = self.packed.scalars.derive(self._after_step, data.scaling, data.runs, cg.scalars)
+        is_due = ~scaling.is_settled | runs.open().is_random_due
+        return update_if(is_due, partial(self._redirect, product), data._replace(cg=cg, runs=runs))
 
     def model(self, measured: Measured) -> QuadraticModel:
         last, packed = measured.data, self.packed.scalars
-        metric, cg = Metric(last.diagonal), last.cg
+        metric, cg, size = Metric(last.diagonal), last.cg, last.scaling.open().size
         length = metric.of_steps(cg.x, cg.x, packed.dtype)
-        summary = packed.derive(self._summarise, last.scaling, cg.scalars, measured.tally, length)
+        summary = packed.derive(
+            self._summarise, last.scaling, last.runs, cg.scalars, measured.tally, length
+        )
         return QuadraticModel(
             scalars=summary,
             direction=vectors.select(summary.open().escaping, cg.direction, cg.x),
             metric=metric,
+            stiffnesses=metric.over_diagonal([size * row.astype(size.dtype) for row in last.rows]),
             room=self.packed.vectors.last_evaluated and Point(cg.x, cg.residual),
         )
 
+    @property
+    def _tests(self) -> bool:
+        return self.settings.termination.tests_curvature
+
+    def _after_step(self, scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Runs:
+        """While scaling, CG takes no step, and its residual stays the gradient."""
+        random = runs.random.after_step(scalars, cg, scaling.size)
+        gg, has_met_flat = jnp.where(scaling.is_settled, runs.gg, cg.rz), scaling.is_settled & (cg.alpha == 0)
+        newton = runs._replace(gg=gg, gain=cg.gain, rz=cg.rz, has_met_flat=has_met_flat)
+        runs = vectors.select(random.has_begun, runs, newton)._replace(random=random)
+        seeks_step = ~scaling.is_settled | self._seeks_step(scalars, scaling, runs, cg)
+        if not self._tests:
+            return runs._replace(goes_on=seeks_step)
+        is_due = ~random.has_begun & ~seeks_step & _needs_proof(scalars, scaling, runs, cg)
+        goes_on = jnp.where(random.has_begun, random.goes_on(scalars, cg), seeks_step)
+        return runs._replace(is_random_due=is_due, goes_on=goes_on)
+
+    def _seeks_step(self, scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Array:
+        limit, level = LEAST_ITERATIONS + (scalars.nit >> 1), scaling.level
+        if self._tests:
+            limit = jnp.where(cg.gain <= level, jnp.maximum(limit, most_steps(scalars)), limit)
+            own = noise.of_f_alone(scalars) / scalars.line.unit
+            level = jnp.where(scalars.examination.is_refining, own, level)
+        else:  # only a stall needs more than a scaling
+            limit = jnp.where(scalars.due == Due.STALLED, limit, 1)
+        is_solved = (cg.rz <= SOLVED**2 * runs.gg) & (cg.gain > scaling.level)
+        is_proven = _hidden_gain(scalars, scaling, runs) <= level / 8
+        is_proven &= (cg.rz <= ENOUGH**2 * runs.gg) | (cg.steps > LEAST_ITERATIONS // 4)
+        return ~is_solved & ~is_proven & (cg.alpha != 0) & (cg.rz > 0) & (cg.steps <= limit)
+
+    def _redirect(self, product: Vector, data: Krylov) -> Krylov:
+        """The rare work: a step of the scaling, or the start of a run."""
+        point, packed, now, runs = self.point, self.packed.scalars, data.scaling, data.runs.open()
+        dtype, is_scaling = packed.dtype, ~now.open().is_settled
+        diagonal, rows, sweep = equilibration.absorb(
+            now.open(), data.diagonal, data.rows, product, point.scalars.precision
+        )
+        metric, cg = Metric(diagonal), data.cg
+        begins_newton = equilibration.is_settling(sweep) & (runs.gg != 0)
+        # A gradient of 0 has no Newton step to seek.
+        begins_random = runs.is_random_due | (equilibration.is_settling(sweep) & (runs.gg == 0))
+
+        random = self._random(diagonal, now.open().probes + 1)
+        residual = vectors.select(begins_random, metric.over_diagonal(random), cg.residual)
+        direction = vectors.select(begins_newton, metric.times_diagonal(residual), random)
+        direction = vectors.select(is_scaling | begins_random, direction, cg.direction)
+        pairs = zip(self.face.keep(point.x), diagonal, strict=True)
+        terms = [jnp.abs(x).astype(dtype) ** 2 / d.astype(dtype) for x, d in pairs]
+        own = Product(direction, metric.over_diagonal(direction))
+        *sums, length = vectors.together(dtype, Total(terms), Product(rows, terms), own)
+
+        def restart(_: Scalars, old: CGScalars, found: tuple[Array, ...]) -> CGScalars:
+            length, begins, is_changed = found
+            return vectors.select(is_changed, CGScalars.before(length, is_steepest=begins), old)
+
+        def begin(_: Scalars, runs: Runs, begins: Array, length: Array) -> Runs:
+            random = runs.random._replace(has_begun=runs.random.has_begun | begins)
+            # With no free variable there is nothing to prove.
+            inverse_sum = jnp.where(begins, 1 / length, random.inverse_sum)
+            return runs._replace(
+                random=random._replace(inverse_sum=inverse_sum),
+                is_random_due=begins & False,
+                goes_on=jnp.where(begins, (length > 0) & self._tests, runs.goes_on),
+            )
+
+        def advance(scalars: Scalars, now: Scaling, sweep: Sweep, sums: list[Array]) -> Scaling:
+            return equilibration.after(scalars, now, sweep, *sums)
+
+        found = (length, begins_newton | begins_random, is_scaling | begins_random)
+        return Krylov(
+            packed.derive(advance, now, sweep, sums),
+            packed.derive(begin, data.runs, begins_random, length),
+            diagonal,
+            [leaf.astype(STORED) for leaf in rows],
+            LinearCG(cg.x, residual, direction, packed.derive(restart, cg.scalars, found)),
+        )
+
     def _summarise(
-        self, scalars: Scalars, scaling: Scaling, cg: CGScalars, tally: Tally, length: Array
+        self,
+        scalars: Scalars,
+        scaling: Scaling,
+        runs: Runs,
+        cg: CGScalars,
+        tally: Tally,
+        length: Array,
     ) -> ModelScalars:
-        eps, scale = scalars.precision.eps, scaling.typical * length
-        gain = jnp.where(scaling.gg > 0, jnp.maximum(cg.gain, 0), 0)
-        curvature = scaling.relative_curvature(cg)
-        is_saddle = (curvature < -CLEAR * eps) & self.settings.termination.tests_curvature
-        negative = jnp.where(is_saddle, cg.php, 0)
+        eps, scale, random = scalars.precision.eps, scaling.typical * length, runs.random
+        gain, unit = jnp.maximum(runs.gain, 0), scalars.line.unit
+        curvature = _last_curvature(scalars, scaling, runs, cg)
+        is_saddle = (curvature <= -CLEAR * eps) & self._tests
+        negative = jnp.where(is_saddle, curvature * scaling.size * cg.length, 0)
+        is_concave = is_saddle & (curvature < -FIRM * eps) & ~random.has_begun
+        left = _hidden_gain(scalars, scaling, runs)
         doubtful = 2 * gain <= least_believed(scalars) * scale
         hidden = jnp.where(doubtful, worst_gain(2 * gain, scale, scalars), 0)
-        complete = (cg.steps > 0) & criteria.can_measure(scalars, self.settings, tally.njev)
+        complete = scaling.is_settled & criteria.can_measure(scalars, self.settings, tally.njev)
+        is_known = is_known_convex(scalars, scaling.level * unit) & ~random.has_begun
+        is_flat = runs.has_met_flat | random.is_flat | (random.has_begun & ~random.is_finished)
+        is_flat |= is_known & scalars.examination.is_singular
         return ModelScalars(
             gain=gain,
-            hidden_gain=scaling.hidden_gain(cg, scalars) + hidden,
+            hidden_gain=hidden + jnp.where(runs.has_met_flat, left, 0),
+            unsolved_gain=jnp.where(runs.has_met_flat, 0, left),
+            concave_gain=jnp.where(is_concave, cg.rz * (cg.rz / -negative) / 2, 0),
             negative_curvature=negative,
             escaping=is_time_to_escape(scalars, negative, gain, scaling.typical * scaling.xx),
             stiffness=scaling.typical,
-            undetermined=curvature <= CLEAR * eps,
-            complete=complete & jnp.isfinite(cg.rz + scaling.size),
+            is_singular=is_flat,
+            softness=jnp.full_like(gain, jnp.nan),
+            is_searched=random.has_begun | is_known | is_saddle | (not self._tests),
+            complete=complete & jnp.isfinite(cg.rz + runs.rz + scaling.size),
             has_factor=jnp.asarray(False),
         )
 
@@ -168,69 +251,24 @@ class MatrixFree(Measurement[Krylov]):
         point = self.packed.vectors
         return optax.tree.zeros_like(point.x), self.face.keep(point.gradient)
 
-    def _scaling_step(self, product: Vector, data: Krylov) -> Krylov:
-        """Ruiz's scaling, with the size of each row taken from a few products."""
-        point, now, packed = self.point, data.scaling.open(), self.packed.scalars
-        precision, wanted = point.scalars.precision, ~now.is_settled
-        dtype, entries = precision.dtype, [leaf.astype(precision.dtype) for leaf in data.diagonal]
-        scaled = [
-            jnp.abs(p).astype(dtype) * jnp.sqrt(d) for p, d in zip(product, entries, strict=True)
-        ]
-        opening, closing = (wanted & (now.probes & (PROBES - 1) == k) for k in (0, PROBES - 1))
-        size = jnp.where(opening, vectors.max_abs(scaled, dtype), now.size)
-        size = jnp.where(size == 0, precision.tiny / precision.eps, size)
-        rows = [
-            jnp.where(opening, 0, old.astype(dtype)) + new / size / PROBES
-            for old, new in zip(data.rows, scaled, strict=True)
-        ]
-        # Rows are noisy, so they move only once one falls far short, and less in the last sweep.
-        over_shortest = vectors.max_abs([jnp.where(r > 0, 1 / r, 0) for r in rows], dtype)
-        left = jnp.where(over_shortest > 1 / SHORT, REFINEMENTS, now.sweeps_left)
-        left = jnp.minimum(left, SWEEPS - 1 - (now.probes >> PROBES.bit_length() - 1))
-        lifts = [jnp.where(left > 1, 1 / r, jax.lax.rsqrt(r)) for r in rows]
-        lifts = [jnp.where(closing & (left > 0) & (lift < jnp.inf), lift, 1) for lift in lifts]
-        entries = jax.tree.map(jnp.multiply, entries, lifts)
-        top = vectors.max_abs(entries, dtype)
-        diagonal = stored(vectors.scale(1 / top, entries), precision)
-
-        pairs = zip(self.face.keep(point.x), diagonal, strict=True)
-        terms = [jnp.abs(x).astype(dtype) ** 2 / d.astype(dtype) for x, d in pairs]
-        direction = self.face.keep(_random(point.x, diagonal, now.probes + 1))
-        direction = vectors.select(wanted, direction, data.cg.direction)
-        own = Product(direction, Metric(diagonal).over_diagonal(direction))
-        *sums, length = vectors.together(dtype, Total(terms), Product(rows, terms), own)
-        found = (closing, left, size, top, *sums)
-        blank = packed.derive(lambda _, length: CGScalars.before(length), length)
-        return Krylov(
-            packed.derive(_after_scaling, data.scaling, data.cg.scalars, found),
-            diagonal,
-            [leaf.astype(STORED) for leaf in rows],
-            data.cg._replace(
-                direction=direction, scalars=vectors.select(wanted, blank, data.cg.scalars)
-            ),
-        )
+    def _random(self, diagonal: list[Array], probe: Array) -> Vector:
+        """Entries of either sign, and of about the size sqrt(D). A second try draws others."""
+        draw = probe + (self.point.scalars.examination.escapes << 8)
+        pairs = zip(random_like(self.packed.vectors.x, draw), diagonal, strict=True)
+        return self.face.keep([leaf * jnp.sqrt(d.astype(leaf.dtype)) for leaf, d in pairs])
 
 
-def _after_scaling(
-    scalars: Scalars, now: Scaling, cg: CGScalars, found: tuple[Array, ...]
-) -> Scaling:
-    closing, left, size, top, xx, weighted = found
-    size, share, unit = size / top, weighted / xx, scalars.line.unit
-    typical = size * jnp.where(share > 0, share, 1)
-    new = Scaling(
-        probes=now.probes + 1,
-        sweeps_left=jnp.where(closing, left - 1, now.sweeps_left),
-        is_settled=closing & (left <= 0),
-        size=size,
-        typical=typical,
-        level=noise.at_minimum(scalars, typical * xx * unit) / unit,
-        xx=xx,
-        gg=cg.rz,  # CG begins only after a sweep that changed nothing
-    )
-    return vectors.select(now.is_settled, now, new)
+def _last_curvature(scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Array:
+    """Over the largest row."""
+    return cg.curvature / scaling.size - runs.random.shift(scalars)
 
 
-def _random(x: Vector, diagonal: list[Array], draw: Array) -> Vector:
-    """Entries of either sign, and of about the size sqrt(D)."""
-    pairs = zip(random_like(x, draw), diagonal, strict=True)
-    return [leaf * jnp.sqrt(entries.astype(leaf.dtype)) for leaf, entries in pairs]
+def _needs_proof(scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Array:
+    unit, level = scalars.line.unit, scaling.level * scalars.line.unit
+    wanted = may_pass(scalars, runs.gain * unit, level) & ~is_known_convex(scalars, level)
+    return wanted & (_last_curvature(scalars, scaling, runs, cg) > -CLEAR * scalars.precision.eps)
+
+
+def _hidden_gain(scalars: Scalars, scaling: Scaling, runs: Runs) -> Array:
+    """The most that f could still fall along the Newton run's residual."""
+    return worst_gain(jnp.sqrt(runs.rz), scaling.typical, scalars)

@@ -16,7 +16,7 @@ from jax import Array
 from scg_jax._core import shards
 from scg_jax._core.packing import Packed
 from scg_jax._core.placement import to_host
-from scg_jax._core.vectors import Vector, select
+from scg_jax._core.vectors import Vector, scale, select
 from scg_jax._inputs.objective import Evaluator, uphill
 from scg_jax._solver.curvature.differences import Difference, Differences
 from scg_jax._solver.curvature.model import QuadraticModel
@@ -163,8 +163,10 @@ def take_products(
         differences = measurement.differences(so_far, central)
 
         def turn(difference: Difference) -> Difference:
-            x = differences.next_point(difference)
-            return differences.absorb(difference, objective.evaluate(x, unit).gradient)
+            there = objective.evaluate(differences.next_point(difference), unit)
+            # Beyond the edge of its domain, an objective may give any gradient.
+            gradient = scale(jnp.where(jnp.isfinite(there.fun), 1, jnp.nan * unit), there.gradient)
+            return differences.absorb(difference, gradient)
 
         first = differences.begin(measurement.reach(so_far.data), tally.njev, wanted, otherwise)
         last = shards.while_loop(lambda at: at.progress.open().active, turn, first)

@@ -8,7 +8,7 @@ from jax import Array
 from scg_jax._core import vectors
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Largest, Product, Total, Vector
-from scg_jax._solver.curvature.model import MAX_ESCAPES, ModelScalars, QuadraticModel
+from scg_jax._solver.curvature.model import MAX_ESCAPES, ModelScalars, QuadraticModel, is_known_convex
 from scg_jax._solver.iterate import Due, ExaminationRecord, Iterate, Scalars, first_true
 from scg_jax._solver.region import Face
 from scg_jax._solver.settings import Settings
@@ -20,17 +20,29 @@ CAUTION = 4  # the noise level is an upper bound, so a hidden gain must stay thi
 POLISHED = 32  # roundings of x: a Newton step this short is not worth taking
 NOISY_STEP = 1e-3  # relative: how near a minimum a noisy objective must have come
 NOISY_GAIN = 1e-6  # the same, relative to f
+NEAR_ZERO = 256  # roundings of a typical variable, by which one near 0 may be off
+LONG_STEP = 0.01  # relative to x: a Newton step that is left this long shows x to be undetermined
+AGREEMENT = 0.05  # relative, of a soft curvature at two points
 
 
 class Sizes(NamedTuple):
-    """The first four are squared lengths in the model's metric."""
+    """The first five are squared lengths in the model's metric."""
 
     x: Array
     step: Array
     step_beyond_polish: Array  # of the variables that it moves by more than POLISHED roundings
+    step_beyond_half: Array  # by more than half of their digits
     step_beyond_noise: Array  # and by more than NOISY_STEP
     largest_x: Array
     sensitivity: Array  # the sum of |g x|
+    open_slope: Array  # along the step beyond half
+    count: Array  # of the terms H_ii x_i^2 that are not 0
+    logarithms: Array  # their sum
+
+    @property
+    def typical_xhx(self) -> Array:
+        """What xhx would be were each term their geometric mean, which no stiff one can swamp."""
+        return jnp.where(self.count > 0, self.count * jnp.exp(self.logarithms / self.count), 0)
 
 
 def sizes_at(point: Iterate, model: QuadraticModel, face: Face) -> Sizes:
@@ -40,10 +52,23 @@ def sizes_at(point: Iterate, model: QuadraticModel, face: Face) -> Sizes:
         pairs = zip(model.direction, point.x, strict=True)
         return [jnp.where(jnp.abs(step) <= share * jnp.abs(x), 0, step) for step, x in pairs]
 
-    steps = (model.direction, beyond(precision.roundings(POLISHED)), beyond(NOISY_STEP))
-    lengths = (Product(s, model.metric.over_diagonal(s)) for s in (face.keep(point.x), *steps))
-    terms = [jnp.abs(g * x) for g, x in zip(point.gradient, point.x, strict=True)]
-    return Sizes(*vectors.together(precision.dtype, *lengths, Largest(point.x), Total(terms)))
+    shares = (precision.roundings(POLISHED), precision.eps**0.5, NOISY_STEP)
+    free, steps = face.keep(point.x), list(map(beyond, shares))
+    lengths = (Product(s, model.metric.over_diagonal(s)) for s in (free, model.direction, *steps))
+    changes = [jnp.abs(g * x) for g, x in zip(point.gradient, point.x, strict=True)]
+    pairs = zip(model.stiffnesses, free, strict=True)
+    terms = [h * jnp.abs(x).astype(h.dtype) ** 2 for h, x in pairs]
+    return Sizes(
+        *vectors.together(
+            precision.dtype,
+            *lengths,
+            Largest(point.x),
+            Total(changes),
+            Product(face.keep(point.gradient), steps[1]),
+            Total([term > 0 for term in terms]),
+            Total([jnp.log(jnp.where(term > 0, term, 1)) for term in terms]),
+        )
+    )
 
 
 def judge(
@@ -53,55 +78,93 @@ def judge(
     termination, unit, before = settings.termination, scalars.line.unit, scalars.examination
     stiffness, gain = model.stiffness * unit, model.gain * unit
     xhx = jnp.where(model.complete, model.stiffness * sizes.x * unit, before.xhx)
-    level, hidden = noise.at_minimum(scalars, xhx), _hidden_gain(scalars, model)
+    level, hidden = noise.at_minimum(scalars, xhx), _hidden_gain(scalars, model, xhx)
     gradient_is_noise = _is_gradient_noise(scalars, gain, model.stiffness * sizes.step * unit, xhx)
     stalled = (scalars.due == Due.STALLED) | termination.counts_as_stall(gradient_is_noise)
+    size, typical_xhx = jnp.abs(scalars.fun).astype(xhx.dtype), sizes.typical_xhx * unit
+    typical_xhx = jnp.minimum(typical_xhx, xhx)
+    typical_level = noise.of_f_alone(scalars) + noise.from_xhx(scalars, typical_xhx)
     has_fallen = _drop(scalars) > level / CAUTION**2
+    has_fallen |= before.is_refining & (_drop(scalars) > noise.of_f_alone(scalars))
     in_budget = criteria.can_measure(scalars, settings, njev)
-    record = _track_progress(scalars, model, stalled, in_budget, has_fallen, level)
+    record = _track_progress(scalars, model, stalled, in_budget, has_fallen, level, xhx)
 
     def is_step_within(rest: Array, floor: Array) -> Array:
         """Of each variable, by some share of it; the rest of the step is for those near 0."""
         return (model.stiffness * rest * unit <= floor) & (model.gain < jnp.inf)
 
+    # Rounding x explains a slope only where f curves up. Beside a pole it curves down.
     has_tried = (record.escapes >= MAX_ESCAPES) & ~model.escaping
-    is_convex = model.complete & ((model.negative_curvature == 0) | has_tried)
+    concave_gain = model.concave_gain * unit
+    has_tried &= (concave_gain <= noise.of_f_alone(scalars)) | _is_gain_slight(scalars, concave_gain) | _is_all_noise(scalars, typical_xhx)
+    is_searched = model.complete & model.is_searched
+    is_convex = is_searched & ((model.negative_curvature == 0) | has_tried)
     # Searches fail this near a minimum if f is noisier than its dtype, or g is a little off.
     is_near = _is_gain_slight(scalars, gain)
-    is_near |= is_step_within(sizes.step_beyond_noise, NOISY_STEP**4 * xhx)
+    is_near |= is_step_within(sizes.step_beyond_noise, NOISY_STEP**4 * typical_xhx)
+    near_zero = scalars.precision.roundings(NEAR_ZERO) ** 2 * (typical_xhx + size)
+    # Noise that comes from other variables cannot offer more than f itself, which a misfit keeps.
+    open_gain = jnp.minimum(gain, jnp.abs(sizes.open_slope) * unit / 2)
+    is_bounded = open_gain + hidden <= typical_level + 2 * size
     polish = scalars.precision.roundings(POLISHED) ** 2 / 16 * xhx
     found = Findings(
         is_convex=is_convex,
-        gain_below_noise=gain + hidden <= level,
+        gain_below_noise=(gain + hidden <= level) & is_bounded,
+        is_resolved=is_step_within(sizes.step_beyond_half, near_zero),
         gradient_is_noise=gradient_is_noise,
         f_has_fallen=has_fallen,
         has_vanished=_has_vanished(scalars, sizes),
         is_polished=is_step_within(sizes.step_beyond_polish, polish),
-        is_near=is_convex & (hidden <= level) & is_near,
+        is_near=is_convex & (hidden <= level) & is_near & is_bounded,
         stalled_too_often=record.stalls >= termination.max_stalls,
     )
     passed, ended = termination.judge(scalars, found)
+    is_reproduced = jnp.abs(model.softness - before.softness) <= AGREEMENT
+    is_reproduced &= before.is_reproduced | (jnp.abs(gain - before.last_gain) > gain / 2)
+    is_long = model.stiffness * sizes.step * unit > LONG_STEP**2 * (xhx + size)
+    is_settled = found.is_resolved | found.has_vanished
+    is_clear = is_searched & (model.negative_curvature == 0)
     record = record._replace(
+        is_final=passed & is_settled,
+        is_refining=passed & ~is_settled,
+        convex_at=jnp.where(
+            is_clear & ~is_known_convex(scalars, level),
+            scalars.fun.astype(level.dtype),
+            jnp.where(model.negative_curvature < 0, jnp.inf, before.convex_at),
+        ),
+        is_singular=model.is_singular,
+        softness=model.softness,
+        has_soft_couplings=before.has_soft_couplings | (model.has_factor & model.complete & ~model.is_searched & (gain <= level)),
+        last_gain=gain,
+        is_reproduced=is_reproduced,
         xhx=xhx,
         stiffness=jnp.where(model.complete, stiffness, before.stiffness),
         passed=passed,
-        undetermined=model.undetermined,
+        undetermined=(model.is_singular & ~is_reproduced)
+        | (model.negative_curvature < 0)
+        | (is_long & ~found.has_vanished),
         has_run_away=_has_run_away(scalars, sizes),
     )
     cases = [
         ((ended | found.stalled_too_often) & record.has_run_away, Status.UNBOUNDED),
         (ended, termination.at_precision_limit),
+        (found.stalled_too_often & is_convex & (gain <= level) & (open_gain <= size), Status.PRECISION_LIMIT),
         (found.stalled_too_often, Status.LINE_SEARCH_FAILED),
     ]
     return first_true(cases, Status.RUNNING), record
 
 
-def _hidden_gain(scalars: Scalars, model: ModelScalars) -> Array:
-    """An f that has fallen to within its noise of 0 is taken to end there, as a misfit does."""
-    hidden, size = CAUTION * model.hidden_gain * scalars.line.unit, jnp.abs(scalars.fun)
-    size = size.astype(hidden.dtype)
+def _hidden_gain(scalars: Scalars, model: ModelScalars, xhx: Array) -> Array:
+    hidden = jnp.where(_is_all_noise(scalars, xhx), 0, model.hidden_gain)
+    hidden += jnp.where(_is_all_noise(scalars, xhx / 16), 0, model.unsolved_gain)
+    return CAUTION * hidden * scalars.line.unit
+
+
+def _is_all_noise(scalars: Scalars, xhx: Array) -> Array:
+    """An f that has fallen to what rounding x leaves of it is taken to end there, as a misfit does."""
+    precision, size = scalars.precision, jnp.abs(scalars.fun).astype(xhx.dtype)
     is_slight = size < NOISY_STEP * scalars.monitor.start_fun
-    return jnp.where(is_slight, jnp.minimum(hidden, size / CAUTION), hidden)
+    return is_slight & (size <= precision.eps**2 * xhx + precision.tiny / precision.eps)
 
 
 def _drop(scalars: Scalars) -> Array:
@@ -116,12 +179,16 @@ def _track_progress(
     in_budget: Array,
     has_fallen: Array,
     level: Array,
+    xhx: Array,
 ) -> ExaminationRecord:
     before, fun = scalars.examination, scalars.fun.astype(scalars.precision.dtype)
-    gain, hidden = model.gain * scalars.line.unit, _hidden_gain(scalars, model)
+    gain = model.gain * scalars.line.unit
+    hidden = _hidden_gain(scalars, model._replace(unsolved_gain=0 * gain), xhx)
     drop = _drop(scalars)
     progress = has_fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
     progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
+    # Noise does not follow the model, so that a search takes its first step only by chance.
+    progress |= before.is_refining & scalars.monitor.took_first_trial
     counts = stalled & ~model.escaping & in_budget
     # A valley shows as a solve that stalls with a slope along a direction that seems flat.
     in_valley = stalled & model.complete & (hidden > level) & (gain <= 64 * level)

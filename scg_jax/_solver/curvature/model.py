@@ -10,6 +10,7 @@ from scg_jax._core.vectors import Vector
 from scg_jax._solver.curvature.metric import Metric
 from scg_jax._solver.iterate import Factor, Point, Scalars
 from scg_jax._solver.stopping import noise
+from scg_jax._solver.stopping.termination import MAX_STALLS
 
 # A curvature c'Hc is compared with the sum of H_ii c_i^2, whose rounding errors it inherits.
 CLEAR = 16  # roundings, beyond which a curvature is real
@@ -21,10 +22,14 @@ MAX_ESCAPES = 2  # a way off a saddle that has led nowhere this often was only r
 class ModelScalars(NamedTuple):
     gain: Array  # how much a Newton step could lower f
     hidden_gain: Array  # how much more, were every doubtful curvature as small as it might be
+    unsolved_gain: Array  # and how much more may lie in what linear CG had no time for
+    concave_gain: Array  # the part of a step's gain along directions that firmly curve down
     negative_curvature: Array  # along the way off a saddle, or 0 if there is none
     escaping: Array  # whether the direction is that way
     stiffness: Array  # |H_ii| is about this over the metric's D_i
-    undetermined: Array  # whether some direction has no clear curvature
+    is_singular: Array  # whether some direction has no clear curvature
+    softness: Array  # the sum of the logarithms of such curvatures, or NaN if any may be 0
+    is_searched: Array  # whether negative curvature would have been found
     complete: Array  # False if the evaluations ran out, or the products were not finite
     has_factor: Array
 
@@ -33,6 +38,7 @@ class QuadraticModel(NamedTuple):
     scalars: Packed[ModelScalars]
     direction: Vector  # the Newton step, or the way off a saddle
     metric: Metric
+    stiffnesses: list[Array]  # |H_ii|, roughly
     factor: Factor | None = None
     room: Point | None = None  # the iterate's spare vectors, if the measurement has used them
 
@@ -58,6 +64,17 @@ def worst_gain(slope: Array, scale: Array, scalars: Scalars) -> Array:
     return jnp.where(
         excess == 0, 0, excess * (excess / scale) / (2 * FLATTEST * scalars.precision.eps)
     )
+
+
+def may_pass(scalars: Scalars, gain: Array, level: Array) -> Array:
+    """Whether this examination might end in success, with such a gain."""
+    is_last = scalars.examination.stalls >= MAX_STALLS - 1
+    return (gain <= level) | is_last | noise.has_vanished(scalars, scalars.monitor.start_fun)
+
+
+def is_known_convex(scalars: Scalars, level: Array) -> Array:
+    """Whether f has hardly fallen since a search for negative curvature found none."""
+    return scalars.examination.convex_at - scalars.fun.astype(level.dtype) <= level
 
 
 def is_time_to_escape(scalars: Scalars, curvature: Array, gain: Array, xhx: Array) -> Array:

@@ -10,8 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from scg_jax._core.vectors import select
 from scg_jax._solver.iterate import Scalars
+from scg_jax._solver.search import look_back
 from scg_jax._solver.search.interpolation import cubic_minimiser
+from scg_jax._solver.search.look_back import LookBack
 from scg_jax._solver.stopping import noise
 
 MAX_PROBES = 4
@@ -31,6 +34,7 @@ class Probe(NamedTuple):
     alpha: Array  # where the next probe goes; at the end, the first trial step
     last_alpha: Array
     last_rise: Array
+    look_back: LookBack | None = None  # in a solve that may look back, as these probes then do
 
 
 def begin(scalars: Scalars, wanted: Array) -> Probe:
@@ -47,7 +51,26 @@ def begin(scalars: Scalars, wanted: Array) -> Probe:
     return Probe(active, jnp.zeros((), jnp.int32), alpha, nothing, nothing)
 
 
+def or_look_back(probe: Probe, scalars: Scalars, affordable: Array) -> Probe:
+    """The same start, unless a look back is due."""
+    is_due = look_back.is_due(scalars)
+    return probe._replace(
+        active=jnp.where(is_due, affordable, probe.active),
+        alpha=jnp.where(is_due, 1, probe.alpha),
+        look_back=LookBack.before(0 * probe.alpha),
+    )
+
+
 def judge(probe: Probe, scalars: Scalars, value: Array) -> Probe:
+    fitted = _fit(probe, scalars, value)
+    if probe.look_back is None:
+        return fitted
+    seen, alpha, active = look_back.judge(probe.look_back, probe.made, probe.alpha, scalars, value)
+    looked = fitted._replace(active=active, alpha=alpha)
+    return select(look_back.is_due(scalars), looked, fitted)._replace(look_back=seen)
+
+
+def _fit(probe: Probe, scalars: Scalars, value: Array) -> Probe:
     """Fit a parabola to the value at `probe.alpha`, or a cubic if there is an earlier one."""
     line = scalars.line
     rise = 1 - noise.change_to(value, scalars) / (probe.alpha * line.slope)  # above the tangent

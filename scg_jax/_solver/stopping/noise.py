@@ -52,11 +52,16 @@ def from_xhx(scalars: Scalars, xhx: Array) -> Array:
     return least_gain(scalars, xhx) + in_slope(scalars, xhx) / SLOPE_ROUNDINGS
 
 
+def of_f_alone(scalars: Scalars) -> Array:
+    """The gain that is lost in rounding f itself, whatever rounding x does."""
+    precision, size = scalars.precision, jnp.abs(scalars.fun).astype(scalars.precision.dtype)
+    return precision.roundings(ROUNDINGS) * size + precision.tiny / precision.eps
+
+
 def at_minimum(scalars: Scalars, xhx: Array) -> Array:
     """The gain that is lost in the noise of f. It allows less for a jump than a search does."""
-    precision, size = scalars.precision, jnp.abs(scalars.fun).astype(xhx.dtype)
-    assumed = precision.roundings(ROUNDINGS) * size + from_xhx(scalars, xhx)
-    return jnp.maximum(assumed, scalars.monitor.measured_noise / 8) + precision.tiny / precision.eps
+    assumed = of_f_alone(scalars) + from_xhx(scalars, xhx)
+    return jnp.maximum(assumed, scalars.monitor.measured_noise / 8)
 
 
 def has_vanished(scalars: Scalars, earlier: Array) -> Array:

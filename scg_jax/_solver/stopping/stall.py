@@ -44,6 +44,7 @@ def observe(old: Scalars, new: Scalars, search: Search, termination: Termination
         record_fun=jnp.where(lower_fun, fun, monitor.record_fun),
         record_norm=jnp.where(record, norm, monitor.record_norm),
         stagnation=jnp.where(record, 0, monitor.stagnation + increase),
+        took_first_trial=accepted & (search.trials == 1),
     )
 
 

@@ -26,6 +26,7 @@ class Findings(NamedTuple):
 
     is_convex: Array  # no direction has negative curvature
     gain_below_noise: Array  # a Newton step would lower f by less than its noise
+    is_resolved: Array  # the Newton step leaves half of the digits of each variable alone
     gradient_is_noise: Array
     f_has_fallen: Array  # since the last examination, by more than its likely noise
     has_vanished: Array  # x and f have both all but reached 0
@@ -110,7 +111,8 @@ class LocalMinimum(Termination):
 
     def has_stalled(self, scalars: Scalars) -> Array:
         step = scalars.line.guess * jnp.sqrt(scalars.line.dd)
-        return step <= LAST_STEP * scalars.precision.eps * scalars.monitor.size
+        is_short = step <= LAST_STEP * scalars.precision.eps * scalars.monitor.size
+        return is_short | scalars.examination.is_refining
 
     def wants_examination(self, scalars: Scalars) -> Array:
         before = scalars.examination
@@ -126,7 +128,7 @@ class LocalMinimum(Termination):
         moved = (scalars.monitor.size - before.size) / precision.size**0.5
         still = (moved <= precision.eps ** (1 / 3) * before.size) & (scalars.due == Due.STALLED)
         drop = before.fun - scalars.evaluated_fun.astype(precision.dtype)
-        return before.passed & still & (jnp.abs(drop) <= 2 * noise.at_minimum(scalars, before.xhx))
+        return before.is_final & still & (jnp.abs(drop) <= 2 * noise.at_minimum(scalars, before.xhx))
 
     def judge(self, scalars: Scalars, found: Findings) -> tuple[Array, Array]:
         passed_before = scalars.examination.passed
@@ -136,8 +138,8 @@ class LocalMinimum(Termination):
         passed = found.is_convex & (is_flat | found.has_vanished)
         # Two passes are not enough, as a solve that creeps down a valley has them too.
         settled = held | (passed_before & ((scalars.due == Due.STALLED) | found.has_vanished))
-        ended = passed & (found.is_polished | settled)
-        return passed, ended | (found.stalled_too_often & found.is_near)
+        ended = passed & (found.is_polished | settled) & (found.is_resolved | found.has_vanished)
+        return passed, ended | (found.stalled_too_often & (found.is_near | passed))
 
 
 def termination_for(gtol: Any, method: Method) -> Termination:

@@ -1,0 +1,80 @@
+"""Looks back from what may be a plateau, by values of f alone.
+
+A plateau and a minimum look the same to the Hessian. The direction leads, at alpha = 1, back to the
+start in the variables that f seems not to notice. If f is far higher there, but has not changed a
+quarter of the way back, x is on a plateau. Bisection then seeks its edge, where f may first dip.
+"""
+
+import dataclasses
+import enum
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax._core.status import Status
+from scg_jax._solver.iterate import Due, Scalars, first_true
+from scg_jax._solver.stopping import noise
+
+QUARTER = math.log2(4 / 3)  # halvings of the distance to the start
+FURTHEST = 24.0
+BISECTIONS = 8
+CLIFF = 64  # the rise at the start over that at the quarter, which for a parabola is 16
+
+
+class Sight(enum.IntEnum):
+    NOTHING = 0
+    LOOKING = 1  # as the next search will be
+    PLATEAU = 2
+
+
+class LookBack(NamedTuple):
+    """Places are given as halvings of the distance to the start."""
+
+    flat: Array  # the furthest back at which f is known to be as it is here
+    high: Array  # the nearest at which it is known to be higher
+    at_start: Array  # the rise in f
+    is_plateau: Array
+    is_lower: Array  # at the last place tried
+
+    @classmethod
+    def before(cls, zero: Array) -> "LookBack":
+        return cls(zero + QUARTER, zero + FURTHEST, zero, zero > 0, zero > 0)
+
+
+def is_due(scalars: Scalars) -> Array:
+    return scalars.sight == Sight.LOOKING
+
+
+def judge(
+    now: LookBack, made: Array, alpha: Array, scalars: Scalars, value: Array
+) -> tuple[LookBack, Array, Array]:
+    """Take in f at `alpha`, after `made` other values. Also gives the next alpha, if it is wanted."""
+    precision = scalars.precision
+    rise = noise.change_to(value, scalars) * scalars.line.unit
+    rise = jnp.where(jnp.isfinite(rise), rise, jnp.inf)
+    level = noise.level(scalars) + precision.tiny / precision.eps
+    at_start, is_lower = jnp.where(made == 0, rise, now.at_start), rise < -level
+    may_be_plateau = jnp.where(made == 0, 0, rise) + level / 16 < at_start / CLIFF
+    is_level = rise <= level + jnp.where(at_start < jnp.inf, precision.eps * at_start, 0)
+    is_plateau = jnp.where(made == 1, may_be_plateau & is_level, now.is_plateau)
+
+    tried = (now.flat + now.high) / 2
+    flat = jnp.where((made > 1) & (rise <= level), tried, now.flat)
+    high = jnp.where((made > 1) & (rise > level), tried, now.high)
+    following = 1 - jnp.exp2(-jnp.where(made == 0, QUARTER, (flat + high) / 2))
+    goes_on = ~is_lower & jnp.where(made == 0, may_be_plateau, is_plateau) & (made <= BISECTIONS)
+    found = LookBack(flat, high, at_start, is_plateau, is_lower)
+    return found, jnp.where(is_lower, alpha, following), goes_on
+
+
+def conclude(seen: LookBack, scalars: Scalars) -> Scalars:
+    """The solve succeeds, or goes on from the lower point, where all that it has learned is stale."""
+    running = scalars.status == Status.RUNNING
+    return dataclasses.replace(
+        scalars,
+        status=first_true([(running & ~seen.is_lower, Status.CONVERGED)], scalars.status),
+        due=first_true([(running & seen.is_lower, Due.MEASURE)], Due.NOTHING),
+        sight=first_true([(seen.is_plateau & ~seen.is_lower, Sight.PLATEAU)], Sight.NOTHING),
+    )
