@@ -236,7 +236,7 @@ def _go_on(
     monitor = scalars.monitor._replace(
         stagnation=scalars.monitor.stagnation - jnp.floor(scalars.monitor.stagnation),
         measured_noise=jnp.maximum(
-            scalars.monitor.measured_noise, noise.from_xhx(scalars, record.xhx)
+            scalars.monitor.measured_noise, record.noise
         ),
         size=aim.size,
         record_norm=jnp.sqrt(aim.gg) * unit,

@@ -106,6 +106,7 @@ class ExaminationRecord(NamedTuple):
     softness: Array  # the model's
     has_soft_couplings: Array  # whether directions must be made conjugate even to the softest
     last_gain: Array
+    noise: Array  # in f, as far as the last one could tell
     is_reproduced: Array  # whether its softness has been the same at different points
     undetermined: Array
     has_run_away: Array
@@ -116,7 +117,7 @@ def no_examination(dtype: Any) -> ExaminationRecord:
     count = as_int32(0)
     blanks = dict.fromkeys(ExaminationRecord._fields, no)
     blanks |= dict.fromkeys(("fun", "gain", "valley_end", "convex_at", "softness"), infinity)
-    blanks |= dict.fromkeys(("xhx", "stiffness", "size", "last_gain"), zero)
+    blanks |= dict.fromkeys(("xhx", "stiffness", "size", "last_gain", "noise"), zero)
     return ExaminationRecord(**blanks | dict.fromkeys(("nit", "stalls", "escapes"), count))
 
 

@@ -33,7 +33,7 @@ from scg_jax._solver.iterate import Due, Factor, PackedScalars, Scalars
 
 FLAT = 0.25  # roundings; dividing by a smaller curvature would only spread its error
 RESOLVED = 256  # squared roundings; rounding the direction itself gives a curvature of a few
-COUPLED = 256  # roundings of a product, beyond which it shows that two directions interact
+COUPLED = 32  # roundings of a product, beyond which it shows that two directions interact
 WORTHWHILE = 16  # roundings of f: a gain for which a step tries out a curvature that is not clear
 IDLE_STEP = 0.02  # relative to x: the longest step that a slope within its noise may call for
 
@@ -117,11 +117,13 @@ class Dense(Measurement[Basis]):
         far = jnp.abs(slopes) * jnp.sqrt(scales) >= IDLE_STEP * sizes * jnp.sqrt(xhx)
         is_idle = ~clear & (excess_slope(slopes, scales, scalars) == 0) & far
         pivots = jnp.where(is_idle, scales, jnp.maximum(sizes, FLATTEST * eps * scales))
+        is_firm = sizes > FIRM * eps * scales
         is_resolved = basis.curvatures > RESOLVED * eps**2 * scales
         if self.settings.termination.tests_curvature:
             least = WORTHWHILE * eps * jnp.abs(scalars.fun).astype(dtype) / scalars.line.unit
             is_promising = is_resolved & ((slopes * jax.lax.rsqrt(sizes)) ** 2 > 2 * least)
             pivots = jnp.where(is_promising, sizes, pivots)
+            is_firm = is_firm | is_promising
         pivots = jnp.where(pivots > 0, pivots, _pivots_without_curvature(slopes, x, stiffest))
         gains = (slopes * jax.lax.rsqrt(pivots)) ** 2 / 2
         if self.settings.plan.costly:
@@ -177,6 +179,7 @@ class Dense(Measurement[Basis]):
         return QuadraticModel(
             scalars=packed,
             direction=flattening.unflatten(jnp.where(summary.escaping, escape, step), point.x),
+            firm_step=flattening.unflatten(-mix_rows(jnp.where(is_firm, slopes / pivots, 0), directions), point.x),
             metric=Metric(stored(flattening.unflatten_sizes(entries, point.x), scalars.precision)),
             stiffnesses=flattening.unflatten_sizes(stiffness, point.x),
             factor=Factor(directions * rows[:, None], slopes * roots),

@@ -128,6 +128,7 @@ class MatrixFree(Measurement[Krylov]):
         return QuadraticModel(
             scalars=summary,
             direction=vectors.select(summary.open().escaping, cg.direction, cg.x),
+            firm_step=cg.x,
             metric=metric,
             stiffnesses=metric.over_diagonal([size * row.astype(size.dtype) for row in last.rows]),
             room=self.packed.vectors.last_evaluated and Point(cg.x, cg.residual),

@@ -11,6 +11,7 @@ from scg_jax._core.vectors import Largest, Product, Total, Vector
 from scg_jax._solver.curvature.model import MAX_ESCAPES, ModelScalars, QuadraticModel, is_known_convex
 from scg_jax._solver.iterate import Due, ExaminationRecord, Iterate, Scalars, first_true
 from scg_jax._solver.region import Face
+from scg_jax._solver.search.line_search import Phase
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, noise
 from scg_jax._solver.stopping.termination import Findings
@@ -48,12 +49,12 @@ class Sizes(NamedTuple):
 def sizes_at(point: Iterate, model: QuadraticModel, face: Face) -> Sizes:
     precision = point.scalars.precision
 
-    def beyond(share: float) -> Vector:
-        pairs = zip(model.direction, point.x, strict=True)
+    def beyond(share: float, direction: Vector) -> Vector:
+        pairs = zip(direction, point.x, strict=True)
         return [jnp.where(jnp.abs(step) <= share * jnp.abs(x), 0, step) for step, x in pairs]
 
     shares = (precision.roundings(POLISHED), precision.eps**0.5, NOISY_STEP)
-    free, steps = face.keep(point.x), list(map(beyond, shares))
+    free, steps = face.keep(point.x), list(map(beyond, shares, (model.direction, model.firm_step, model.direction)))
     lengths = (Product(s, model.metric.over_diagonal(s)) for s in (free, model.direction, *steps))
     changes = [jnp.abs(g * x) for g, x in zip(point.gradient, point.x, strict=True)]
     pairs = zip(model.stiffnesses, free, strict=True)
@@ -87,11 +88,16 @@ def judge(
     has_fallen = _drop(scalars) > level / CAUTION**2
     has_fallen |= before.is_refining & (_drop(scalars) > noise.of_f_alone(scalars))
     in_budget = criteria.can_measure(scalars, settings, njev)
-    record = _track_progress(scalars, model, stalled, in_budget, has_fallen, level, xhx)
 
     def is_step_within(rest: Array, floor: Array) -> Array:
         """Of each variable, by some share of it; the rest of the step is for those near 0."""
         return (model.stiffness * rest * unit <= floor) & (model.gain < jnp.inf)
+
+    near_zero = scalars.precision.roundings(NEAR_ZERO) ** 2 * (typical_xhx + size)
+    is_step_slight = is_step_within(sizes.step_beyond_noise, NOISY_STEP**4 * typical_xhx + near_zero)
+    # Noise does not follow the model, so that a search takes its first step only by chance.
+    has_followed = before.is_refining & ~is_step_slight & scalars.monitor.took_first_trial
+    record = _track_progress(scalars, model, stalled, in_budget, has_fallen, has_followed, level, xhx)
 
     # Rounding x explains a slope only where f curves up. Beside a pole it curves down.
     has_tried = (record.escapes >= MAX_ESCAPES) & ~model.escaping
@@ -101,8 +107,7 @@ def judge(
     is_convex = is_searched & ((model.negative_curvature == 0) | has_tried)
     # Searches fail this near a minimum if f is noisier than its dtype, or g is a little off.
     is_near = _is_gain_slight(scalars, gain)
-    is_near |= is_step_within(sizes.step_beyond_noise, NOISY_STEP**4 * typical_xhx)
-    near_zero = scalars.precision.roundings(NEAR_ZERO) ** 2 * (typical_xhx + size)
+    is_near |= is_step_slight
     # Noise that comes from other variables cannot offer more than f itself, which a misfit keeps.
     open_gain = jnp.minimum(gain, jnp.abs(sizes.open_slope) * unit / 2)
     is_bounded = open_gain + hidden <= typical_level + 2 * size
@@ -110,7 +115,7 @@ def judge(
     found = Findings(
         is_convex=is_convex,
         gain_below_noise=(gain + hidden <= level) & is_bounded,
-        is_resolved=is_step_within(sizes.step_beyond_half, near_zero),
+        is_resolved=is_step_within(sizes.step_beyond_half, near_zero) | (before.is_refining & is_step_slight & ~has_fallen),
         gradient_is_noise=gradient_is_noise,
         f_has_fallen=has_fallen,
         has_vanished=_has_vanished(scalars, sizes),
@@ -123,6 +128,7 @@ def judge(
     is_reproduced &= before.is_reproduced | (jnp.abs(gain - before.last_gain) > gain / 2)
     is_long = model.stiffness * sizes.step * unit > LONG_STEP**2 * (xhx + size)
     is_settled = found.is_resolved | found.has_vanished
+    is_cancelled = stalled & model.complete & (gain <= scalars.precision.eps * typical_xhx) & (scalars.step.phase == Phase.FAILED)
     is_clear = is_searched & (model.negative_curvature == 0)
     record = record._replace(
         is_final=passed & is_settled,
@@ -136,6 +142,7 @@ def judge(
         softness=model.softness,
         has_soft_couplings=before.has_soft_couplings | (model.has_factor & model.complete & ~model.is_searched & (gain <= level)),
         last_gain=gain,
+        noise=jnp.maximum(noise.from_xhx(scalars, xhx), jnp.where(is_cancelled, 8 * gain, 0)),
         is_reproduced=is_reproduced,
         xhx=xhx,
         stiffness=jnp.where(model.complete, stiffness, before.stiffness),
@@ -178,6 +185,7 @@ def _track_progress(
     stalled: Array,
     in_budget: Array,
     has_fallen: Array,
+    has_followed: Array,
     level: Array,
     xhx: Array,
 ) -> ExaminationRecord:
@@ -187,8 +195,7 @@ def _track_progress(
     drop = _drop(scalars)
     progress = has_fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
     progress |= model.complete & (gain < before.gain / 16)  # where f is too coarse to show it
-    # Noise does not follow the model, so that a search takes its first step only by chance.
-    progress |= before.is_refining & scalars.monitor.took_first_trial
+    progress |= has_followed
     counts = stalled & ~model.escaping & in_budget
     # A valley shows as a solve that stalls with a slope along a direction that seems flat.
     in_valley = stalled & model.complete & (hidden > level) & (gain <= 64 * level)

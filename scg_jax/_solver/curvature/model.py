@@ -37,6 +37,7 @@ class ModelScalars(NamedTuple):
 class QuadraticModel(NamedTuple):
     scalars: Packed[ModelScalars]
     direction: Vector  # the Newton step, or the way off a saddle
+    firm_step: Vector  # the Newton step without its drift along directions that may be flat
     metric: Metric
     stiffnesses: list[Array]  # |H_ii|, roughly
     factor: Factor | None = None

@@ -36,15 +36,18 @@ def observe(old: Scalars, new: Scalars, search: Search, termination: Termination
 
     jump = line_search.unexplained_jump(search) * line.unit
     measured = jnp.where(fun < monitor.record_fun - 100 * level, 0, monitor.measured_noise)
-    return StallMonitor(
+    monitor = monitor._replace(
         start_fun=jnp.where(monitor.start_fun == jnp.inf, fun, monitor.start_fun),
-        start_size=monitor.start_size,
         measured_noise=jnp.maximum(measured, jnp.where(failed, noise.from_jump(jump, old), 0)),
         size=monitor.size + length,
         record_fun=jnp.where(lower_fun, fun, monitor.record_fun),
         record_norm=jnp.where(record, norm, monitor.record_norm),
         stagnation=jnp.where(record, 0, monitor.stagnation + increase),
-        took_first_trial=accepted & (search.trials == 1),
+    )
+    if not termination.tests_curvature:
+        return monitor
+    return monitor._replace(
+        took_first_trial=accepted & (search.trials == 1)
     )
 
 

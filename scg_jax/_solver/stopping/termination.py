@@ -110,8 +110,7 @@ class LocalMinimum(Termination):
     at_precision_limit = Status.CONVERGED
 
     def has_stalled(self, scalars: Scalars) -> Array:
-        step = scalars.line.guess * jnp.sqrt(scalars.line.dd)
-        is_short = step <= LAST_STEP * scalars.precision.eps * scalars.monitor.size
+        is_short = _is_next_step_within(scalars, LAST_STEP * scalars.precision.eps)
         return is_short | scalars.examination.is_refining
 
     def wants_examination(self, scalars: Scalars) -> Array:
@@ -120,7 +119,9 @@ class LocalMinimum(Termination):
         is_slow = scalars.nit >= 2 * before.nit + FIRST_EXAMINATION
         # Rounding never stops a solve that is heading for x = 0 and f = 0.
         last = jnp.minimum(jnp.abs(before.fun), jnp.abs(scalars.monitor.start_fun))
-        return is_slow | noise.has_vanished(scalars, last)
+        # One that is coming down a wall falls as far, but a Hessian from there would send it astray.
+        has_slowed = _is_next_step_within(scalars, scalars.precision.eps ** (1 / 3))
+        return is_slow | (noise.has_vanished(scalars, last) & has_slowed)
 
     def is_confirmed(self, scalars: Scalars) -> Array:
         """A point that passed has been polished until it stalled, and has hardly moved."""
@@ -140,6 +141,10 @@ class LocalMinimum(Termination):
         settled = held | (passed_before & ((scalars.due == Due.STALLED) | found.has_vanished))
         ended = passed & (found.is_polished | settled) & (found.is_resolved | found.has_vanished)
         return passed, ended | (found.stalled_too_often & (found.is_near | passed))
+
+
+def _is_next_step_within(scalars: Scalars, share: float) -> Array:
+    return scalars.line.guess * jnp.sqrt(scalars.line.dd) <= share * scalars.monitor.size
 
 
 def termination_for(gtol: Any, method: Method) -> Termination:
