@@ -24,6 +24,7 @@ class Minimum:
     fun: Any
     count: int
     index: int
+    undetermined: bool
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -34,11 +35,13 @@ class Minima:
         fun: The lowest value found at each.
         count: How many starts reached each.
         index: For each, the start that found that value.
+        undetermined: For each, that start's `undetermined`.
     """
 
     fun: np.ndarray
     count: np.ndarray
     index: np.ndarray
+    undetermined: np.ndarray
     _batch: Result
 
     @property
@@ -51,9 +54,10 @@ class Minima:
 
     def __getitem__(self, position: Any) -> Any:
         fun, count, index = self.fun[position], self.count[position], self.index[position]
+        undetermined = self.undetermined[position]
         if np.ndim(index):
-            return Minima(fun, count, index, self._batch)
-        return Minimum(self._x_at(index), fun, int(count), int(index))
+            return Minima(fun, count, index, undetermined, self._batch)
+        return Minimum(self._x_at(index), fun, int(count), int(index), bool(undetermined))
 
     def __iter__(self) -> Iterator[Minimum]:
         return (self[position] for position in range(len(self)))
@@ -61,8 +65,9 @@ class Minima:
     def __repr__(self) -> str:
         lines = [f"{len(self)} distinct minima from {self.count.sum()} successful starts"]
         lines.append(f"{'fun':>16}{'count':>9}{'index':>9}")
-        rows = zip(self.fun[:ROWS_SHOWN], self.count, self.index, strict=False)
-        lines += [f"{float(fun):16.8g}{count:9d}{index:9d}" for fun, count, index in rows]
+        rows = zip(self.fun[:ROWS_SHOWN], self.count, self.index, self.undetermined, strict=False)
+        for fun, count, index, loose in rows:
+            lines.append(f"{float(fun):16.8g}{count:9d}{index:9d}" + "  undetermined" * bool(loose))
         return "\n".join(lines + [f"{'...':>16}"] * (len(self) > ROWS_SHOWN))
 
     def _x_at(self, index: Any) -> Any:
@@ -78,15 +83,16 @@ def find_minima(batch: Result, tol: float | None, by: str) -> Minima:
         raise ValueError(f"tol must be None or a number >= 0, got {tol!r}.")
     if isinstance(batch.fun, jax.core.Tracer):
         raise TypeError("minima() has a length that depends on the data, so call it outside jit.")
-    values = np.asarray(batch.fun)
+    values, undetermined = jax.device_get((batch.fun, batch.undetermined))
     successes = np.flatnonzero(batch.success)
     order = successes[np.argsort(values[successes], kind="stable")]
     if not order.size:
-        return Minima(values[:0], order, order, batch)
+        return Minima(values[:0], order, order, undetermined[:0], batch)
     points = _as_real_rows([values] if by == "fun" else _adjustable_arrays(batch), order)
     radii = _default_radii(batch, by, points) if tol is None else np.full(len(points), float(tol))
     leaders, counts = _cluster(points, radii)
-    return Minima(values[order[leaders]], counts, order[leaders], batch)
+    index = order[leaders]
+    return Minima(values[index], counts, index, undetermined[index], batch)
 
 
 def _adjustable_arrays(batch: Result) -> list[Any]:

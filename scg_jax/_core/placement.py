@@ -1,6 +1,7 @@
 """On which devices arrays lie."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,6 +44,18 @@ def to_host(array: jax.Array) -> Any:
     """As Python numbers, whatever a transfer guard says."""
     with jax.transfer_guard_device_to_host("allow"):
         return np.asarray(array).tolist()
+
+
+def without_compiling(function: Callable[..., Any], like: Any, *others: Any) -> Any:
+    """`function(like, *others)`, by NumPy where that is possible. It is placed as `like` is."""
+    arrays = _arrays_in((like, others))
+    if any(isinstance(a, jax.core.Tracer) or not a.is_fully_addressable for a in arrays):
+        return function(like, *others)
+    found = function(*jax.device_get((like, *others)))
+    if not isinstance(like, jax.Array):
+        return found
+    with jax.core.eval_context():
+        return jax.device_put(found, like.sharding if like.committed else None)
 
 
 def _arrays_in(inputs: Any) -> list[jax.Array]:

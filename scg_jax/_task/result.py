@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from scg_jax._core.placement import without_compiling
 from scg_jax._core.status import UNDETERMINED, Status
 from scg_jax._solver.history import History
 from scg_jax._task import uncertainty
@@ -52,6 +54,23 @@ class Result:
     def status(self) -> Array:
         """An integer array that compares equal to a `Status`."""
         return self.state.status
+
+    @property
+    def undetermined(self) -> Array:
+        """Whether this is a success at which f does not determine x along some direction.
+
+        Look for a symmetry, a redundant variable or a plateau. It is False after any failure.
+        """
+        if isinstance(self.success, jax.ShapeDtypeStruct):  # in a result of `eval_shape`
+            return self.success
+        contents = contents_of(self.state)
+        if contents.memory is None:
+            return without_compiling(operator.and_, self.success, contents.undetermined)
+        return without_compiling(
+            lambda success, scalars: success & is_undetermined(scalars),
+            self.success,
+            contents.memory.scalars,
+        )
 
     @property
     def nit(self) -> Array:
@@ -114,17 +133,13 @@ class Result:
         """What happened and what to try next; for a batch, a line for each status in it."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message exists only outside jit and vmap. Inside them, use status.")
-        memory = contents_of(self.state).memory
-        undetermined = memory is not None and is_undetermined(memory.scalars)
-        loose = np.asarray(self.success) & np.asarray(undetermined)
+        loose = np.sum(jax.device_get(self.undetermined))
         if np.ndim(self.status) == 0:
             return Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
         lines = [
             f"{count} {status.name}: {status.message}" for status, count in _tally(self.status)
         ]
-        return "\n".join(
-            lines + [f"In {loose.sum()} of the successes: {UNDETERMINED}"] * bool(loose.any())
-        )
+        return "\n".join(lines + [f"In {loose} of the successes: {UNDETERMINED}"] * bool(loose))
 
     def __repr__(self) -> str:
         if not _is_concrete(self.status):
@@ -152,9 +167,11 @@ class Result:
 
     def _batch_rows(self) -> dict[str, str]:
         spreads = {name: _spread(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
+        loose = np.sum(jax.device_get(self.undetermined))
+        remark = f", {loose} of them undetermined" if loose else ""
         return {
             "batch": str(np.shape(self.status)),
-            "success": f"{np.sum(self.success)} of {np.size(self.success)}",
+            "success": f"{np.sum(self.success)} of {np.size(self.success)}{remark}",
             "status": ", ".join(f"{count} {status.name}" for status, count in _tally(self.status)),
             **spreads,
         }

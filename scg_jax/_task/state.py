@@ -76,6 +76,7 @@ class Contents(NamedTuple):
     history: History | None = None
     memory: SolverMemory | None = None  # a loaded state has none
     inverse_hessian: InverseHessian | None = None
+    undetermined: Array | None = None  # as a file says it, in place of the memory
 
 
 @jax.tree_util.register_dataclass
@@ -185,6 +186,8 @@ def _iterate_without_memory(state: State) -> Iterate:
     x, jac, aux, _, history, *_ = state._contents
     blank = blank_iterate(x, Evaluation(state.fun, x, aux))
     known: Any = {name: jnp.asarray(getattr(state, name)) for name in PUBLIC_SCALARS}
+    if (undetermined := state._contents.undetermined) is not None:
+        known["examination"] = blank.scalars.examination._replace(undetermined=undetermined)
     scalars = dataclasses.replace(blank.scalars, **known)
     gradient = uphill(jac, scalars.line.unit)
     return blank._replace(gradient=gradient, aux=aux, history=history, scalars=scalars)
@@ -195,12 +198,14 @@ def public_part(state: State) -> State:
     return with_contents(state, history=None, memory=None)
 
 
-@jax.jit
-def is_undetermined(scalars: PackedScalars) -> Array:
-    """Whether the last look at the Hessian found a direction without clear curvature."""
-    if scalars.changing.bits.ndim > 1:
-        return jax.vmap(is_undetermined)(scalars)
-    return scalars.open().examination.undetermined
+def is_undetermined(scalars: PackedScalars) -> Any:
+    """Whether the last look at the Hessian found a direction without clear curvature.
+
+    It reads the packed bits in place, so that they may be a batch's, and NumPy's.
+    """
+    packed = scalars.reviewed
+    _, places = packed.treedef.unflatten(range(len(packed.dtypes)))
+    return packed.bits[..., places.undetermined] != 0
 
 
 def without_large_factor(state: State) -> State:

@@ -48,7 +48,7 @@ def places_in_x(state: State) -> tuple[np.ndarray, int]:
 
 
 def standard_errors(state: State, observations: Any) -> Any:
-    x, _, _, structure, _, _, inverse = contents_of(state)
+    x, _, _, structure, _, _, inverse, *_ = contents_of(state)
     if inverse is None:
         raise ValueError(
             "standard_errors() needs the Hessian, which a solve with hess_inv=True measures "

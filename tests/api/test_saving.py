@@ -24,6 +24,7 @@ FIELDS = [
     "jac",
     "aux",
     "success",
+    "undetermined",
     "status",
     "nit",
     "nfev",
@@ -67,7 +68,7 @@ def test_a_file_of_format_1_opens_whole_and_resumes():
     assert_allclose([*result.x["line"], result.x["weight"], result.fun], [1.5, 7 / 6, 0.5, 1 / 12])
     assert_allclose(jax.tree.leaves(result.jac), 0, atol=1e-9)
     assert_allclose(result.aux["residuals"], [1 / 6, -1 / 3, 1 / 6])
-    assert result.aux["unit"] == "m"
+    assert result.aux["unit"] == "m" and not result.undetermined
     assert_allclose(result.history.fun[::2], [13, 1 / 12, np.nan])
     assert_allclose(result.history.x["line"].slope[::2], [0, 1.5, np.nan])
     assert_allclose(result.hess_inv, [[1 / 2, -1 / 2, 0], [-1 / 2, 5 / 6, 0], [0, 0, 0]])
@@ -242,7 +243,7 @@ def with_header(path, **changes):
         (lambda path: path.write_text("x,y\n1,2\n"), "not an .npz"),
         (lambda path: np.savez(path, x=np.ones(3)), "did not write"),
         (lambda path: np.savez(path, header=np.array([print], object)), "did not write"),
-        (lambda path: with_header(path, version=2), "version 2, from a newer"),
+        (lambda path: with_header(path, version=3), "version 3, from a newer"),
         (lambda path: with_header(path, roles=["variable"] * 9), "damaged"),
     ],
 )

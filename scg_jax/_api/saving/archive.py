@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-FORMAT, VERSION = "scg_jax result", 1
+FORMAT, VERSION = "scg_jax result", 2
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:

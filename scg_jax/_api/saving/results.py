@@ -54,7 +54,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     structure, inverse = contents.structure, contents.inverse_hessian
     x, constants, layout = unbundled(Start(contents.x, structure.constants, structure.layout))
     places = layout.variable_places
-    arrays = {name: getattr(result, name) for name in PUBLIC_SCALARS}
+    arrays = {name: getattr(result, name) for name in (*PUBLIC_SCALARS, "undetermined")}
     arrays |= _numbered("x", layout.arrays(x, constants)) | _numbered("aux", contents.aux)
     arrays |= _numbered("jac", layout.variables_in(result.jac), places)
     masks = _numbered("mask", layout.masks(constants), places)
@@ -129,6 +129,8 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
         history = History(**{name: arrays[f"history/{name}"] for name in _HISTORY}, x=path)
     if "hess_inv" in arrays:
         inverse = InverseHessian(arrays["hess_inv"], arrays["rank"])
+    if header["version"] == 1:  # which does not know
+        arrays["undetermined"] = jax.device_put(np.zeros(status.shape, bool))
     contents = Contents(
         x=layout.variables_among(x),
         jac=[arrays[f"jac/{place}"] for place in places],
@@ -136,6 +138,7 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
         structure=ResultStructure(constants, layout, trees.from_json(header["aux"])),
         history=history,
         inverse_hessian=inverse,
+        undetermined=arrays["undetermined"],
     )
     state = new_state({name: arrays[name] for name in PUBLIC_SCALARS}, contents)
     return (BatchResult if status.ndim else Result)(status == Status.CONVERGED, state)

@@ -37,6 +37,7 @@ from scg_jax._solver.lane import Lane
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
 from scg_jax._task.intake import call_for, split_rule
+from scg_jax._task.state import is_undetermined
 from scg_jax._tracing.traced import Traced
 
 _Data = tuple[Limits, Region, Traced | None]  # the last is the user's own direction rule
@@ -48,6 +49,7 @@ class HostIterate(NamedTuple):
     jac: np.ndarray
     nit: int
     status: Status
+    undetermined: bool = False  # known only at the end
 
 
 def solve(
@@ -83,7 +85,8 @@ def solve(
             visit = HostIterate(x, fun, jac, new_nit, Status(status))
             visit = visit._replace(status=review(visit, new_nit > nit))
             if visit.status != Status.RUNNING:
-                return visit
+                scalars = jax.device_get(lane.point.scalars)
+                return visit._replace(undetermined=bool(is_undetermined(scalars)))
         x, nit = np.array(question.x), new_nit
 
 
