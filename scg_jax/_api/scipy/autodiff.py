@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scg_jax._core.aliasing import snapshot
 from scg_jax._core.programs import call_compiled
 from scg_jax._inputs.arguments import check_data, trace
 from scg_jax._inputs.derivatives import to_objective
@@ -31,7 +32,7 @@ class Autodiff:
         self._call, self._x64 = call, x64
         with jax.enable_x64(x64):
             recording = trace("fun", scalar, [], args, [x0])
-            self._objective = jax.device_put(to_objective(recording, None, False, [x0], call))
+            self._objective = snapshot(to_objective(recording, None, False, [x0], call))
             self.first = self.value_and_jac(x0)
 
     def value(self, x: np.ndarray) -> Any:
