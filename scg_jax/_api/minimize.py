@@ -1,11 +1,14 @@
 """The front door."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Literal, Never
 
+import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from scg_jax._api.host_inverse import HostInverse
@@ -150,12 +153,14 @@ class Solver:
     """
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
-        self._options = checked = options_from_keywords(fun, options)
+        checked = options_from_keywords(fun, options)
         if checked.hess_inv or checked.time_limit is not None or checked.checkpoint:
             raise TypeError(
                 "hess_inv, time_limit and checkpoint belong to a whole solve, and a Solver leaves "
                 "the loop to you. For those, pass its state to minimize."
             )
+        bounds, fixed = jax.tree.map(_own_copy, (checked.bounds, checked.fixed))
+        self._options = dataclasses.replace(checked, bounds=bounds, fixed=fixed)
 
     def init(self, x0: Any, args: Any = ()) -> State:
         """Evaluate the start. Given a `State`, reopen it under this solver's options."""
@@ -168,6 +173,10 @@ class Solver:
         return _run(
             solve_programs.step, self._options, with_contents(state, inverse_hessian=None), args
         )
+
+
+def _own_copy(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def options_from_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> Options:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from scg_jax._api.slice_programs import Part, flattened, programs_for
+from scg_jax._core.aliasing import snapshot
 from scg_jax._core.placement import home_of, to_host
 from scg_jax._core.vectors import Vector
 from scg_jax._solver.curvature.measurement import Asking, take_gradients
@@ -109,13 +109,12 @@ class Stages:
         return self._call(self._programs.conclude(kind, measured, structure), *point, *measured)
 
     def result(self, point: Point) -> Result:
-        """The constants of x have stayed out of the loop, so a frozen leaf is never copied."""
+        """The constants of x have stayed out of the loop, so one on the device is never copied."""
         leaves, structure = self._call(self._programs.finish(), *point)
         result: Result = structure.treedef.unflatten(leaves)
         if not (constants := self._task.structure.constants):
             return result
-        arrays = [c if isinstance(c, jax.Array) else jnp.array(c) for c in constants]
-        state = with_contents(result.state, structure=ResultStructure(arrays))
+        state = with_contents(result.state, structure=ResultStructure(snapshot(constants)))
         return Result(result.success, state)
 
     def wait_for_compilations(self) -> None:

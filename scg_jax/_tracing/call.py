@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from scg_jax._core.programs import call_compiled
+from scg_jax._core.aliasing import settled
+from scg_jax._core.programs import find_program
 from scg_jax._tracing.callbacks import Registration
 from scg_jax._tracing.traced import RawTrace, Traced, to_traced
 
@@ -47,8 +48,16 @@ class CallContext:
         return bool(self._registrations)
 
     def run(self, stage: Callable[..., Any], *inputs: Any) -> Any:
-        """`stage(*inputs)`, as a compiled program."""
-        return call_compiled(stage, *inputs, owners=self.owners)
+        """`stage(*inputs)`, as a compiled program, which has done with its inputs on return."""
+        program, arrays = find_program(stage, inputs, self.owners)
+        is_eager_transformation = not (self.is_plain or self.is_staged)
+        return self.wait_for(program.run(*settled(arrays) if is_eager_transformation else arrays))
+
+    def wait_for(self, output: Any) -> Any:
+        """So that nothing still reads the caller's arrays."""
+        if not self.is_staged:
+            settled(jax.tree.leaves(output))
+        return output
 
     def finish(self, output: Any, is_watched: bool = False) -> Any:
         """Wait for a program that calls the host, so that the caller can read what it wrote."""

@@ -79,7 +79,7 @@ def as_optax(
     """
     chosen = resolve_method(method)
     precondition = split_preconditioner(chosen)[1]
-    check_limits(gtol, 0)
+    gtol = check_limits(gtol, 0).gtol
 
     def init(params: Any) -> SCGState:
         x, _, layout = bundled(_start(params), 0)
@@ -98,7 +98,7 @@ def as_optax(
             _Private(point, 0 * point.scalars.line.gg, layout),
         )
         state = jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
-        return shards.vary(state, shards.axes_of(x))
+        return call_for(chosen).wait_for(shards.vary(state, shards.axes_of(x)))
 
     def update(
         updates: Any,

@@ -27,6 +27,7 @@ class HostObjective:
         call: CallContext,
     ) -> None:
         self._fun, self._jac, self._args, self._differences = fun, jac, args, differences
+        self._call = call
         self._autodiff: Autodiff | None = None
         first = fun(x0.copy(), *args)
         self.nfev, self.njev = 1, 0
@@ -67,7 +68,7 @@ class HostObjective:
 
     def has_changed(self, x: np.ndarray, value: float) -> bool:
         """Whether its values at x0 and at x are no longer those that the solve saw."""
-        if self._autodiff is not None:  # which has kept its data
+        if self._autodiff is not None and not self._call.calls_python:  # it has kept its data
             return False
         floor = np.finfo(self.dtype).eps * abs(self._at_x0[1])
         return any(
