@@ -1,11 +1,14 @@
 """On which devices arrays lie."""
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_cpu(device: Any) -> bool:
@@ -40,10 +43,31 @@ def on_mesh_of(sharding: Any) -> Any:
     return jax.set_mesh(sharding.mesh) if _is_explicit(sharding) else contextlib.nullcontext()
 
 
+def allows_transfers(function: Function) -> Function:
+    """For a way into the package, which moves limits, flags and a batch's chunks on purpose."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        with jax.transfer_guard("allow") if has_transfer_guard() else contextlib.nullcontext():
+            return function(*args, **keywords)
+
+    cast(Any, call).__kwdefaults__ = function.__kwdefaults__
+    return cast(Function, call)
+
+
+def has_transfer_guard() -> bool:
+    """Whether one is set, even if it is lifted for now. Asking is far quicker than lifting it."""
+    config: Any = jax.config
+    return bool(
+        config.jax_transfer_guard_host_to_device
+        or config.jax_transfer_guard_device_to_host
+        or config.jax_transfer_guard_device_to_device
+    )
+
+
 def to_host(array: jax.Array) -> Any:
-    """As Python numbers, whatever a transfer guard says."""
-    with jax.transfer_guard_device_to_host("allow"):
-        return np.asarray(array).tolist()
+    """As Python numbers."""
+    return np.asarray(array).tolist()
 
 
 def without_compiling(function: Callable[..., Any], like: Any, *others: Any) -> Any:

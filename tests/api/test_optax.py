@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
+from flax import nnx, serialization
 from helpers import rosen
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -118,3 +118,33 @@ def test_frozen_parameters_stay_and_the_rest_converge():
     gradient = jax.grad(fun)(params)
     assert_allclose(gradient["free"], 0, atol=1e-6)
     assert_allclose(optax.tree.get(state, "grad")["frozen"], gradient["frozen"])
+
+
+@pytest.mark.slow
+def test_flax_saves_the_state_and_the_solve_goes_on_identically():
+    def loss(params):
+        return rosen(jnp.concatenate([params["a"], params["b"].ravel()]))
+
+    @jax.jit
+    def step(params, state):
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        keywords = {"value": value, "grad": grad, "value_fn": loss}
+        updates, state = optimiser.update(grad, state, params, **keywords)
+        return optax.apply_updates(params, updates), state
+
+    def run(carry):
+        for _ in range(8):
+            carry = step(*carry)
+        return carry
+
+    optimiser, start = as_optax(), {"a": jnp.zeros(2), "b": jnp.zeros((1, 2))}
+    halfway = run(first := (start, optimiser.init(start)))
+    restored = serialization.from_bytes(first, serialization.to_bytes(halfway))
+    jax.tree.map(assert_array_equal, run(restored), end := run(halfway))
+    assert end[1].count == 16 and end[1].value < halfway[1].value
+
+
+def test_flax_saves_every_array_of_a_first_state():
+    state = as_optax().init({"a": jnp.ones(200), "b": jnp.ones(2, jnp.float32), "c": jnp.ones(3)})
+    restored = serialization.from_bytes(state, serialization.to_bytes(state))
+    jax.tree.map(lambda *pair: assert_array_equal(*pair, strict=True), restored, state)

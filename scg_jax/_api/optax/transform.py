@@ -16,15 +16,17 @@ from jax.typing import ArrayLike
 from scg_jax._api.minimize import options_from_keywords
 from scg_jax._api.optax.frozen import Frozen
 from scg_jax._core import shards, vectors
+from scg_jax._core.placement import allows_transfers
 from scg_jax._core.static_tree import split
 from scg_jax._core.vectors import Vector
+from scg_jax._inputs.bundles import Bundles
 from scg_jax._inputs.layout import Role, VariableLayout
 from scg_jax._inputs.objective import Evaluation
 from scg_jax._inputs.variables import Start, bundled, to_floats
 from scg_jax._methods.registry import MethodLike, resolve_method, split_preconditioner
 from scg_jax._solver import loop, starting
 from scg_jax._solver.curvature import learning
-from scg_jax._solver.curvature.plan import plan_for
+from scg_jax._solver.curvature.plan import CurvaturePlan, plan_for
 from scg_jax._solver.direction.choice import direction_update_for
 from scg_jax._solver.iterate import Iterate, PackedIterate, blank_iterate
 from scg_jax._solver.stopping import noise
@@ -47,14 +49,16 @@ class SCGState(NamedTuple):
     private: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Private:
-    point: Iterate
+class _Private(NamedTuple):
+    """Nothing but arrays in plain containers, which any library can save."""
+
+    point: list[Array]  # the leaves of an `Iterate`
     gradient_scale: Array  # how large this objective's gradients typically are
-    layout: Any = dataclasses.field(metadata={"static": True})
+    # The keys say which parameters each vector joins. That depends on how init saw them sharded.
+    bundles: list[dict[int, None]]
 
 
+@allows_transfers
 def as_optax(
     method: MethodLike = "scg", *, gtol: ArrayLike | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -81,12 +85,13 @@ def as_optax(
     precondition = split_preconditioner(chosen)[1]
     gtol = check_limits(gtol, 0).gtol
 
+    @allows_transfers
     def init(params: Any) -> SCGState:
         x, _, layout = bundled(_start(params), 0)
         value = jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype)
         plan = plan_for(x, chosen, precondition is not None)
-        point = blank_iterate(x, Evaluation(value, x, []))
-        point = learning.prepare(point, direction_update_for(chosen, precondition), plan)
+        point = _blank_point(x, value, direction_update_for(chosen, precondition), plan)
+        bundles = [dict.fromkeys(members) for members in layout.bundles.members]
         count, grad = point.scalars.nit, _like(params, layout.bundles.separate(point.gradient))
         state = SCGState(
             count,
@@ -95,11 +100,12 @@ def as_optax(
             value,
             grad,
             count,
-            _Private(point, 0 * point.scalars.line.gg, layout),
+            _Private(jax.tree.leaves(point), 0 * point.scalars.line.gg, bundles),
         )
         state = jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
         return call_for(chosen).wait_for(shards.vary(state, shards.axes_of(x)))
 
+    @allows_transfers
     def update(
         updates: Any,
         state: SCGState,
@@ -117,26 +123,23 @@ def as_optax(
                 "value=value, grad=grad, value_fn=loss)."
             )
         assert value_fn is not None
-        layout, leaves = state.private.layout, _start(params).variables
-        expected = _by_place(layout, layout.kinds_in(state.private.point.x))
+        leaves, expected = _start(params).variables, jax.tree.leaves(state.grad)
         try:
             chex.assert_trees_all_equal_shapes(leaves, jax.tree.leaves(grad), expected)
         except AssertionError as error:
             raise ValueError("params, grad and the params given to init must match.") from error
+        layout = _layout_of(_like(params, leaves), state.private.bundles)
         x, jac, incoming = (
             layout.bundles.join(jax.tree.leaves(tree)) for tree in (leaves, grad, updates)
         )
         call, keywords = call_for(chosen), _accepted_by(value_fn, extra_args)
-        start = Start(
-            x, [], dataclasses.replace(layout, static_tree=split(_like(params, leaves))[1])
-        )
-        task = task_for(value_fn, keywords, start, state.value.dtype, call)
-        flat = state._replace(grad=None, private=dataclasses.replace(state.private, layout=None))
+        task = task_for(value_fn, keywords, Start(x, [], layout), state.value.dtype, call)
+        flat = state._replace(grad=None, private=state.private._replace(bundles=[]))
         step, after = call.finish(call.run(_update, task, flat, incoming, jnp.asarray(value), jac))
         step, new_grad = map(layout.bundles.separate, (step, after.grad))
         after = after._replace(
             grad=_like(state.grad, new_grad),
-            private=dataclasses.replace(after.private, layout=layout),
+            private=after.private._replace(bundles=state.private.bundles),
         )
         return _like(updates, step), after
 
@@ -166,9 +169,13 @@ def as_optax(
 def _update(
     task: Task, state: SCGState, updates: Vector, value: Array, jac: Vector
 ) -> tuple[Vector, SCGState]:
-    x, before = cast(Vector, task.start), state.private.point
+    x, settings = cast(Vector, task.start), task.settings()
+    blank = jax.eval_shape(
+        lambda: _blank_point(x, state.value, settings.direction_update, settings.plan)
+    )
+    before = _like(blank, state.private.point)
     objective = Frozen.of(task.objective, x, updates, jac)
-    settings, point, jac = task.settings(), _placed(before, x), objective.free_part(jac)
+    point, jac = _placed(before, x), objective.free_part(jac)
     outdated = _is_outdated(before.evaluated(), state.private.gradient_scale, x, value, jac)
     point = vectors.select(outdated, starting.reopen(point, settings, outdated), point)
     with shards.solving_along(task.axes):
@@ -194,8 +201,12 @@ def _update(
         value=found.fun,
         grad=objective.whole_jac(objective.hold(new_x), new_jac),
         status=found.status,
-        private=_Private(_placed(ended, optax.tree.add(x, step)), scale, None),
+        private=_Private(jax.tree.leaves(_placed(ended, optax.tree.add(x, step))), scale, []),
     )
+
+
+def _blank_point(x: Vector, value: Array, direction_update: Any, plan: CurvaturePlan) -> Iterate:
+    return learning.prepare(blank_iterate(x, Evaluation(value, x, [])), direction_update, plan)
 
 
 def _placed(point: Iterate, x: Vector) -> Iterate:
@@ -244,8 +255,12 @@ def _start(params: Any) -> Start:
     return Start(to_floats(leaves), [], layout)
 
 
-def _by_place(layout: VariableLayout, items: list[Any]) -> list[Any]:
-    return [item for _, item in sorted(zip(layout.variable_places, items, strict=True))]
+def _layout_of(params: Any, bundles: list[dict[int, None]]) -> VariableLayout:
+    leaves, static_tree = split(params)
+    members = tuple(tuple(sorted(places)) for places in bundles)
+    shapes = (tuple(leaves[at].shape for at in group) if group[1:] else None for group in members)
+    roles = (Role.VARIABLE,) * len(members)
+    return VariableLayout(static_tree, roles, Bundles(members, tuple(shapes)))
 
 
 def _like(tree: Any, leaves: Vector) -> Any:
