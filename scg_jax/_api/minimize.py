@@ -17,7 +17,7 @@ from scg_jax._api.supervision import supervisor_for
 from scg_jax._batch import solve_programs
 from scg_jax._batch.schedule import Schedule
 from scg_jax._core import scipy_hints
-from scg_jax._core.placement import is_cpu, on_mesh_of, sharding_of
+from scg_jax._core.placement import allows_transfers, is_cpu, on_mesh_of, sharding_of
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs.arguments import as_args
 from scg_jax._inputs.variables import Start
@@ -31,6 +31,7 @@ from scg_jax._task.task import Task
 from scg_jax._tracing.call import CallContext
 
 
+@allows_transfers
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -152,6 +153,7 @@ class Solver:
         [2. 2. 2.]
     """
 
+    @allows_transfers
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
         checked = options_from_keywords(fun, options)
         if checked.hess_inv or checked.time_limit is not None or checked.checkpoint:
@@ -162,10 +164,12 @@ class Solver:
         bounds, fixed = jax.tree.map(_own_copy, (checked.bounds, checked.fixed))
         self._options = dataclasses.replace(checked, bounds=bounds, fixed=fixed)
 
+    @allows_transfers
     def init(self, x0: Any, args: Any = ()) -> State:
         """Evaluate the start. Given a `State`, reopen it under this solver's options."""
         return _run(solve_programs.init, self._options, _start_or_state(x0, self._options), args)
 
+    @allows_transfers
     def step(self, state: State, args: Any = ()) -> State:
         """Take one iteration. A finished state is returned as it is."""
         if not isinstance(state, State):

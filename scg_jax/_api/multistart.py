@@ -22,7 +22,7 @@ from scg_jax._batch.template import (
     solve_on_devices,
     solve_rows,
 )
-from scg_jax._core.placement import home_of, is_cpu
+from scg_jax._core.placement import allows_transfers, home_of, is_cpu
 from scg_jax._core.static_tree import is_traced
 from scg_jax._implicit import inverse_hessian
 from scg_jax._task.intake import call_for
@@ -31,6 +31,7 @@ from scg_jax._task.supervisor import Supervisor
 from scg_jax._tracing.call import CallContext
 
 
+@allows_transfers
 def multistart(
     fun: Callable[..., Any],
     x0s: Any,

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from scg_jax._batch.rows import take_rows
+from scg_jax._core.placement import allows_transfers
 from scg_jax._inputs.layout import Role
 from scg_jax._task.result import Result
 from scg_jax._task.state import contents_of, to_iterate
@@ -70,6 +71,7 @@ class Minima:
             lines.append(f"{float(fun):16.8g}{count:9d}{index:9d}" + "  undetermined" * bool(loose))
         return "\n".join(lines + [f"{'...':>16}"] * (len(self) > ROWS_SHOWN))
 
+    @allows_transfers
     def _x_at(self, index: Any) -> Any:
         x, _, _, structure, *_ = contents_of(self._batch.state)
         arrays = jax.tree.map(lambda leaf: take_rows(leaf, index), (x, structure.constants))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from scg_jax._batch.minima import Minima, find_minima
 from scg_jax._batch.rows import take_rows
+from scg_jax._core.placement import allows_transfers
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
 
@@ -20,12 +21,14 @@ class BatchResult(Result):
     def __len__(self) -> int:
         return len(self.status)
 
+    @allows_transfers
     def __getitem__(self, index: int | jax.Array) -> Result:
         """The result of one start."""
         if isinstance(index, int) and not -len(self) <= index < len(self):
             raise IndexError(f"Start {index} is out of range for a batch of {len(self)}.")
         return jax.tree.map(lambda leaf: take_rows(leaf, index), Result(self.success, self.state))
 
+    @allows_transfers
     def best(self) -> Result:
         """The lowest successful result; with no success the lowest finite one, still a failure."""
         self._require_one_axis("best")
@@ -33,6 +36,7 @@ class BatchResult(Result):
         eligible = jnp.where(jnp.any(self.success), self.success, finite)
         return self[jnp.argmin(jnp.where(eligible, self.fun, jnp.inf))]
 
+    @allows_transfers
     def minima(self, tol: float | None = None, by: Literal["x", "fun"] = "x") -> Minima:
         """The distinct minima among the successful results, lowest first. Not under `jit`.
 

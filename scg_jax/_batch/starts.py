@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scg_jax._core.placement import allows_transfers
 from scg_jax._inputs.variables import numbers_to_arrays
 
 
+@allows_transfers
 def sample_starts(lower: Any, upper: Any, count: int, seed: int = 0) -> Any:
     """Draw `count` well-spread starts from the box lower <= x <= upper, for `multistart`.
 

@@ -20,7 +20,7 @@ from scg_jax._batch.host_arrays import Rows
 from scg_jax._batch.progress import BatchBar, lowest_success
 from scg_jax._batch.template import BatchTemplate
 from scg_jax._core import flattening
-from scg_jax._core.placement import home_of, is_cpu
+from scg_jax._core.placement import allows_transfers, home_of, is_cpu
 from scg_jax._core.precision import is_x64
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
@@ -154,6 +154,7 @@ def _run_in_threads(
     outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
     x64 = is_x64()
 
+    @allows_transfers
     def guarded(device: Any) -> None:
         try:
             with jax.enable_x64(x64):  # a setting made by `with` belongs to one thread

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from scg_jax._core.placement import without_compiling
+from scg_jax._core.placement import allows_transfers, without_compiling
 from scg_jax._core.status import UNDETERMINED, Status
 from scg_jax._solver.history import History
 from scg_jax._task import uncertainty
@@ -93,6 +93,7 @@ class Result:
         return self.state.nhev
 
     @property
+    @allows_transfers
     def history(self) -> History | None:
         """The per-iteration record, if one was asked for."""
         _, _, _, structure, history, *_ = contents_of(self.state)
@@ -103,6 +104,7 @@ class Result:
         )
 
     @property
+    @allows_transfers
     def hess_inv(self) -> Array | None:
         """The inverse Hessian at `x`, in the order of `ravel_pytree(x)`, if it was asked for.
 
@@ -112,6 +114,7 @@ class Result:
         """
         return uncertainty.whole_matrix(self.state)
 
+    @allows_transfers
     def standard_errors(self, observations: ArrayLike | None = None) -> Any:
         """The standard error of each variable, as a pytree like x. It needs `hess_inv=True`.
 
@@ -129,6 +132,7 @@ class Result:
         return uncertainty.standard_errors(self.state, observations)
 
     @property
+    @allows_transfers
     def message(self) -> str:
         """What happened and what to try next; for a batch, a line for each status in it."""
         if isinstance(self.status, jax.core.Tracer):
@@ -141,6 +145,7 @@ class Result:
         ]
         return "\n".join(lines + [f"In {loose} of the successes: {UNDETERMINED}"] * bool(loose))
 
+    @allows_transfers
     def __repr__(self) -> str:
         if not _is_concrete(self.status):
             return f"Result(success={self.success!r}, state={self.state!r})"

@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from scg_jax._core import vectors
+from scg_jax._core.placement import allows_transfers
 from scg_jax._core.static_tree import is_traced
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, uphill
@@ -116,6 +117,7 @@ class State:
         """The objective's second output at `x`, or None."""
         return self._contents.structure.aux_static_tree.fill(self._contents.aux)
 
+    @allows_transfers
     def _assembled(self, field: str, to_arrays: Callable[..., list[Any]]) -> Any:
         """Arrays that are not traced are kept, as taking many apart takes time."""
         structure, kept = self._contents.structure, vars(self)

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from scg_jax._core.aliasing import settled
+from scg_jax._core.aliasing import settled, snapshot
+from scg_jax._core.placement import has_transfer_guard
 from scg_jax._core.programs import find_program
 from scg_jax._tracing.callbacks import Registration
 from scg_jax._tracing.traced import RawTrace, Traced, to_traced
@@ -50,8 +51,12 @@ class CallContext:
     def run(self, stage: Callable[..., Any], *inputs: Any) -> Any:
         """`stage(*inputs)`, as a compiled program, which has done with its inputs on return."""
         program, arrays = find_program(stage, inputs, self.owners)
-        is_eager_transformation = not (self.is_plain or self.is_staged)
-        return self.wait_for(program.run(*settled(arrays) if is_eager_transformation else arrays))
+        if not (self.is_plain or self.is_staged):
+            arrays = settled(arrays)
+        elif self.is_staged and has_transfer_guard():  # a `scan` would move our constants later
+            with jax.core.eval_context():
+                arrays = [snapshot(array) if array.ndim else array for array in arrays]
+        return self.wait_for(program.run(*arrays))
 
     def wait_for(self, output: Any) -> Any:
         """So that nothing still reads the caller's arrays."""

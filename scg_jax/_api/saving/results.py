@@ -9,6 +9,7 @@ import numpy as np
 
 from scg_jax._api.saving import archive, trees
 from scg_jax._batch.result import BatchResult
+from scg_jax._core.placement import allows_transfers
 from scg_jax._core.static_tree import StaticTree, is_array, is_traced, split
 from scg_jax._core.status import Status
 from scg_jax._inputs.layout import Role, VariableLayout
@@ -36,6 +37,7 @@ _ROLE_NAMES = {role: name for name, role in _ROLES.items()}
 _HISTORY = ("fun", "grad_norm", "alpha", "mu", "beta", "theta", "nfev", "njev")
 
 
+@allows_transfers
 def save(path: str | os.PathLike[str], result: Result) -> None:
     """Write a result, or a batch of them, to one .npz file that every later release can open.
 
@@ -75,6 +77,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     archive.write(path, header, arrays)
 
 
+@allows_transfers
 def load(path: str | os.PathLike[str], like: Any = None) -> Any:
     """Read what `save` or a `checkpoint` wrote. Pass the result's `state` as x0 to resume.
 

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from scg_jax._api.scipy.host_loop import HostIterate
 from scg_jax._api.scipy.host_objective import HostObjective
 from scg_jax._core.memory import require_memory
+from scg_jax._core.placement import allows_transfers
 from scg_jax._implicit.inverse_hessian import MATRICES
 from scg_jax._solver.curvature.inverse import FlatMinimum, by_differences, invert
 from scg_jax._solver.region import rests_on_bound
@@ -58,6 +59,7 @@ def lazy_inverse_hessian(
     def gradients(points: np.ndarray) -> np.ndarray:
         return np.stack([objective.value_and_jac(point)[1] for point in points])
 
+    @allows_transfers
     def compute() -> np.ndarray:
         require_memory(MATRICES * 8 * x.size**2, f"hess_inv for {x.size:,} variables", "")
         if not success:

@@ -15,6 +15,7 @@ from scg_jax._api.scipy import host_loop
 from scg_jax._api.scipy.differences import Differences
 from scg_jax._api.scipy.host_loop import HostIterate
 from scg_jax._api.scipy.host_objective import HostObjective
+from scg_jax._core.placement import allows_transfers
 from scg_jax._core.status import Status
 from scg_jax._core.warn import warn_caller
 from scg_jax._inputs import bounds as box
@@ -43,6 +44,7 @@ _ENDINGS = {
 }
 
 
+@allows_transfers
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,
