@@ -96,7 +96,7 @@ def take_trial(
         return line_search.with_next_step(old, new, scalars, settings.method)
 
     point, alpha, derive = packed.open(), search.open().alpha, packed.scalars.derive
-    trial = objective.evaluate(_trial_point(point, settings, alpha), point.scalars.next_unit)
+    trial = objective.evaluate(trial_point(point, settings, alpha), point.scalars.next_unit)
     slopes = settings.region.slopes(point, alpha, trial.gradient, settings.dot)
     judged = derive(judge, probed, search, trial.fun, slopes, replaces=search, when=wanted)
     going_on = wanted & judged.open().active
@@ -137,7 +137,7 @@ def end_iteration(
     return PackedIterate.of(moved, decided)
 
 
-def _trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
+def trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
     x = settings.region.along(point, alpha)
     if point.last_evaluated is None:
         return x
@@ -147,8 +147,8 @@ def _trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
 def _arrive(point: Iterate, settings: Settings, search: Search) -> tuple[Vector, Vector]:
     """The x of a search's last trial, and that of its step. Keeping the first would cost a copy."""
     if search.model_step is None:
-        return (x := _trial_point(point, settings, search.alpha)), x
-    tried = _trial_point(point, settings, search.model_step.tried)
+        return (x := trial_point(point, settings, search.alpha)), x
+    tried = trial_point(point, settings, search.model_step.tried)
     rest = search.alpha - search.model_step.tried
     return tried, settings.region.along(point._replace(x=tried), rest)
 
