@@ -278,3 +278,15 @@ def test_maxcor_is_the_memory():
     chosen = solve(rosen, jac=rosen_der, options={"method": scg_jax.SCG(memory=4)})
     assert_array_equal(solve(rosen, jac=rosen_der, options={"maxcor": 4}).x, chosen.x)
     assert np.any(solve(rosen, jac=rosen_der).x != chosen.x)
+
+
+@pytest.mark.slow
+def test_a_modelled_step_out_of_the_domain_is_taken_back():
+    def fun(x):
+        with np.errstate(invalid="ignore"):
+            return np.sum(weights * (x + 1) ** 2 - 0.01 * np.log(x))
+
+    weights = np.logspace(0, 2, 200)
+    result = solve(fun, np.full(200, 5.0), jac=lambda x: 2 * weights * (x + 1) - 0.01 / x)
+    assert result.success and result.fun == fun(result.x)
+    assert_allclose(result.x, (np.sqrt(1 + 0.02 / weights) - 1) / 2, rtol=1e-4)

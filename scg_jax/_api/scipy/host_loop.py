@@ -36,6 +36,7 @@ from scg_jax._solver.iterate import Due, PackedIterate
 from scg_jax._solver.lane import Lane
 from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
+from scg_jax._solver.stages import trial_point
 from scg_jax._task.intake import call_for, split_rule
 from scg_jax._task.state import is_undetermined
 from scg_jax._tracing.traced import Traced
@@ -175,6 +176,6 @@ def _ask(lane: Lane, settings: Settings) -> tuple[Lane, _Question]:
     lane = lanes.begin_search_if_probed(lane, settings)
     scalars, probing = lane.scalars, lane.probing.open()
     alpha = jnp.where(probing.active, probing.alpha, lane.search.open().alpha)
-    (x,) = settings.region.along(lane.point.open(), alpha)
+    (x,) = trial_point(lane.point.open(), settings, alpha)
     flags = (probing.active, scalars.nit, scalars.status, scalars.due)
     return lane, _Question(x, jnp.stack([flag.astype(jnp.int32) for flag in flags]))
