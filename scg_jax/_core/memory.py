@@ -2,8 +2,10 @@
 
 import math
 import os
+from collections.abc import Callable
 
 import jax
+from jax import Array
 
 
 def require_memory(needed: float, what: str, advice: str) -> None:
@@ -11,8 +13,23 @@ def require_memory(needed: float, what: str, advice: str) -> None:
     if needed > available / 2:  # a program may hold a second copy
         raise ValueError(
             f"{what} needs {needed / 1e9:,.1f} GB, over half of the device's "
-            f"{available / 1e9:,.1f} GB. {advice}"
+            f"{available / 1e9:,.1f} GB. {advice}".rstrip()
         )
+
+
+def checked_under_vmap(array: Array, require: Callable[[int], None], lanes: int = 1) -> Array:
+    """The array as it is. Each `vmap` over it calls `require` with the lanes that there now are."""
+
+    @jax.custom_batching.custom_vmap
+    def identity(array: Array) -> Array:
+        return array
+
+    @identity.def_vmap
+    def widen(size: int, batched: list[bool], array: Array) -> tuple[Array, bool]:
+        require(lanes * size)
+        return checked_under_vmap(array, require, lanes * size), batched[0]
+
+    return identity(array)
 
 
 def _memory_in_bytes() -> float:
