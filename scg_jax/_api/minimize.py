@@ -17,6 +17,7 @@ from scg_jax._api.supervision import supervisor_for
 from scg_jax._batch import solve_programs
 from scg_jax._batch.schedule import Schedule
 from scg_jax._core import scipy_hints
+from scg_jax._core.memory import checked_under_vmap
 from scg_jax._core.placement import allows_transfers, is_cpu, on_mesh_of, sharding_of
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs.arguments import as_args
@@ -26,7 +27,14 @@ from scg_jax._task.implicit_options import Implicit
 from scg_jax._task.intake import as_start, as_unfinished, build_task, call_for
 from scg_jax._task.options import Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import ResultStructure, State, is_loaded, with_contents
+from scg_jax._task.state import (
+    InverseHessian,
+    ResultStructure,
+    State,
+    contents_of,
+    is_loaded,
+    with_contents,
+)
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import CallContext
 
@@ -112,11 +120,20 @@ def minimize(
     if options.hess_inv:
         supervisor.checkpoint(lambda: result)  # as the Hessian may take long
         bare = task.without(*inverse_hessian.UNREAD)
-        compiled = partial(call.run, inverse_hessian.inverse_hessian, bare)
+        compiled = partial(call.run, _inverse_hessian, bare)
         result = inverse_hessian.added_to(result, on_host or compiled)
     call.finish(result, is_watched=bool(task.callback or task.progress))
     supervisor.checkpoint(lambda: result)
     return Result(result.success, structure.attach_to(result.state))
+
+
+def _inverse_hessian(task: Task, state: State) -> InverseHessian:
+    found = inverse_hessian.inverse_hessian(task, state)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in contents_of(state).x]
+    # The guard outlives the trace, so it may hold no tracer.
+    sized = dataclasses.replace(jax.tree.map(lambda _: None, task), start=shapes)
+    rank = checked_under_vmap(found.rank, partial(inverse_hessian.require_room, sized))
+    return found._replace(rank=rank)
 
 
 def _build_task(

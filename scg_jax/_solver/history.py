@@ -37,14 +37,24 @@ class History(NamedTuple):
     x: Any
 
 
+def bytes_in(rows: int, dtype: Any, x: list[Any] | None) -> int:
+    """For a value of this dtype, and the variables `x` if they are recorded."""
+    scalars = 6 * jnp.dtype(dtype).itemsize + 2 * 4
+    return rows * (scalars + sum(leaf.size * leaf.dtype.itemsize for leaf in x or ()))
+
+
+def require_room(size: int, maxiter: int | None, solves: int) -> None:
+    require_memory(
+        solves * size,
+        f"A history for maxiter={maxiter}" + f" in each of {solves:,} solves" * (solves > 1),
+        "Lower maxiter, or keep what you need with a callback.",
+    )
+
+
 def allocate(row: History, maxiter: int, earlier: History | None) -> History:
     """Room for rows shaped like `row`, which starts with what an earlier run recorded."""
     rows = max(maxiter + 1, 0 if earlier is None else len(earlier.fun))
-    require_memory(
-        rows * sum(entry.size * entry.dtype.itemsize for entry in jax.tree.leaves(row)),
-        f"A history for maxiter={maxiter}",
-        "Lower maxiter, or keep what you need with a callback.",
-    )
+    require_room(bytes_in(rows, row.fun.dtype, row.x), maxiter, 1)
 
     def blank(entry: Array) -> Array:
         filler = jnp.nan if jnp.issubdtype(entry.dtype, jnp.inexact) else NOT_REACHED

@@ -1,6 +1,8 @@
 """One solve, with the user's functions traced, as a pytree that JAX can batch and differentiate."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +16,7 @@ from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, Objective
 from scg_jax._methods.base import Method
 from scg_jax._methods.traced_rule import with_rule
-from scg_jax._solver import loop, report, starting
+from scg_jax._solver import history, loop, report, starting
 from scg_jax._solver.curvature import learning
 from scg_jax._solver.curvature.plan import CurvaturePlan
 from scg_jax._solver.direction.choice import direction_update_for
@@ -76,6 +78,19 @@ class Task:
         """How many solves of a batch there is room to examine together."""
         n = flattening.size(self.variables)
         return self.objective.evaluations_at_once(8 * n * (12 + 6 * n * self.plan.dense))
+
+    @property
+    def history_bytes(self) -> int:
+        if self.history_length is None:
+            return 0
+        earlier = contents_of(self.start).history if isinstance(self.start, State) else None
+        rows = max(self.history_length + 1, 0 if earlier is None else earlier.fun.shape[0])
+        x = self.variables if self.history == "x" else None
+        return history.bytes_in(rows, self.output_shapes[0].dtype, x)
+
+    def history_guard(self) -> Callable[[int], None]:
+        """Refuses a number of solves whose histories there is no room for. It holds no array."""
+        return partial(history.require_room, self.history_bytes, self.history_length)
 
     def without(self, *fields: str) -> "Task":
         """For a program that does not read these, so that tasks which differ in them share it."""
