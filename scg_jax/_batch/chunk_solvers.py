@@ -19,6 +19,7 @@ from scg_jax._batch.vmap_rule import UnpaddedRows
 from scg_jax._core.programs import compile_ahead
 from scg_jax._core.static_tree import split
 from scg_jax._core.status import Status
+from scg_jax._core.vectors import select
 from scg_jax._solver.iterate import NEVER
 from scg_jax._task.result import Result
 from scg_jax._task.state import State, contents_of, with_contents, without_large_factor
@@ -86,7 +87,7 @@ class SlicedChunks:
             _advance_rows, example.state, blank, share, np.int32(0), template
         )
         self.output_kinds = _for_results(self._advance.out_info)
-        self._pace = Pace()
+        self._pace, self._lanes = Pace(), template.schedule.lanes or 1
 
     def unstarted(self, rows: Rows) -> Iterator[tuple[slice, Rows]]:
         """The results that stand for rows until their turn comes."""
@@ -97,16 +98,22 @@ class SlicedChunks:
             yield taken, _to_host(_for_results(prepared), taken.stop - first)
 
     def solve(self, rows: Rows) -> Iterator[Rows]:
+        """A chunk may be far slower than the last, and sharing the time out would finish no row.
+
+        So a later slice takes up only the first rows: twice as many as the one before finished.
+        """
         count, inputs = len(rows[0]), self._padding.inputs(rows)
-        result = self._prepare(*inputs, *self._shared)
+        result, taken_up = self._prepare(*inputs, *self._shared), np.arange(count)
 
         def advance(length: int) -> tuple[int, int]:
-            nonlocal result
+            nonlocal result, taken_up
             before, states = np.asarray(result.nit)[:count], jax.tree.leaves(result.state)
-            counts = np.int32(count), np.int32(length)
+            counts = np.int32(taken_up[-1] + 1), np.int32(length)
             result = self._advance(*states, *inputs, *counts, *self._shared)
             running = np.asarray(result.status)[:count] == Status.RUNNING
-            return np.sum(np.asarray(result.nit)[:count] - before), int(running.sum())
+            finished = np.count_nonzero(~running[taken_up])
+            taken_up = np.flatnonzero(running)[: max(self._lanes, 2 * finished)]
+            return np.sum(np.asarray(result.nit)[:count] - before), len(taken_up)
 
         for _ in self._supervisor.slices(advance, self._pace, count):
             yield _to_host(_for_results(result), count)
@@ -143,7 +150,9 @@ def _advance_rows(
         task = dataclasses.replace(template.task_for(row), start=start, pause_at=pause_at)
         return solve_programs.solve(task, template.schedule, share)
 
-    return jax.vmap(advance)(states, columns)
+    is_taken_up = jnp.arange(share.total) < share.count
+    waiting = Result(states.status == Status.CONVERGED, states)
+    return jax.vmap(select)(is_taken_up, jax.vmap(advance)(states, columns), waiting)
 
 
 def _for_results(result: Result) -> Result:

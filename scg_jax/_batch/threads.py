@@ -32,7 +32,7 @@ LONGEST_SECONDS = 0.25
 FIRST_CHUNK = 32  # the most rows before their speed is known
 REFILLS = 4  # the fewest starts in a chunk for each lane, as a pool idles while it drains
 CPU_CAPACITY, ACCELERATOR_CAPACITY = 8192, 2**18
-CHUNK_BYTES = 2**26  # of a chunk's inputs
+CHUNK_BYTES = 2**26  # of a chunk's inputs, matrices and histories
 
 
 def workers_for(devices: list[Any], template: BatchTemplate) -> list[Any]:
@@ -48,6 +48,8 @@ def chunk_capacity(
 ) -> int:
     """A power of two, so that batches of similar size share a compilation."""
     row_bytes = sum(math.prod(column.shape[1:]) * column.dtype.itemsize for column in columns)
+    if template.task.history:
+        row_bytes += template.example(columns).history_bytes
     if in_slices and template.task.callback is not None:
         return 1  # so that it sees one solve at a time
     if in_slices and template.task.plan.dense:  # each row keeps a matrix from one slice to the next
@@ -77,9 +79,8 @@ def solve_in_chunks(
     kinds, treedef = jax.tree.flatten(solvers[workers[0]].output_kinds)
     results, lock = [host_arrays.empty(kind, size) for kind in kinds], threading.Lock()
     lanes, home, bar = template.schedule.lanes or 1, home_of((columns, template)), BatchBar(size)
-    chunks = _Chunks(size, len(workers), least=1 if lanes == 1 else REFILLS * lanes, most=capacity)
 
-    def store(taken: slice, found: Rows) -> None:
+    def store(taken: slice | np.ndarray, found: Rows) -> None:
         with lock:
             for column, part in zip(results, found, strict=True):
                 column[taken] = part
@@ -95,7 +96,7 @@ def solve_in_chunks(
         """It holds the call, as after Ctrl-C a chunk still needs its callbacks."""
         rate = None
         while not supervisor.is_out_of_time and (taken := chunks.take(rate)) is not None:
-            began, count = time.perf_counter(), taken.stop - taken.start
+            began, count = time.perf_counter(), len(taken)
             for found in solvers[device].solve([column[taken] for column in rows]):
                 store(taken, found)
                 if chunks.cancelled or supervisor.is_out_of_time:
@@ -104,8 +105,14 @@ def solve_in_chunks(
                 bar.add(count, lowest_success(treedef.unflatten(found), xp=np))
             rate = count / (time.perf_counter() - began + 1e-9)
 
+    is_pending = np.ones(size, bool)
     for taken, found in solvers[workers[0]].unstarted(rows):
         store(taken, found)
+        is_pending[taken] = treedef.unflatten(found).status == Status.RUNNING
+    if progress and not is_pending.all():
+        bar.add(np.sum(~is_pending), lowest_success(treedef.unflatten(results), xp=np))
+    least = 1 if lanes == 1 else REFILLS * lanes
+    chunks = _Chunks(np.flatnonzero(is_pending), len(workers), least, most=capacity)
     try:
         _run_in_threads(work, workers, meanwhile=lambda: supervisor.checkpoint_if_due(so_far))
     except KeyboardInterrupt:
@@ -123,20 +130,20 @@ def solve_in_chunks(
 class _Chunks:
     """Hands out the rows in order, in shares that shrink towards the end to balance the work."""
 
-    def __init__(self, size: int, workers: int, least: int, most: int) -> None:
-        self.cancelled = False
-        self._size, self._workers, self._least, self._most = size, workers, least, most
+    def __init__(self, rows: np.ndarray, workers: int, least: int, most: int) -> None:
+        self.cancelled, self._rows = False, rows
+        self._size, self._workers, self._least, self._most = len(rows), workers, least, most
         self._next = 0
         self._lock = threading.Lock()
 
-    def take(self, rows_per_second: float | None) -> slice | None:
+    def take(self, rows_per_second: float | None) -> np.ndarray | None:
         with self._lock:
             left = self._size - self._next
             if self.cancelled or not left:
                 return None
             count = min(max(self._wanted(left, rows_per_second), self._least), self._most, left)
             self._next += count
-            return slice(self._next - count, self._next)
+            return self._rows[self._next - count : self._next]
 
     def _wanted(self, left: int, rate: float | None) -> int:
         share = -(-self._size // self._workers)

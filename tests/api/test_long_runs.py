@@ -17,6 +17,7 @@ from helpers import LEAN, ROOT, assert_same_run, no_compiling, rosen
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scg_jax import Status, load, minimize, multistart
+from scg_jax._batch import threads
 from scg_jax._implicit import inverse_hessian
 from scg_jax._task import supervisor
 
@@ -219,3 +220,34 @@ def test_both_options_are_refused_under_a_transformation(option):
 def test_bad_values_are_refused_before_the_solve(option):
     with pytest.raises((TypeError, ValueError), match=f"{next(iter(option))} must"):
         minimize(rosen, STARTS[0], **option)
+
+
+@pytest.mark.parametrize("is_loaded", [True, False])
+@pytest.mark.slow
+def test_starts_are_finished_in_turn_though_those_before_them_took_no_time(
+    is_loaded, monkeypatch, tmp_path
+):
+    """The clock counts iterations: 2,000 for a slice, and 16,000 in all."""
+
+    def even_slices(self, advance, pace, running):
+        while running:
+            taken, running = advance(max(1, 2000 // running))
+            slices.append(taken)
+            yield running
+
+    def solve(x0s, **options):
+        return multistart(rosen, x0s, **LEAN_RUN | {"schedule": "serial"} | options)
+
+    slices, starts = [], np.vstack([np.ones((3000, 8)), np.tile(STARTS, (25, 1))])
+    monkeypatch.setattr(threads, "workers_for", lambda devices, _: devices)
+    monkeypatch.setattr(threads, "LONGEST_SECONDS", 1e6)  # as after very quick starts
+    if is_loaded:
+        solve(starts, maxiter=0, checkpoint=tmp_path / "a")
+        starts = load(tmp_path / "a").state
+    monkeypatch.setattr(supervisor.Supervisor, "slices", even_slices)
+    is_late = property(lambda _: sum(slices) >= 16_000)
+    monkeypatch.setattr(supervisor.Supervisor, "is_out_of_time", is_late)
+    batch = solve(starts, time_limit=1e6)
+    success, nit = np.asarray(batch.success), np.asarray(batch.nit)
+    assert success[:3000].all() and not success.all()
+    assert nit[success].sum() > nit.sum() / 2
