@@ -1,6 +1,7 @@
 """The front door for batches."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal
@@ -22,11 +23,12 @@ from scg_jax._batch.template import (
     solve_on_devices,
     solve_rows,
 )
-from scg_jax._core.placement import allows_transfers, home_of, is_cpu
+from scg_jax._core.placement import allows_transfers, home_of, is_cpu, without_compiling
 from scg_jax._core.static_tree import is_traced
 from scg_jax._implicit import inverse_hessian
 from scg_jax._task.intake import call_for
 from scg_jax._task.result import Result
+from scg_jax._task.state import ResultStructure, contents_of
 from scg_jax._task.supervisor import Supervisor
 from scg_jax._tracing.call import CallContext
 
@@ -95,7 +97,20 @@ def multistart(
             )
     call.finish(result, is_watched=bool(checked.callback or checked.progress))
     supervisor.checkpoint(lambda: result)
-    return BatchResult(result.success, structure.attach_to(result.state))
+    return BatchResult(
+        result.success, _with_own_origin(structure, result, call).attach_to(result.state)
+    )
+
+
+def _with_own_origin(
+    structure: ResultStructure, result: Result, call: CallContext
+) -> ResultStructure:
+    """The caller may overwrite or donate the starts, so the result gets a copy, placed like x."""
+    if structure.origin is None:
+        return structure
+    pairs = zip(contents_of(result.state).x, structure.origin, strict=True)
+    origin = [without_compiling(lambda _, start: start.copy(), *pair) for pair in pairs]
+    return dataclasses.replace(structure, origin=call.wait_for(origin))
 
 
 def _solve_from_host(

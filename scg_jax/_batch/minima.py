@@ -8,13 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from scg_jax._batch.clusters import cluster
 from scg_jax._batch.rows import take_rows
 from scg_jax._core.placement import allows_transfers
+from scg_jax._core.precision import Precision
 from scg_jax._inputs.layout import Role
 from scg_jax._task.result import Result
-from scg_jax._task.state import contents_of, to_iterate
+from scg_jax._task.state import ResultStructure, contents_of, to_iterate
 
 ROWS_SHOWN = 10
+RELATIVE = 1e-3  # the default tolerance in each variable
+START_SHARE = 0.1  # of a typical start, which counts towards the size of a result
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,60 +94,62 @@ def find_minima(batch: Result, tol: float | None, by: str) -> Minima:
     order = successes[np.argsort(values[successes], kind="stable")]
     if not order.size:
         return Minima(values[:0], order, order, undetermined[:0], batch)
-    points = _as_real_rows([values] if by == "fun" else _adjustable_arrays(batch), order)
-    radii = _default_radii(batch, by, points) if tol is None else np.full(len(points), float(tol))
-    leaders, counts = _cluster(points, radii)
+    x, _, _, structure, *_ = contents_of(batch.state)
+    arrays = [values] if by == "fun" else _adjustable(structure.layout.arrays, x, structure)
+    points = _as_real_rows(arrays, order)
+    if tol is None:
+        relative, floors = (
+            _value_tolerance(batch) if by == "fun" else (RELATIVE, _floors(batch, order, points))
+        )
+        # On this scale, relative * (|x| + floor) is the same distance everywhere.
+        points, tol = np.sign(points) * (np.log(np.abs(points) + floors) - np.log(floors)), relative
+    leaders, counts = cluster(points, float(tol))
     index = order[leaders]
     return Minima(values[index], counts, index, undetermined[index], batch)
 
 
-def _adjustable_arrays(batch: Result) -> list[Any]:
-    """Fixed ones too, as each start may hold them at values of its own."""
-    x, _, _, structure, *_ = contents_of(batch.state)
+def _adjustable(to_arrays: Any, variables: list[Any], structure: ResultStructure) -> list[Any]:
+    """Fixed arrays too, as each start may hold them at values of its own."""
     arrays = zip(
-        structure.layout.arrays(x, structure.constants), structure.layout.array_roles, strict=True
+        to_arrays(variables, structure.constants), structure.layout.array_roles, strict=True
     )
     return [array for array, role in arrays if role is not Role.PASSED]
 
 
 def _as_real_rows(leaves: list[Any], order: np.ndarray) -> np.ndarray:
+    """A fixed entry that is not finite counts as 0."""
     blocks = [np.asarray(leaf)[order].reshape(len(order), -1) for leaf in leaves if leaf.size]
     parts = [part for b in blocks for part in ([b.real, b.imag] if np.iscomplexobj(b) else [b])]
-    return np.hstack([part.astype(float) for part in parts])
+    rows = np.hstack([part.astype(float) for part in parts])
+    return np.where(np.isfinite(rows), rows, 0)
 
 
-def _default_radii(batch: Result, by: str, points: np.ndarray) -> np.ndarray:
-    """Relative to each result, with a floor from the starts for a minimum at or near zero."""
+def _floors(batch: Result, order: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The size that each variable counts as having near 0, where the results are mere noise.
+
+    It is that of its own starts, but never more than the size of x as a whole would allow.
+    """
+    x, _, _, structure, *_ = contents_of(batch.state)
+    sizes, starts = np.abs(points), points
+    if structure.origin is not None:
+        arrays = _adjustable(structure.layout.gradient_arrays, structure.origin, structure)
+        starts = _as_real_rows(arrays, order)
+    whole = START_SHARE * _typical(np.abs(starts).max(axis=1))
+    most = np.min(sizes.max(axis=1, keepdims=True) - sizes, axis=0) + whole
+    # A start that was at its minimum already shows no unit.
+    rounding = Precision.of(x, batch.fun.dtype).roundings(100) * sizes.max(axis=1)
+    moved = np.abs(starts - points).max(axis=1) > rounding
+    own = np.median(np.abs(starts) * moved[:, None], axis=0)
+    largest = sizes.max(axis=0)  # stands in for an unknown unit, if it is clearly no noise
+    guess = np.where(largest > RELATIVE * whole, largest, np.inf)
+    return np.minimum(np.where(own > 0, own, guess), most)
+
+
+def _value_tolerance(batch: Result) -> tuple[float, Any]:
     scalars = jax.vmap(lambda state: to_iterate(state).scalars)(batch.state)
-    sizes = np.abs(points).max(axis=1)
-    if by == "x":
-        return 1e-3 * sizes + 1e-4 * _typical(scalars.monitor.start_size)
-    relative = max(100 * scalars.precision.eps, 1e-8)
-    return relative * (sizes + min(1, _typical(scalars.monitor.start_fun)))
+    return max(100 * scalars.precision.eps, 1e-8), min(1, _typical(scalars.monitor.start_fun))
 
 
 def _typical(values: Any) -> float:
     finite = np.abs(np.asarray(values)[np.isfinite(values)])
-    return float(np.median(finite)) if finite.size and finite.any() else 1.0
-
-
-def _cluster(points: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In order, each point that is not yet claimed claims all others within its radius."""
-    # Sorting along the widest coordinate leaves few candidates to compare in full.
-    coordinate = points[:, np.argmax(points.std(axis=0))]
-    by_coordinate = np.argsort(coordinate)
-    ordered = coordinate[by_coordinate]
-    firsts = np.searchsorted(ordered, coordinate - radii, side="left")
-    lasts = np.searchsorted(ordered, coordinate + radii, side="right")
-    claimed = np.zeros(len(points), bool)
-    leaders, counts = [], []
-    for leader in range(len(points)):
-        if claimed[leader]:
-            continue
-        near = by_coordinate[firsts[leader] : lasts[leader]]
-        near = near[~claimed[near]]
-        near = near[np.abs(points[near] - points[leader]).max(axis=1) <= radii[leader]]
-        claimed[near] = True
-        leaders.append(leader)
-        counts.append(len(near))
-    return np.array(leaders), np.array(counts)
+    return float(np.median(finite)) or float(finite.max()) if finite.any() else 1.0

@@ -11,6 +11,7 @@ from scg_jax._batch.rows import take_rows
 from scg_jax._core.placement import allows_transfers
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
+from scg_jax._task.state import without_origin
 
 
 @jax.tree_util.register_dataclass
@@ -26,7 +27,9 @@ class BatchResult(Result):
         """The result of one start."""
         if isinstance(index, int) and not -len(self) <= index < len(self):
             raise IndexError(f"Start {index} is out of range for a batch of {len(self)}.")
-        return jax.tree.map(lambda leaf: take_rows(leaf, index), Result(self.success, self.state))
+        rows = jax.tree.map(lambda leaf: take_rows(leaf, index), Result(self.success, self.state))
+        # One start has the very structure of what `minimize` returns.
+        return rows if rows.status.ndim else Result(rows.success, without_origin(rows.state))
 
     @allows_transfers
     def best(self) -> Result:
@@ -42,7 +45,7 @@ class BatchResult(Result):
 
         Args:
             tol: Results belong together if they differ by at most this from the lowest among
-                them. None chooses from the dtype and the sizes of the results and the starts.
+                them. None gives each variable its own, from its size in the results and the starts.
             by: "x" compares points, by their largest difference. "fun" compares values, for
                 objectives in which symmetry gives one minimum many points.
         """

@@ -27,7 +27,14 @@ from scg_jax._inputs.variables import numbers_to_arrays
 from scg_jax._task.intake import as_start, build_task
 from scg_jax._task.options import Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import InverseHessian, ResultStructure, State, without_large_factor
+from scg_jax._task.state import (
+    InverseHessian,
+    ResultStructure,
+    State,
+    contents_of,
+    without_large_factor,
+    without_origin,
+)
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import CallContext
 
@@ -55,26 +62,33 @@ def build_template(
     options: Options, x0s: Any, args: Any, batched_args: Any, schedule: Schedule, call: CallContext
 ) -> tuple[list[Any], BatchTemplate, ResultStructure]:
     """The columns, the template, and the structure of the results."""
-    columns, static_tree = _to_columns(x0s, options.fixed, batched_args)
+    columns, static_tree, origin = _to_columns(x0s, options.fixed, batched_args)
     size = len(columns[0])
     rows = [Row(at, mapped_aval(size, 0, jax.typeof(column))) for at, column in enumerate(columns)]
     start, own_args = static_tree.fill(rows)
     task, structure = build_task(options, start, as_args(args) + own_args, call)
     if options.hess_inv:
         inverse_hessian.require_room(task, size)
+    if options.history:
+        task.history_guard()(size)
     task = jax.tree.map(lambda leaf: leaf.column if isinstance(leaf, Row) else leaf, task)
-    return columns, BatchTemplate(task, schedule), structure
+    return columns, BatchTemplate(task, schedule), dataclasses.replace(structure, origin=origin)
 
 
-def _to_columns(x0s: Any, fixed: Any, batched_args: Any) -> tuple[list[Any], StaticTree]:
+def _to_columns(x0s: Any, fixed: Any, batched_args: Any) -> tuple[list[Any], StaticTree, Any]:
     if isinstance(x0s, State) and not x0s.status.ndim:
         raise ValueError("x0s is the state of one solve, not of a batch. Resume it with minimize.")
     batched_args = tuple(map(numbers_to_arrays, as_args(batched_args)))
     named = {"x0s": x0s.x if isinstance(x0s, State | Result) else numbers_to_arrays(x0s)}
     _check_batch_sizes(named | {"batched_args": batched_args})
     check_data("batched_args", batched_args)
-    columns, static_tree = split((as_start(x0s, fixed, batch_axes=1), batched_args))
-    return list(map(narrowing.fresh_view, columns)), static_tree
+    start = as_start(x0s, fixed, batch_axes=1)
+    if isinstance(start, State):
+        start, origin = without_origin(start), contents_of(start).structure.origin
+    else:
+        origin = start.variables
+    columns, static_tree = split((start, batched_args))
+    return list(map(narrowing.fresh_view, columns)), static_tree, origin
 
 
 def _check_batch_sizes(trees: dict[str, Any]) -> None:

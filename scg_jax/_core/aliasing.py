@@ -19,7 +19,7 @@ def snapshot(tree: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic):
             return leaf
         # JAX ignores `may_alias` for a NumPy array.
-        return jax.device_put(jax.device_put(leaf), may_alias=False).block_until_ready()
+        return jax.block_until_ready(jax.device_put(jax.device_put(leaf), may_alias=False))
 
     return jax.tree.map(copy, tree)
 

@@ -38,6 +38,8 @@ class VariableLayout:
     static_tree: StaticTree
     roles: tuple[Role, ...]
     bundles: Bundles
+    # Places of arrays that are wholly fixed, yet among the variables. A history hides their rows.
+    wholly_masked: frozenset[int] = frozenset()
 
     @classmethod
     def unbundled(cls, static_tree: StaticTree, roles: Iterable[Role]) -> "VariableLayout":
@@ -55,9 +57,17 @@ class VariableLayout:
         """Those among the arrays of x that the variables hold, in the variables' order."""
         return list(itertools.chain(*self.variables_among(self.bundles.members)))
 
-    def assemble(self, variables: list[Any], constants: list[Any], axis: int | None = None) -> Any:
-        """x. The variables may have an `axis` that the constants lack, as in a history."""
-        return self.static_tree.fill(self.arrays(variables, constants, axis))
+    def assemble(self, variables: list[Any], constants: list[Any]) -> Any:
+        """x."""
+        return self.static_tree.fill(self.arrays(variables, constants))
+
+    def assemble_path(self, path: list[Any], x: list[Any], constants: list[Any], axis: int) -> Any:
+        """The x of a history that has its rows along `axis`, and ends at the variables `x`."""
+        arrays = self.arrays(path, constants, axis)
+        last = self.arrays(x, constants) if self.wholly_masked else []
+        for place in self.wholly_masked:
+            arrays[place] = last[place]
+        return self.static_tree.fill(arrays)
 
     def assemble_gradient(self, variables: list[Any], constants: list[Any]) -> Any:
         """A pytree like x that is 0 in its frozen arrays."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from scg_jax._core import shards
+from scg_jax._core.aliasing import snapshot
 from scg_jax._core.precision import Precision
 from scg_jax._core.static_tree import Row, describe
 from scg_jax._core.status import Status
@@ -70,8 +71,16 @@ def _resumed(state: State, fixed: Any, masks_leaves: bool) -> State:
     old = old._replace(variables=to_floats(old.variables))  # a file may hold float64 without x64
     new = apply_fixed(old, fixed)
     is_same = new is old or holds_the_same(old, new)
+    frozen = {place for place, role in enumerate(new.layout.roles) if role is Role.FROZEN}
+
+    def structure_of(start: Start, origin: Vector | None) -> ResultStructure:
+        wholly_masked = frozenset(frozen.intersection(start.layout.variable_places))
+        layout = dataclasses.replace(start.layout, wholly_masked=wholly_masked)
+        return ResultStructure(start.constants, layout, contents.structure.aux_static_tree, origin)
+
+    origin = contents.structure.origin
     if is_same and not is_loaded(state):
-        return state
+        return with_contents(state, structure=structure_of(before, origin))
     new = old if is_same else new
     history, places = contents.history, before.layout.variable_places
     has_path = history is not None and history.x is not None
@@ -80,6 +89,9 @@ def _resumed(state: State, fixed: Any, masks_leaves: bool) -> State:
 
     def relaid(by_place: Any) -> Vector:
         return new.layout.join([by_place[place] for place in new.layout.variable_places])
+
+    def relaid_or_zero(vector: Vector) -> Vector:
+        return relaid(before.layout.gradient_arrays(vector, before.constants))
 
     if history is not None and has_path:
         is_unmasked = Role.MASKED not in before.layout.roles
@@ -90,8 +102,8 @@ def _resumed(state: State, fixed: Any, masks_leaves: bool) -> State:
     return with_contents(
         state if is_same else as_unfinished(state),
         x=new.variables,
-        jac=relaid(before.layout.gradient_arrays(contents.jac, before.constants)),
-        structure=ResultStructure(new.constants, new.layout, contents.structure.aux_static_tree),
+        jac=relaid_or_zero(contents.jac),
+        structure=structure_of(new, origin and relaid_or_zero(origin)),
         history=history,
         memory=None,
     )
@@ -167,7 +179,8 @@ def build_task(
         if call.is_plain
         else _derivative(options.derivative, x, structure),
     )
-    return task, structure
+    origin = contents_of(start).structure.origin if isinstance(start, State) else None
+    return task, dataclasses.replace(structure, origin=origin and snapshot(origin))
 
 
 def split_rule(

@@ -96,11 +96,11 @@ class Result:
     @allows_transfers
     def history(self) -> History | None:
         """The per-iteration record, if one was asked for."""
-        _, _, _, structure, history, *_ = contents_of(self.state)
+        x, _, _, structure, history, *_ = contents_of(self.state)
         if history is None or history.x is None:
             return history
         return history._replace(
-            x=structure.layout.assemble(history.x, structure.constants, axis=self.status.ndim)
+            x=structure.layout.assemble_path(history.x, x, structure.constants, self.status.ndim)
         )
 
     @property

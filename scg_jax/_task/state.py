@@ -40,13 +40,13 @@ class ResultStructure:
     # A compiled program goes without these two, as they hold objects of the user's.
     layout: Any = dataclasses.field(default=None, metadata={"static": True})
     aux_static_tree: Any = dataclasses.field(default=None, metadata={"static": True})
+    # Nor has it the variables at a batch's first start, which show `minima` the unit of each.
+    origin: Vector | None = None
 
     def attach_to(self, state: "State") -> "State":
         """The state with this structure around its own constants."""
         constants = contents_of(state).structure.constants
-        return with_contents(
-            state, structure=ResultStructure(constants, self.layout, self.aux_static_tree)
-        )
+        return with_contents(state, structure=dataclasses.replace(self, constants=constants))
 
     def without_arrays(self) -> "ResultStructure":
         return ResultStructure([], self.layout, self.aux_static_tree)
@@ -144,6 +144,11 @@ def is_loaded(state: State) -> bool:
 
 def with_contents(state: State, **changes: Any) -> State:
     return dataclasses.replace(state, _contents=state._contents._replace(**changes))
+
+
+def without_origin(state: State) -> State:
+    structure = dataclasses.replace(state._contents.structure, origin=None)
+    return with_contents(state, structure=structure)
 
 
 def new_state(scalars: dict[str, Any], contents: Contents) -> State:

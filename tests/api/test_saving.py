@@ -1,8 +1,11 @@
 """`save` and `load`."""
 
 import collections
+import io
 import json
 import os
+import stat
+import zipfile
 from typing import NamedTuple
 
 import jax
@@ -16,6 +19,7 @@ from scg_jax import BatchResult, Status, load, minimize, multistart, save
 
 QUICK = {"gtol": 1e-9, "method": "prp+"}  # which compiles soonest
 FORMAT_1 = ROOT / "tests/data/format_1.npz"
+FORMAT_2 = ROOT / "tests/data/format_2.npz"
 RNG = np.random.default_rng(0)
 DATA = MATRIX, TARGETS = RNG.normal(size=(12, 4)), RNG.normal(size=12)
 FIELDS = [
@@ -236,9 +240,116 @@ def with_header(path, **changes):
     np.savez(path, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | changes)})
 
 
+def with_entries(path, source=FORMAT_1, **changes):
+    """A double underscore stands for a slash, and None for no entry."""
+    with np.load(source) as archive:
+        arrays = dict(archive) | {name.replace("__", "/"): new for name, new in changes.items()}
+    np.savez(path, **{name: array for name, array in arrays.items() if array is not None})
+
+
+def with_a_huge_array(path):
+    with_entries(path, fun=None)
+    header = io.BytesIO()
+    kind = {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+    np.lib.format.write_array_header_1_0(header, kind)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("fun.npy", header.getvalue() + bytes(8))
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"fun": np.ones(2)}, r"fun has shape \(2,\)"),
+        ({"fun": np.int32(1)}, "fun has dtype int32"),
+        ({"fun": np.float64("nan")}, "CONVERGED where fun is not finite"),
+        ({"status": np.int32(77)}, "status holds 77"),
+        ({"status": np.float64(1)}, "status has dtype"),
+        ({"nit": np.int32(-1)}, "nit holds -1"),
+        ({"x__0": np.ones(3)}, "jac/0 has shape"),
+        ({"x__2": np.int32(1)}, "x/2 has dtype"),
+        ({"jac__1": np.float32(0)}, "jac/1 has dtype"),
+        ({"history__alpha": np.ones(99)}, "history/alpha has shape"),
+        ({"history__x__0": np.ones(99)}, "history/x/0 has shape"),
+        ({"history__x__0": None}, "lacks 'history/x/0'"),
+        ({"history__fun": None}, "lacks 'history/fun'"),
+        ({"hess_inv": np.eye(3)}, "hess_inv has shape"),
+        ({"hess_inv": None}, "lacks 'hess_inv'"),
+        ({"rank": np.int32(3)}, "rank holds 3"),
+        ({"aux__0": np.array([print], object)}, "Python objects"),
+        ({"source": FORMAT_2, "x__0": np.ones((2, 2))}, "x/0 has shape"),
+        ({"source": FORMAT_2, "x0__0": np.ones((3, 1))}, "x0/0 has shape"),
+        ({"source": FORMAT_2, "undetermined": np.ones(3, bool)}, "status is a failure"),
+        ({"source": FORMAT_2, "undetermined": None}, "lacks 'undetermined'"),
+    ],
+)
+def test_arrays_that_make_up_no_result_are_refused(changes, cause, tmp_path):
+    with_entries(tmp_path / "bad.npz", **changes)
+    with pytest.raises(ValueError, match=f"bad.npz: .*{cause}"):
+        load(tmp_path / "bad.npz")
+
+
+def test_a_large_file_with_a_bit_flipped_or_its_end_cut_is_refused_or_still_right(tmp_path):
+    """Its arrays are too long for a checksum to be tested before their headers are read."""
+    path, rng = tmp_path / "bad.npz", np.random.default_rng(1)
+    wide = {name: rng.normal(size=(3, 500)) for name in ("x__0", "jac__0", "x0__0")}
+    with np.load(FORMAT_1) as single:  # a file may lack these, so to lose them might pass
+        last = {name: np.stack([single[name]] * 3) for name in single if "/x/" not in name}
+    with_entries(path, FORMAT_2, **wide, **{k: v for k, v in last.items() if "history" in k})
+    whole, original = path.read_bytes(), load(path)
+    headers = [whole.index(array.tobytes()) - 128 + np.arange(128) for array in wide.values()]
+    directory = np.arange(whole.index(b"PK\1\2"), len(whole))
+    places = [*rng.choice(np.hstack(headers), 150), *rng.choice(directory, 250)]
+    flips = [(at, whole[at] ^ 1 << rng.integers(8)) for at in places]
+    damaged = [whole[:at] + bytes([byte]) + whole[at + 1 :] for at, byte in flips]
+    for content in damaged + [whole[:end] for end in rng.integers(len(whole), size=30)]:
+        path.write_bytes(content)
+        try:
+            loaded = load(path)
+        except ValueError as error:
+            assert "bad.npz" in str(error)
+        else:
+            assert_same_fields(loaded, original)
+
+
+def test_a_file_that_was_compressed_still_opens(tmp_path):
+    with np.load(FORMAT_1) as archive:
+        np.savez_compressed(tmp_path / "small.npz", **archive)
+    assert_same_fields(load(tmp_path / "small.npz"), load(FORMAT_1))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666, 0o400])
+def test_a_file_keeps_its_mode_and_its_draft_is_no_more_open(mode, tmp_path, monkeypatch):
+    def open_and_look(*arguments):
+        drafts.append(os.fstat(descriptor := real_open(*arguments)).st_mode)
+        return descriptor
+
+    path, result, drafts, real_open = tmp_path / "result.npz", load(FORMAT_1), [], os.open
+    path.touch()
+    usual = path.stat().st_mode
+    path.chmod(mode)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "open", open_and_look)
+        save(path, result)
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+    assert [stat.S_IMODE(draft) & ~mode for draft in drafts] == [0]
+    save(tmp_path / "new.npz", result)
+    assert (tmp_path / "new.npz").stat().st_mode == usual
+
+
+@pytest.mark.parametrize("name", ["a" * 255, "\N{GRINNING FACE}" * 63], ids=["letters", "wide"])
+def test_the_longest_name_works(name, tmp_path):
+    save(tmp_path / name, result := load(FORMAT_1))
+    assert os.listdir(tmp_path) == [name]
+    assert_same_fields(load(tmp_path / name), result)
+
+
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
+        (with_a_huge_array, "declares 80,000,000,000,000 bytes"),
+        (lambda path: with_header(path, version="1"), "format version is '1'"),
+        (lambda path: with_header(path, roles=["variable"] * 2), "one role"),
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: path.write_text("x,y\n1,2\n"), "not an .npz"),
         (lambda path: np.savez(path, x=np.ones(3)), "did not write"),

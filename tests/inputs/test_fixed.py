@@ -7,7 +7,7 @@ import pytest
 from helpers import least_squares, no_compiling
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scg_jax import SCG, Solver, Status, minimize, multistart
+from scg_jax import SCG, Solver, Status, load, minimize, multistart, save
 
 QUICK = {"gtol": 1e-9, "method": "prp+"}  # which compiles soonest
 RNG = np.random.default_rng(0)
@@ -130,3 +130,28 @@ def test_a_solver_steps_with_them():
 def test_bad_masks_are_refused(fixed, message):
     with pytest.raises(ValueError, match=message):
         minimize(lambda x: x["b"] ** 2, {"a": np.zeros(2), "b": 1.0}, fixed=fixed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("through_a_file", [False, True])
+def test_a_history_that_begins_on_resuming_has_no_rows_for_a_fixed_leaf(through_a_file, tmp_path):
+    def solve(x0, **options):
+        def fun(x):
+            return jnp.sum(jnp.cosh(x["free"] * jnp.arange(1, 4) - x["held"].sum()))
+
+        return minimize(fun, x0, fixed={"free": False, "held": True}, method="prp+", **options)
+
+    def reloaded(result):
+        save(tmp_path / "result", result)
+        return load(tmp_path / "result")
+
+    start = {"free": np.zeros(3), "held": np.array([0.5, 1.5])}
+    part = solve(start, maxiter=2)
+    resumed = solve((reloaded(part) if through_a_file else part).state, history="x", maxiter=5)
+    for result in (resumed, reloaded(resumed)):
+        np.testing.assert_array_equal(result.history.x["held"], start["held"], strict=True)
+        np.testing.assert_array_equal(
+            result.history.x["free"][2::3], [part.x["free"], resumed.x["free"]]
+        )
+    if not through_a_file:  # which keeps to its path
+        np.testing.assert_allclose(resumed.x["free"], solve(start, maxiter=5).x["free"], rtol=1e-12)

@@ -1,5 +1,6 @@
 """`save` and `load`. A file holds only what a result shows, and nothing of the solver's own."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from scg_jax._api.saving import archive, trees
+from scg_jax._api.saving.checks import check_entries
 from scg_jax._batch.result import BatchResult
 from scg_jax._core.placement import allows_transfers
 from scg_jax._core.static_tree import StaticTree, is_array, is_traced, split
@@ -64,7 +66,12 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     if (history := result.history) is not None:
         arrays |= {f"history/{name}": getattr(history, name) for name in _HISTORY}
         if history.x is not None:
-            arrays |= _numbered("history/x", layout.variables_in(history.x), places)
+            rows = dict(zip(places, layout.variables_in(history.x), strict=True))
+            with_rows = [at for at in places if at not in structure.layout.wholly_masked]
+            arrays |= {f"history/x/{place}": rows[place] for place in with_rows}
+    if structure.origin is not None:
+        starts = structure.layout.separate(structure.origin)
+        arrays |= _numbered("x0", starts, structure.layout.variable_places)
     if inverse is not None:
         order = np.argsort(places_in_x(result.state)[0])
         matrix = np.asarray(inverse.matrix)[..., order[:, None], order[None]]
@@ -91,7 +98,7 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         A `Result`, or a `BatchResult` if a batch was saved.
 
     Raises:
-        ValueError: If the file is truncated, foreign or newer, or `like` does not match it.
+        ValueError: If the file is damaged, foreign or newer, or `like` does not match it.
 
     Example:
         >>> import jax.numpy as jnp, scg_jax, tempfile
@@ -106,13 +113,19 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         return _to_result(*archive.read(path), like)
     except ValueError as error:
         raise ValueError(f"Cannot load {path}: {error}.") from error
-    except (AttributeError, KeyError, TypeError) as error:
+    except (AttributeError, LookupError, RecursionError, TypeError) as error:
         raise ValueError(f"Cannot load {path}: it is damaged, or lacks {error}.") from error
 
 
 def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Result:
     roles = tuple(_ROLES[name] for name in header["roles"])
-    x, status = [arrays[f"x/{place}"] for place in range(len(roles))], arrays["status"]
+    status, aux_count = arrays["status"], len(trees.array_paths(header["aux"]))
+    if header["version"] == 1:  # which does not know
+        arrays["undetermined"] = jax.device_put(np.zeros(status.shape, bool))
+    if len(roles) != len(trees.array_paths(header["x"])):
+        raise ValueError("it is damaged: its header does not give each array of x one role")
+    check_entries(arrays, roles, aux_count)
+    x = [arrays[f"x/{place}"] for place in range(len(roles))]
     static_tree = trees.from_json(header["x"])
     if like is not None:
         static_tree = _matching_tree(like, header["x"], x, status.shape)
@@ -127,18 +140,26 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
             constants.append(x[place])
     history = inverse = None
     if "history/fun" in arrays:
-        has_path = f"history/x/{places[0]}" in arrays
-        path = [arrays[f"history/x/{place}"] for place in places] if has_path else None
+        path, lacking = None, {at for at in places if f"history/x/{at}" not in arrays}
+        if len(lacking) < len(places):
+            rowless = frozenset(at for at in lacking if roles[at] is Role.MASKED)
+            for at in rowless:  # the mask hides what these hold
+                shape = arrays["history/fun"].shape + x[at].shape[status.ndim :]
+                arrays[f"history/x/{at}"] = (
+                    x[at].__array_namespace__().zeros(shape, dtype=x[at].dtype)
+                )
+            layout = dataclasses.replace(layout, wholly_masked=rowless)
+            path = [arrays[f"history/x/{place}"] for place in places]
         history = History(**{name: arrays[f"history/{name}"] for name in _HISTORY}, x=path)
     if "hess_inv" in arrays:
         inverse = InverseHessian(arrays["hess_inv"], arrays["rank"])
-    if header["version"] == 1:  # which does not know
-        arrays["undetermined"] = jax.device_put(np.zeros(status.shape, bool))
+    has_origin = any(name.startswith("x0/") for name in arrays)
+    origin = [arrays[f"x0/{place}"] for place in places] if has_origin else None
     contents = Contents(
         x=layout.variables_among(x),
         jac=[arrays[f"jac/{place}"] for place in places],
-        aux=[arrays[f"aux/{place}"] for place in range(len(trees.array_paths(header["aux"])))],
-        structure=ResultStructure(constants, layout, trees.from_json(header["aux"])),
+        aux=[arrays[f"aux/{place}"] for place in range(aux_count)],
+        structure=ResultStructure(constants, layout, trees.from_json(header["aux"]), origin),
         history=history,
         inverse_hessian=inverse,
         undetermined=arrays["undetermined"],
