@@ -1,11 +1,13 @@
-"""A sweep for false successes: random fits, valleys and saddles, in random units.
+"""A sweep for false successes, with default options.
 
-Each is a sum of squares, solved with default options after multiplying every variable by a factor
-between 1e-6 and 1e6, and f by another. A success is false if SciPy's Levenberg-Marquardt, in
-float64 and from just beside the answer, lowers f by over 5% and by more than rounding explains.
+The first table is of sums of squares: random fits, valleys and saddles, with every variable
+multiplied by a factor between 1e-6 and 1e6, and f by another. A success is false if SciPy's
+Levenberg-Marquardt, in float64 and from just beside the answer, lowers f by over 5% and by more than
+rounding explains. The second is of `traps`, of up to 100,000 variables, for `judge` to decide.
 Usage: python benchmarks/false_successes.py {float32 | float64} [part of a family's name ...]
 """
 
+import collections
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,9 +17,22 @@ import jax.numpy as jnp
 import measure
 import numpy as np
 import scipy.optimize
+from judge import Judge
+from traps import TRAPS, Trap
 
 import scg_jax
 
+PRECISION_LIMIT = scg_jax.Status.PRECISION_LIMIT
+# "Flagged" is `undetermined`, and "there" is at a right answer.
+OUTCOMES = (
+    "Right",
+    "Right, flagged",
+    "Failed",
+    "Failed there, at the precision limit",
+    "Failed there",
+    "False, flagged",
+    "False",
+)
 TIMES = np.linspace(0.1, 5, 40)
 Draw = tuple[np.ndarray, tuple[np.ndarray, ...]]  # a start, and the data
 
@@ -129,13 +144,21 @@ def is_settled(family: Family, x: np.ndarray, data: Any, eps: float) -> bool:
     return bool(np.sum(residuals(x) ** 2) <= 1.05 * 2 * polished.cost + rounding)
 
 
-def sweep(family: Family, dtype: np.dtype) -> tuple[list[int], list[int]]:
-    """The seeds of the failures and of the false successes."""
+def outcome(result: scg_jax.Result, is_right: bool) -> str:
+    if result.success:
+        return ("Right" if is_right else "False") + ", flagged" * bool(result.undetermined)
+    if not is_right:
+        return "Failed"
+    return "Failed there" + ", at the precision limit" * (result.status == PRECISION_LIMIT).item()
+
+
+def sweep(family: Family, dtype: np.dtype) -> collections.Counter[str]:
+    """How often each of the `OUTCOMES` came about."""
 
     def fun(x: jax.Array, units: jax.Array, weight: jax.Array, *data: jax.Array) -> jax.Array:
         return weight * jnp.sum(family.residuals(jnp, x / units, *data) ** 2)
 
-    failed, false = [], []
+    found = collections.Counter[str]()
     for seed in range(family.count):
         rng = np.random.default_rng(seed)
         start, data = family.draw(rng)
@@ -143,27 +166,47 @@ def sweep(family: Family, dtype: np.dtype) -> tuple[list[int], list[int]]:
         units, weight, *data = (np.asarray(array, dtype) for array in (units, weight, *data))
         result = scg_jax.minimize(fun, start * units, (units, weight, *data))
         x = np.asarray(result.x, float) / units
-        if not result.success:
-            failed.append(seed)
-        elif not is_settled(
-            family, x, [array.astype(float) for array in data], np.finfo(dtype).eps
-        ):
-            false.append(seed)
-    return failed, false
+        data = [array.astype(float) for array in data]
+        found[outcome(result, is_settled(family, x, data, np.finfo(dtype).eps))] += 1
+    return found
+
+
+def sweep_trap(trap: Trap, dtype: np.dtype) -> collections.Counter[str]:
+    """Every other solve is in random units, which are powers of two so as to keep the data exact."""
+
+    def fun(x: jax.Array, units: jax.Array, *data: jax.Array) -> jax.Array:
+        return trap.fun(x / units, *data)
+
+    judge, found = Judge(trap, dtype), collections.Counter[str]()
+    bounds = None if trap.lower is None else (trap.lower, None)
+    for seed in range(trap.count):
+        rng = np.random.default_rng(seed)
+        start, data = trap.draw(rng)
+        units = 2.0 ** (rng.integers(-20, 21, len(start)) * (seed % 2))
+        units, start, *data = (np.asarray(array, dtype) for array in (units, start, *data))
+        result = scg_jax.minimize(fun, start * units, (units, *data), bounds=bounds)
+        is_right = judge.is_minimum(np.asarray(result.x, float) / units, start, data)
+        found[outcome(result, is_right and (trap.is_attained or result.undetermined))] += 1
+    return found
+
+
+def print_table(families: list[Any], run: Callable[..., Any], dtype: np.dtype) -> None:
+    measure.print_header("Family", "Solves", *OUTCOMES)
+    totals = collections.Counter[str]()
+    for family in families:
+        totals += (found := run(family, dtype))
+        name = family.name + ", x >= 0" * (getattr(family, "lower", None) is not None)
+        measure.print_row([name, found.total(), *(found[key] for key in OUTCOMES)])
+        jax.clear_caches()
+    measure.print_row(["all", totals.total(), *(totals[key] for key in OUTCOMES)])
 
 
 def main() -> None:
     dtype, parts = np.dtype(sys.argv[1]), sys.argv[2:] or [""]
     jax.config.update("jax_enable_x64", dtype == np.float64)
-    measure.print_header("Family", "Solves", "Failures", "False successes")
-    totals = np.zeros(3, int)
-    for family in FAMILIES:
-        if any(part in family.name for part in parts):
-            failed, false = sweep(family, dtype)
-            counts = [family.count, len(failed), len(false)]
-            measure.print_row([family.name, *counts])
-            totals += counts
-    measure.print_row(["all", *totals])
+    for families, run in ((FAMILIES, sweep), (TRAPS, sweep_trap)):
+        chosen = [family for family in families if any(part in family.name for part in parts)]
+        print_table(chosen, run, dtype)
 
 
 if __name__ == "__main__":

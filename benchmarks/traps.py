@@ -20,7 +20,8 @@ class Trap(NamedTuple):
     draw: Callable[[np.random.Generator], Draw]
     count: int
     lower: float | None = None  # a bound on every variable
-    answer: Callable[..., np.ndarray] | None = None  # from the data, where a polish would be slow
+    answer: Callable[..., np.ndarray] | None = None  # from the data, where a polish may miss it
+    is_attained: bool = True  # or else x runs off to where f is flat
 
 
 def factorisation(n: int, count: int, lower: float | None) -> Trap:
@@ -142,7 +143,9 @@ def draw_gamma(rng: np.random.Generator) -> Draw:
 
 def mixture(x: Any, y: Any) -> Any:
     parts = [jax.scipy.stats.norm.logpdf(y, x[k], jnp.exp(x[k + 2])) for k in range(2)]
-    return -jnp.sum(jnp.logaddexp(parts[0] - jax.nn.softplus(x[4]), parts[1] - jax.nn.softplus(-x[4])))
+    return -jnp.sum(
+        jnp.logaddexp(parts[0] - jax.nn.softplus(x[4]), parts[1] - jax.nn.softplus(-x[4]))
+    )
 
 
 def draw_mixture(rng: np.random.Generator) -> Draw:
@@ -169,19 +172,23 @@ def draw_separated(rng: np.random.Generator) -> Draw:
     return np.zeros(3), (z, 1.0 * flagged, 1.0 * ((z + rng.logistic(size=200) > 0) & ~flagged))
 
 
-def among(n: int, count: int, kind: str, fun: Callable[..., Any], draw: Any) -> Trap:
-    """A model of a few variables, beside a bowl in the rest of the n. 0 means no rest."""
-    own = len(draw(np.random.default_rng(0))[0])
+def among(n: int, count: int, model: Trap) -> Trap:
+    """A model of a few variables, beside a bowl in the rest of the n."""
+    own = len(model.draw(np.random.default_rng(0))[0])
 
     def whole(x: Any, centres: Any, *data: Any) -> Any:
-        return fun(x[:own], *data) + jnp.sum(jnp.logaddexp(*[s * (x[own:] - centres) for s in (1, -1)]) - np.log(2))
+        squares = (x[own:] - centres) ** 2
+        return model.fun(x[:own], *data) + jnp.sum(squares / (1 + jnp.sqrt(1 + squares)))
 
     def draw_whole(rng: np.random.Generator) -> Draw:
-        start, data = draw(rng)
-        rest = max(n - own, 0)
-        return np.r_[start, np.zeros(rest)], (rng.normal(size=rest), *data)
+        start, data = model.draw(rng)
+        return np.r_[start, np.zeros(n - own)], (rng.normal(size=n - own), *data)
 
-    return Trap(kind, f"{fun.__name__}, n = {max(n, own)}", whole, draw_whole, count)
+    def answer(centres: np.ndarray, *data: np.ndarray) -> np.ndarray:
+        return np.r_[model.answer(*data), centres]
+
+    name, hint = f"{model.name}, n = {n}", model.answer and answer
+    return model._replace(name=name, fun=whole, draw=draw_whole, count=count, answer=hint)
 
 
 def cluster(x: Any) -> Any:
@@ -192,11 +199,11 @@ def cluster(x: Any) -> Any:
 
 
 FEW = [
-    ("pole", weibull, draw_weibull),
-    ("pole", gamma, draw_gamma),
-    ("pole", mixture, draw_mixture),
-    ("plateau", saturation, draw_saturation),
-    ("plateau", separated, draw_separated),
+    Trap("pole", "Weibull", weibull, draw_weibull, 40),
+    Trap("pole", "gamma", gamma, draw_gamma, 40),
+    Trap("pole", "mixture", mixture, draw_mixture, 40),
+    Trap("plateau", "saturation", saturation, draw_saturation, 40, None, lambda y: [760, 6, 7]),
+    Trap("plateau", "separated", separated, draw_separated, 40, is_attained=False),
 ]
 TRAPS = [
     *(
@@ -207,5 +214,6 @@ TRAPS = [
     ),
     trend(1_000, 20),
     trend(1_000_000, 4),
-    *(among(n, count, *model) for model in FEW for n, count in ({0: 40} | SIZES).items()),
+    *FEW,
+    *(among(n, count, model) for model in FEW for n, count in SIZES.items()),
 ]

@@ -1,11 +1,14 @@
 """The front door."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Literal, Never
 
+import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from scg_jax._api.host_inverse import HostInverse
@@ -14,7 +17,8 @@ from scg_jax._api.supervision import supervisor_for
 from scg_jax._batch import solve_programs
 from scg_jax._batch.schedule import Schedule
 from scg_jax._core import scipy_hints
-from scg_jax._core.placement import is_cpu, on_mesh_of, sharding_of
+from scg_jax._core.memory import checked_under_vmap
+from scg_jax._core.placement import allows_transfers, is_cpu, on_mesh_of, sharding_of
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs.arguments import as_args
 from scg_jax._inputs.variables import Start
@@ -23,11 +27,19 @@ from scg_jax._task.implicit_options import Implicit
 from scg_jax._task.intake import as_start, as_unfinished, build_task, call_for
 from scg_jax._task.options import Options
 from scg_jax._task.result import Result
-from scg_jax._task.state import ResultStructure, State, is_loaded, with_contents
+from scg_jax._task.state import (
+    InverseHessian,
+    ResultStructure,
+    State,
+    contents_of,
+    is_loaded,
+    with_contents,
+)
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import CallContext
 
 
+@allows_transfers
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -108,11 +120,20 @@ def minimize(
     if options.hess_inv:
         supervisor.checkpoint(lambda: result)  # as the Hessian may take long
         bare = task.without(*inverse_hessian.UNREAD)
-        compiled = partial(call.run, inverse_hessian.inverse_hessian, bare)
+        compiled = partial(call.run, _inverse_hessian, bare)
         result = inverse_hessian.added_to(result, on_host or compiled)
     call.finish(result, is_watched=bool(task.callback or task.progress))
     supervisor.checkpoint(lambda: result)
     return Result(result.success, structure.attach_to(result.state))
+
+
+def _inverse_hessian(task: Task, state: State) -> InverseHessian:
+    found = inverse_hessian.inverse_hessian(task, state)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in contents_of(state).x]
+    # The guard outlives the trace, so it may hold no tracer.
+    sized = dataclasses.replace(jax.tree.map(lambda _: None, task), start=shapes)
+    rank = checked_under_vmap(found.rank, partial(inverse_hessian.require_room, sized))
+    return found._replace(rank=rank)
 
 
 def _build_task(
@@ -149,18 +170,23 @@ class Solver:
         [2. 2. 2.]
     """
 
+    @allows_transfers
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
-        self._options = checked = options_from_keywords(fun, options)
+        checked = options_from_keywords(fun, options)
         if checked.hess_inv or checked.time_limit is not None or checked.checkpoint:
             raise TypeError(
                 "hess_inv, time_limit and checkpoint belong to a whole solve, and a Solver leaves "
                 "the loop to you. For those, pass its state to minimize."
             )
+        bounds, fixed = jax.tree.map(_own_copy, (checked.bounds, checked.fixed))
+        self._options = dataclasses.replace(checked, bounds=bounds, fixed=fixed)
 
+    @allows_transfers
     def init(self, x0: Any, args: Any = ()) -> State:
         """Evaluate the start. Given a `State`, reopen it under this solver's options."""
         return _run(solve_programs.init, self._options, _start_or_state(x0, self._options), args)
 
+    @allows_transfers
     def step(self, state: State, args: Any = ()) -> State:
         """Take one iteration. A finished state is returned as it is."""
         if not isinstance(state, State):
@@ -168,6 +194,10 @@ class Solver:
         return _run(
             solve_programs.step, self._options, with_contents(state, inverse_hessian=None), args
         )
+
+
+def _own_copy(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def options_from_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> Options:

@@ -26,8 +26,8 @@ class Status(enum.IntEnum):
 # A solve with one of these has nothing but the user's own limits in its way.
 UNFINISHED = (Status.RUNNING, Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED, Status.TIME_LIMIT)
 UNDETERMINED = (
-    "Rounding leaves x undetermined along some direction, in which f is flat: look for a symmetry, "
-    "a redundant variable or a plateau, or use float64."
+    "x is undetermined along some direction, in which f is flat to within rounding: look for a "
+    "symmetry, a redundant variable, separated data or a plateau, or use float64."
 )
 _MESSAGES = {
     Status.RUNNING: "The solve has not finished. Step again, or pass the state to minimize.",
@@ -36,8 +36,8 @@ _MESSAGES = {
         "the gradient is within it."
     ),
     Status.PRECISION_LIMIT: (
-        "Noise stops further progress before gtol is reached. Raise it, leave it out, "
-        "or use float64."
+        "Rounding in this dtype stops further progress, before the gradient is within gtol or, "
+        "with none, before x is shown to be a minimum. Use float64, centre the data, or raise gtol."
     ),
     Status.MAX_ITER: (
         "The iteration limit was reached. Resume from result.state with a larger maxiter, "
@@ -48,7 +48,8 @@ _MESSAGES = {
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step makes progress, though the gradient is not small. Check that the gradient is "
-        "right and that the objective is smooth and finite near x. If so, use float64."
+        "right, and that the objective has no kink, edge or pole near x, such as a spread that "
+        "shrinks to 0. If all is well, use float64."
     ),
     Status.NONFINITE: (
         "x, the objective or its gradient is NaN or infinite. Start from another point, and "

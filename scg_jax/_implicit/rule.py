@@ -53,7 +53,7 @@ def _rule(run: Callable[..., Result], primals: Any, tangents: Any) -> Any:
 
 
 def _tangents(task: Task, dtask: Task, state: State, dummy: Array) -> tuple[State, Array]:
-    failed = _has_failed(state, task.derivative.best_effort)
+    failed = _has_failed(state, task)
     given = [tangent for tangent in jax.tree.leaves(dtask) if _is_perturbed(tangent)]
     failure_flag = nan_on_failure.failure_flag(failed, dummy, given)
     contents = contents_of(state)
@@ -75,10 +75,12 @@ def _tangents(task: Task, dtask: Task, state: State, dummy: Array) -> tuple[Stat
     return dataclasses.replace(moved, fun=found.fun), failure_flag
 
 
-def _has_failed(state: State, best_effort: bool) -> Array:
-    if best_effort:
+def _has_failed(state: State, task: Task) -> Array:
+    if task.derivative.best_effort:
         return state.status == Status.NONFINITE
-    return (state.status != Status.CONVERGED) & (state.status != Status.PRECISION_LIMIT)
+    # With a gtol, the precision limit is a minimum that merely falls short of it.
+    at_minimum = task.settings().termination.at_precision_limit
+    return (state.status != Status.CONVERGED) & (state.status != at_minimum)
 
 
 def _perturbed_task(task: Task, dtask: Task, failed: Array, small: int) -> PerturbedTask:

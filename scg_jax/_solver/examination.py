@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
@@ -17,16 +16,17 @@ from scg_jax._core.packing import Packed
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Largest, Product, Vector
 from scg_jax._inputs.objective import Evaluator
-from scg_jax._solver.curvature import diagonal, minimum_test
+from scg_jax._solver.curvature import diagonal, minimum_test, plateau
 from scg_jax._solver.curvature.dense import Dense
 from scg_jax._solver.curvature.matrix_free import MatrixFree
 from scg_jax._solver.curvature.measurement import Measured, Measurement, Tally, take_products
+from scg_jax._solver.curvature.minimum_test import Verdict
 from scg_jax._solver.curvature.model import ModelScalars, QuadraticModel
+from scg_jax._solver.curvature.sizes import beyond, sizes_at
 from scg_jax._solver.direction.advance import first_step
 from scg_jax._solver.iterate import (
     NEVER,
     Due,
-    ExaminationRecord,
     Iterate,
     LearningSchedule,
     PackedIterate,
@@ -34,14 +34,11 @@ from scg_jax._solver.iterate import (
     first_true,
 )
 from scg_jax._solver.region import Face
-from scg_jax._solver.search.look_back import Sight
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, noise
 
 ESCAPE = 16  # times the noise, which f should fall by over the first step off a saddle
 LONGEST_NEWTON = 30  # times the first step of a solve, lest it leap onto a plateau
-PLATEAU_WIDTH = 32
-SHARED_BY = 16
 GRADIENTS_PER_ITERATION, HESSIANS = 3, 4  # the work that a costly plan allows for whole Hessians
 
 Kind = type[Measurement[Any]]
@@ -100,20 +97,20 @@ def conclude(
 ) -> PackedIterate:
     packed, settings, face = measurement.packed, measurement.settings, measurement.face
     point, summary = packed.open(), model.scalars.open()
-    sizes = minimum_test.sizes_at(point, model, face)
+    sizes = sizes_at(point, model, face)
     verdict = packed.scalars.derive(
         partial(minimum_test.judge, settings), model.scalars, sizes, tally.open().njev
     )
     point = _learn(
         point._replace(last_evaluated=model.room or point.last_evaluated), model, settings
     )
-    status, record = verdict.open()
-    looks_back = np.False_
+    record, looks_back = verdict.open().record, jnp.asarray(False)
     if _tests(settings):
-        back, is_suspect = _way_back(point, model, face, record.xhx)
-        looks_back = is_suspect & (status == Status.CONVERGED)
+        back, is_suspect = plateau.way_back(point, model, face, record.xhx)
+        looks_back = is_suspect & (verdict.open().status == Status.CONVERGED)
         record = record._replace(is_final=record.is_final & ~is_suspect)
-        step = _without_rounding(point.x, model.direction, record.is_refining)
+        # The slope in a variable that the step cannot move would mislead the search.
+        step = beyond(record.is_refining * point.scalars.precision.eps, model.direction, point.x)
         model = model._replace(direction=vectors.select(looks_back, back, step))
     h, aim = _direction(point, model, face, looks_back)
     changed = packed.scalars.updated(partial(_go_on, settings), verdict, model.scalars, tally, aim)
@@ -124,29 +121,6 @@ def conclude(
         pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),
     )
     return PackedIterate.of(point, changed.with_review(schedule, record))
-
-
-def _way_back(point: Iterate, model: QuadraticModel, face: Face, xhx: Array) -> tuple[Vector, Array]:
-    """To the start, in the variables whose curvature could not show that step; and if there are any.
-
-    One that has hardly moved may have started on a plateau, and looks towards 0.
-    """
-    scalars = point.scalars
-    unseen = noise.at_minimum(scalars, xhx) + PLATEAU_WIDTH**2 * noise.least_gain(scalars, xhx)
-    unseen *= min(1, SHARED_BY / scalars.precision.size) / scalars.line.unit
-
-    def back(origin: Array, x: Array, stiffness: Array) -> Array:
-        step = jnp.where(4 * jnp.abs(origin - x) >= jnp.abs(x), origin - x, -x)
-        return jnp.where(stiffness * jnp.abs(step).astype(xhx.dtype) ** 2 <= 2 * unseen, step, 0)
-
-    steps = face.keep(list(map(back, point.origin or point.x, point.x, model.stiffnesses)))
-    return steps, vectors.max_abs(steps, xhx.dtype) > 0
-
-
-def _without_rounding(x: Vector, step: Vector, wanted: Array) -> Vector:
-    """The slope in a variable that the step cannot move would mislead the search."""
-    pairs = zip(x, step, strict=True)
-    return [jnp.where(wanted & (jnp.abs(s) <= jnp.finfo(s.dtype).eps * jnp.abs(x)), 0, s) for x, s in pairs]
 
 
 def _tests(settings: Settings) -> bool:
@@ -193,7 +167,9 @@ class _Aim(NamedTuple):
     looks_back: Array
 
 
-def _direction(point: Iterate, model: QuadraticModel, face: Face, looks_back: Any) -> tuple[Vector, _Aim]:
+def _direction(
+    point: Iterate, model: QuadraticModel, face: Face, looks_back: Array
+) -> tuple[Vector, _Aim]:
     """h, where -h is the model's direction, or off a saddle perhaps its opposite."""
     metric, dtype, saddle = (
         point.metric,
@@ -215,7 +191,7 @@ def _direction(point: Iterate, model: QuadraticModel, face: Face, looks_back: An
         Product(h, metric.over_diagonal(h)),
         Largest(metric.over_root(point.x)),
     )
-    return h, _Aim(*products, jnp.asarray(looks_back))
+    return h, _Aim(*products, looks_back)
 
 
 def _is_usable(model: ModelScalars, aim: _Aim) -> Array:
@@ -226,25 +202,24 @@ def _is_usable(model: ModelScalars, aim: _Aim) -> Array:
 def _go_on(
     settings: Settings,
     scalars: Scalars,
-    verdict: tuple[Array, ExaminationRecord],
+    verdict: Verdict,
     model: ModelScalars,
     tally: Tally,
     aim: _Aim,
 ) -> Scalars:
     """Aim the next search along the model's direction. If that is useless, start afresh."""
-    (status, record), unit, saddle = verdict, scalars.line.unit, model.escaping
+    record, unit, saddle = verdict.record, scalars.line.unit, model.escaping
     monitor = scalars.monitor._replace(
         stagnation=scalars.monitor.stagnation - jnp.floor(scalars.monitor.stagnation),
-        measured_noise=jnp.maximum(
-            scalars.monitor.measured_noise, record.noise
-        ),
+        measured_noise=jnp.maximum(scalars.monitor.measured_noise, verdict.noise),
         size=aim.size,
         record_norm=jnp.sqrt(aim.gg) * unit,
     )
     scalars = dataclasses.replace(
         scalars,
-        status=first_true([(aim.looks_back, Status.RUNNING)], status),
-        sight=first_true([(aim.looks_back, Sight.LOOKING)], Sight.NOTHING),
+        status=first_true([(aim.looks_back, Status.RUNNING)], verdict.status),
+        looks_back=aim.looks_back,
+        undetermined=verdict.undetermined,
         nfev=scalars.nfev + tally.njev,
         njev=scalars.njev + tally.njev,
         nhev=scalars.nhev + tally.nhev,
@@ -256,6 +231,7 @@ def _go_on(
     level = noise.at_minimum(scalars, record.xhx) / unit
     escape = jnp.sqrt(2 * ESCAPE * level) / jnp.sqrt(-model.negative_curvature)
     guess = jnp.minimum(jnp.where(saddle, jnp.where(scalars.fun == 0, short, escape), 1), longest)
+    has_no_probe = saddle | record.is_refining
     # The slope at a saddle is about 0, so give the search a small one from the curvature.
     off_saddle = jnp.minimum(-aim.gh, guess * model.negative_curvature / ESCAPE)
     line = scalars.line._replace(
@@ -263,7 +239,7 @@ def _go_on(
         gg=aim.gg,
         dd=aim.hh,
         guess=guess,
-        signal_to_noise=jnp.where(saddle | record.is_refining, 0, scalars.line.signal_to_noise),
+        signal_to_noise=jnp.where(has_no_probe, 0, scalars.line.signal_to_noise),
         since_restart=0 * scalars.nit,
         quadratic_run=0 * scalars.nit,
     )

@@ -103,12 +103,10 @@ class ExaminationRecord(NamedTuple):
     is_refining: Array  # or left a long step, so that each step is now a Newton step
     convex_at: Array  # f where a search for negative curvature last found none
     is_singular: Array  # whether some direction had no clear curvature
-    softness: Array  # the model's
-    has_soft_couplings: Array  # whether directions must be made conjugate even to the softest
+    softness: Array  # this and the next are the last model's
     last_gain: Array
-    noise: Array  # in f, as far as the last one could tell
-    is_reproduced: Array  # whether its softness has been the same at different points
-    undetermined: Array
+    has_soft_couplings: Array  # whether directions must be made conjugate even to the softest
+    is_reproduced: Array  # whether the softness has been the same at different points
     has_run_away: Array
 
 
@@ -117,7 +115,7 @@ def no_examination(dtype: Any) -> ExaminationRecord:
     count = as_int32(0)
     blanks = dict.fromkeys(ExaminationRecord._fields, no)
     blanks |= dict.fromkeys(("fun", "gain", "valley_end", "convex_at", "softness"), infinity)
-    blanks |= dict.fromkeys(("xhx", "stiffness", "size", "last_gain", "noise"), zero)
+    blanks |= dict.fromkeys(("xhx", "stiffness", "size", "last_gain"), zero)
     return ExaminationRecord(**blanks | dict.fromkeys(("nit", "stalls", "escapes"), count))
 
 
@@ -163,7 +161,8 @@ class Scalars:
     update_due: Array  # whether the preconditioner must be worked on before the next iteration
     report_due: Array  # whether those who watch have yet to be shown the last iteration
     needs_evaluation: Array  # x must be evaluated afresh before the next search
-    sight: Array  # what a look back has shown, as a `Sight`
+    looks_back: Array  # the next search does, and ends the solve unless it finds a lower point
+    undetermined: Array  # should the solve succeed, x is so along some direction
     next_unit: Array  # differs from the line's unit only while starting
     line: SearchLine
     step: StepRecord
@@ -353,7 +352,8 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
         update_due=jnp.asarray(False),
         report_due=jnp.asarray(False),
         needs_evaluation=jnp.asarray(True),
-        sight=count,
+        looks_back=jnp.asarray(False),
+        undetermined=jnp.asarray(False),
         next_unit=one,
         line=SearchLine(one, -one, one, one, one, one, count, count),
         step=no_step(one),

@@ -81,7 +81,7 @@ def begin_search(
         # A look back leads to a fresh start, from a lower point or else from x.
         alpha = jnp.where(probed.look_back.is_lower, probed.alpha, 0)
         afresh = search._replace(phase=0 * search.phase - Phase.STARTED, alpha=alpha)
-        return vectors.select(look_back.is_due(scalars), afresh, search)
+        return vectors.select(scalars.looks_back, afresh, search)
 
     return scalars.derive(begin, probed, when=wanted)
 
@@ -105,7 +105,7 @@ def take_trial(
         return line_search.with_next_step(old, new, scalars, settings.method)
 
     point, alpha, derive = packed.open(), search.open().alpha, packed.scalars.derive
-    trial = objective.evaluate(_trial_point(point, settings, alpha), point.scalars.next_unit)
+    trial = objective.evaluate(trial_point(point, settings, alpha), point.scalars.next_unit)
     slopes = settings.region.slopes(point, alpha, trial.gradient, settings.dot)
     judged = derive(judge, probed, search, trial.fun, slopes, replaces=search, when=wanted)
     going_on = wanted & judged.open().active
@@ -146,7 +146,7 @@ def end_iteration(
     return PackedIterate.of(moved, decided)
 
 
-def _trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
+def trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
     x = settings.region.along(point, alpha)
     if point.last_evaluated is None:
         return x
@@ -156,8 +156,8 @@ def _trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:
 def _arrive(point: Iterate, settings: Settings, search: Search) -> tuple[Vector, Vector]:
     """The x of a search's last trial, and that of its step. Keeping the first would cost a copy."""
     if search.model_step is None:
-        return (x := _trial_point(point, settings, search.alpha)), x
-    tried = _trial_point(point, settings, search.model_step.tried)
+        return (x := trial_point(point, settings, search.alpha)), x
+    tried = trial_point(point, settings, search.model_step.tried)
     rest = search.alpha - search.model_step.tried
     return tried, settings.region.along(point._replace(x=tried), rest)
 
@@ -246,7 +246,7 @@ def _decide(
     if safeguarded:
         new = _with_review_due(old, new, settings)
     if probed.look_back is not None:
-        new = vectors.select(look_back.is_due(old), look_back.conclude(probed.look_back, new), new)
+        new = vectors.select(old.looks_back, look_back.conclude(probed.look_back, new), new)
     limited = jnp.where(new.due != Due.NOTHING, new.status, criteria.apply_limits(new, settings))
     return new.with_status(limited)
 

@@ -60,7 +60,8 @@ def reopen(point: Iterate, settings: Settings, outdated: Array | bool = False) -
     afresh = dataclasses.replace(
         last_evaluated.scalars,
         needs_evaluation=jnp.asarray(True),
-        sight=0 * scalars.sight,
+        looks_back=jnp.asarray(False),
+        undetermined=jnp.asarray(False),
         next_unit=jnp.ones_like(scalars.next_unit),
         monitor=fresh_monitor(x, dtype)._replace(size=point.metric.largest(x, dtype)),
         examination=no_examination(dtype)._replace(nit=scalars.nit),

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from scg_jax._core.placement import allows_transfers, without_compiling
 from scg_jax._core.status import UNDETERMINED, Status
 from scg_jax._solver.history import History
 from scg_jax._task import uncertainty
@@ -54,6 +56,23 @@ class Result:
         return self.state.status
 
     @property
+    def undetermined(self) -> Array:
+        """Whether this is a success at which f does not determine x along some direction.
+
+        Look for a symmetry, a redundant variable or a plateau. It is False after any failure.
+        """
+        if isinstance(self.success, jax.ShapeDtypeStruct):  # in a result of `eval_shape`
+            return self.success
+        contents = contents_of(self.state)
+        if contents.memory is None:
+            return without_compiling(operator.and_, self.success, contents.undetermined)
+        return without_compiling(
+            lambda success, scalars: success & is_undetermined(scalars),
+            self.success,
+            contents.memory.scalars,
+        )
+
+    @property
     def nit(self) -> Array:
         """The number of iterations."""
         return self.state.nit
@@ -74,16 +93,18 @@ class Result:
         return self.state.nhev
 
     @property
+    @allows_transfers
     def history(self) -> History | None:
         """The per-iteration record, if one was asked for."""
-        _, _, _, structure, history, *_ = contents_of(self.state)
+        x, _, _, structure, history, *_ = contents_of(self.state)
         if history is None or history.x is None:
             return history
         return history._replace(
-            x=structure.layout.assemble(history.x, structure.constants, axis=self.status.ndim)
+            x=structure.layout.assemble_path(history.x, x, structure.constants, self.status.ndim)
         )
 
     @property
+    @allows_transfers
     def hess_inv(self) -> Array | None:
         """The inverse Hessian at `x`, in the order of `ravel_pytree(x)`, if it was asked for.
 
@@ -93,6 +114,7 @@ class Result:
         """
         return uncertainty.whole_matrix(self.state)
 
+    @allows_transfers
     def standard_errors(self, observations: ArrayLike | None = None) -> Any:
         """The standard error of each variable, as a pytree like x. It needs `hess_inv=True`.
 
@@ -110,22 +132,20 @@ class Result:
         return uncertainty.standard_errors(self.state, observations)
 
     @property
+    @allows_transfers
     def message(self) -> str:
         """What happened and what to try next; for a batch, a line for each status in it."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message exists only outside jit and vmap. Inside them, use status.")
-        memory = contents_of(self.state).memory
-        undetermined = memory is not None and is_undetermined(memory.scalars)
-        loose = np.asarray(self.success) & np.asarray(undetermined)
+        loose = np.sum(jax.device_get(self.undetermined))
         if np.ndim(self.status) == 0:
             return Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
         lines = [
             f"{count} {status.name}: {status.message}" for status, count in _tally(self.status)
         ]
-        return "\n".join(
-            lines + [f"In {loose.sum()} of the successes: {UNDETERMINED}"] * bool(loose.any())
-        )
+        return "\n".join(lines + [f"In {loose} of the successes: {UNDETERMINED}"] * bool(loose))
 
+    @allows_transfers
     def __repr__(self) -> str:
         if not _is_concrete(self.status):
             return f"Result(success={self.success!r}, state={self.state!r})"
@@ -152,9 +172,11 @@ class Result:
 
     def _batch_rows(self) -> dict[str, str]:
         spreads = {name: _spread(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
+        loose = np.sum(jax.device_get(self.undetermined))
+        remark = f", {loose} of them undetermined" if loose else ""
         return {
             "batch": str(np.shape(self.status)),
-            "success": f"{np.sum(self.success)} of {np.size(self.success)}",
+            "success": f"{np.sum(self.success)} of {np.size(self.success)}{remark}",
             "status": ", ".join(f"{count} {status.name}" for status, count in _tally(self.status)),
             **spreads,
         }

@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from scg_jax._core import vectors
+from scg_jax._core.placement import allows_transfers
 from scg_jax._core.static_tree import is_traced
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.objective import Evaluation, uphill
@@ -39,13 +40,13 @@ class ResultStructure:
     # A compiled program goes without these two, as they hold objects of the user's.
     layout: Any = dataclasses.field(default=None, metadata={"static": True})
     aux_static_tree: Any = dataclasses.field(default=None, metadata={"static": True})
+    # Nor has it the variables at a batch's first start, which show `minima` the unit of each.
+    origin: Vector | None = None
 
     def attach_to(self, state: "State") -> "State":
         """The state with this structure around its own constants."""
         constants = contents_of(state).structure.constants
-        return with_contents(
-            state, structure=ResultStructure(constants, self.layout, self.aux_static_tree)
-        )
+        return with_contents(state, structure=dataclasses.replace(self, constants=constants))
 
     def without_arrays(self) -> "ResultStructure":
         return ResultStructure([], self.layout, self.aux_static_tree)
@@ -77,6 +78,7 @@ class Contents(NamedTuple):
     history: History | None = None
     memory: SolverMemory | None = None  # a loaded state has none
     inverse_hessian: InverseHessian | None = None
+    undetermined: Array | None = None  # as a file says it, in place of the memory
 
 
 @jax.tree_util.register_dataclass
@@ -116,6 +118,7 @@ class State:
         """The objective's second output at `x`, or None."""
         return self._contents.structure.aux_static_tree.fill(self._contents.aux)
 
+    @allows_transfers
     def _assembled(self, field: str, to_arrays: Callable[..., list[Any]]) -> Any:
         """Arrays that are not traced are kept, as taking many apart takes time."""
         structure, kept = self._contents.structure, vars(self)
@@ -142,6 +145,11 @@ def is_loaded(state: State) -> bool:
 
 def with_contents(state: State, **changes: Any) -> State:
     return dataclasses.replace(state, _contents=state._contents._replace(**changes))
+
+
+def without_origin(state: State) -> State:
+    structure = dataclasses.replace(state._contents.structure, origin=None)
+    return with_contents(state, structure=structure)
 
 
 def new_state(scalars: dict[str, Any], contents: Contents) -> State:
@@ -188,6 +196,8 @@ def _iterate_without_memory(state: State) -> Iterate:
     x, jac, aux, _, history, *_ = state._contents
     blank = blank_iterate(x, Evaluation(state.fun, x, aux))
     known: Any = {name: jnp.asarray(getattr(state, name)) for name in PUBLIC_SCALARS}
+    if (undetermined := state._contents.undetermined) is not None:
+        known["undetermined"] = jnp.asarray(undetermined)
     scalars = dataclasses.replace(blank.scalars, **known)
     gradient = uphill(jac, scalars.line.unit)
     return blank._replace(gradient=gradient, aux=aux, history=history, scalars=scalars)
@@ -198,12 +208,11 @@ def public_part(state: State) -> State:
     return with_contents(state, history=None, memory=None)
 
 
-@jax.jit
-def is_undetermined(scalars: PackedScalars) -> Array:
-    """Whether the last look at the Hessian found a direction without clear curvature."""
-    if scalars.changing.bits.ndim > 1:
-        return jax.vmap(is_undetermined)(scalars)
-    return scalars.open().examination.undetermined | (scalars.open().sight == 2)
+def is_undetermined(scalars: PackedScalars) -> Any:
+    """It reads the packed bits in place, so that they may be a batch's, and NumPy's."""
+    packed = scalars.changing
+    places = packed.treedef.unflatten(range(len(packed.dtypes)))
+    return packed.bits[..., places.undetermined] != 0
 
 
 def without_large_factor(state: State) -> State:

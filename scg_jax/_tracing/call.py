@@ -6,7 +6,9 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from scg_jax._core.programs import call_compiled
+from scg_jax._core.aliasing import settled, snapshot
+from scg_jax._core.placement import has_transfer_guard
+from scg_jax._core.programs import find_program
 from scg_jax._tracing.callbacks import Registration
 from scg_jax._tracing.traced import RawTrace, Traced, to_traced
 
@@ -47,8 +49,20 @@ class CallContext:
         return bool(self._registrations)
 
     def run(self, stage: Callable[..., Any], *inputs: Any) -> Any:
-        """`stage(*inputs)`, as a compiled program."""
-        return call_compiled(stage, *inputs, owners=self.owners)
+        """`stage(*inputs)`, as a compiled program, which has done with its inputs on return."""
+        program, arrays = find_program(stage, inputs, self.owners)
+        if not (self.is_plain or self.is_staged):
+            arrays = settled(arrays)
+        elif self.is_staged and has_transfer_guard():  # a `scan` would move our constants later
+            with jax.core.eval_context():
+                arrays = [snapshot(array) if array.ndim else array for array in arrays]
+        return self.wait_for(program.run(*arrays))
+
+    def wait_for(self, output: Any) -> Any:
+        """So that nothing still reads the caller's arrays."""
+        if not self.is_staged:
+            settled(jax.tree.leaves(output))
+        return output
 
     def finish(self, output: Any, is_watched: bool = False) -> Any:
         """Wait for a program that calls the host, so that the caller can read what it wrote."""

@@ -82,9 +82,10 @@ def test_seeded_valleys_and_saddles_give_no_false_success(name, float32, monkeyp
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     script = runpy.run_path(ROOT / "benchmarks/false_successes.py")
     (family,) = (family for family in script["FAMILIES"] if family.name == name)
-    failed, false = script["sweep"](family._replace(count=30), np.dtype("float32"))
-    assert false == []
-    assert len(failed) <= (0 if "factorisation" in name else 15)
+    found = script["sweep"](family._replace(count=30), np.dtype("float32"))
+    assert found["False"] == found["False, flagged"] == 0
+    failures = 30 - found["Right"] - found["Right, flagged"]
+    assert failures <= {"valley": 15, "factorisation": 0, "shifted power": 2}[name.split(",")[0]]
 
 
 @pytest.mark.slow

@@ -48,7 +48,10 @@ class RandomRun(NamedTuple):
         lag = self.lag + (CLEAR + FLAT) * scalars.precision.eps
         left = 1 - lag * (cg.alpha * size)  # of the pivot
         new = RandomRun(
-            self.has_begun, self.inverse_sum + 1 / cg.rz, cg.beta * lag / left, self.is_flat | (left <= 0)
+            self.has_begun,
+            self.inverse_sum + 1 / cg.rz,
+            cg.beta * lag / left,
+            self.is_flat | (left <= 0),
         )
         return select(self.has_begun, new, self)
 

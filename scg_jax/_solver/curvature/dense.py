@@ -84,7 +84,9 @@ class Dense(Measurement[Basis]):
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
         curvatures = jnp.where(axis, curvature, data.curvatures)
         least = jnp.where(self.point.scalars.examination.has_soft_couplings, RESOLVED * eps, FLAT)
-        usable = axis & is_free & ((curvature > least * eps * scale) | (curvature < -FLAT * eps * scale))
+        usable = (
+            axis & is_free & ((curvature > least * eps * scale) | (curvature < -FLAT * eps * scale))
+        )
         inverses = jnp.where(usable, 1 / curvatures, data.inverses)
         directions = flattening.with_row(data.directions, answers, direction)
         products = flattening.with_row(data.products, answers, jnp.where(is_free & free, flat, 0))
@@ -179,7 +181,9 @@ class Dense(Measurement[Basis]):
         return QuadraticModel(
             scalars=packed,
             direction=flattening.unflatten(jnp.where(summary.escaping, escape, step), point.x),
-            firm_step=flattening.unflatten(-mix_rows(jnp.where(is_firm, slopes / pivots, 0), directions), point.x),
+            firm_step=flattening.unflatten(
+                -mix_rows(jnp.where(is_firm, slopes / pivots, 0), directions), point.x
+            ),
             metric=Metric(stored(flattening.unflatten_sizes(entries, point.x), scalars.precision)),
             stiffnesses=flattening.unflatten_sizes(stiffness, point.x),
             factor=Factor(directions * rows[:, None], slopes * roots),

@@ -141,7 +141,10 @@ class MatrixFree(Measurement[Krylov]):
     def _after_step(self, scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Runs:
         """While scaling, CG takes no step, and its residual stays the gradient."""
         random = runs.random.after_step(scalars, cg, scaling.size)
-        gg, has_met_flat = jnp.where(scaling.is_settled, runs.gg, cg.rz), scaling.is_settled & (cg.alpha == 0)
+        gg, has_met_flat = (
+            jnp.where(scaling.is_settled, runs.gg, cg.rz),
+            scaling.is_settled & (cg.alpha == 0),
+        )
         newton = runs._replace(gg=gg, gain=cg.gain, rz=cg.rz, has_met_flat=has_met_flat)
         runs = vectors.select(random.has_begun, runs, newton)._replace(random=random)
         seeks_step = ~scaling.is_settled | self._seeks_step(scalars, scaling, runs, cg)

@@ -6,7 +6,6 @@ quarter of the way back, x is on a plateau. Bisection then seeks its edge, where
 """
 
 import dataclasses
-import enum
 import math
 from typing import NamedTuple
 
@@ -23,12 +22,6 @@ BISECTIONS = 8
 CLIFF = 64  # the rise at the start over that at the quarter, which for a parabola is 16
 
 
-class Sight(enum.IntEnum):
-    NOTHING = 0
-    LOOKING = 1  # as the next search will be
-    PLATEAU = 2
-
-
 class LookBack(NamedTuple):
     """Places are given as halvings of the distance to the start."""
 
@@ -41,10 +34,6 @@ class LookBack(NamedTuple):
     @classmethod
     def before(cls, zero: Array) -> "LookBack":
         return cls(zero + QUARTER, zero + FURTHEST, zero, zero > 0, zero > 0)
-
-
-def is_due(scalars: Scalars) -> Array:
-    return scalars.sight == Sight.LOOKING
 
 
 def judge(
@@ -76,5 +65,6 @@ def conclude(seen: LookBack, scalars: Scalars) -> Scalars:
         scalars,
         status=first_true([(running & ~seen.is_lower, Status.CONVERGED)], scalars.status),
         due=first_true([(running & seen.is_lower, Due.MEASURE)], Due.NOTHING),
-        sight=first_true([(seen.is_plateau & ~seen.is_lower, Sight.PLATEAU)], Sight.NOTHING),
+        looks_back=running & False,
+        undetermined=scalars.undetermined | seen.is_plateau,
     )

@@ -53,10 +53,9 @@ def begin(scalars: Scalars, wanted: Array) -> Probe:
 
 def or_look_back(probe: Probe, scalars: Scalars, affordable: Array) -> Probe:
     """The same start, unless a look back is due."""
-    is_due = look_back.is_due(scalars)
     return probe._replace(
-        active=jnp.where(is_due, affordable, probe.active),
-        alpha=jnp.where(is_due, 1, probe.alpha),
+        active=jnp.where(scalars.looks_back, affordable, probe.active),
+        alpha=jnp.where(scalars.looks_back, 1, probe.alpha),
         look_back=LookBack.before(0 * probe.alpha),
     )
 
@@ -67,7 +66,7 @@ def judge(probe: Probe, scalars: Scalars, value: Array) -> Probe:
         return fitted
     seen, alpha, active = look_back.judge(probe.look_back, probe.made, probe.alpha, scalars, value)
     looked = fitted._replace(active=active, alpha=alpha)
-    return select(look_back.is_due(scalars), looked, fitted)._replace(look_back=seen)
+    return select(scalars.looks_back, looked, fitted)._replace(look_back=seen)
 
 
 def _fit(probe: Probe, scalars: Scalars, value: Array) -> Probe:

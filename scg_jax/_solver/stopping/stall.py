@@ -46,9 +46,7 @@ def observe(old: Scalars, new: Scalars, search: Search, termination: Termination
     )
     if not termination.tests_curvature:
         return monitor
-    return monitor._replace(
-        took_first_trial=accepted & (search.trials == 1)
-    )
+    return monitor._replace(took_first_trial=accepted & (search.trials == 1))
 
 
 def what_is_due(old: Scalars, new: Scalars, termination: Termination) -> Array:

@@ -129,7 +129,9 @@ class LocalMinimum(Termination):
         moved = (scalars.monitor.size - before.size) / precision.size**0.5
         still = (moved <= precision.eps ** (1 / 3) * before.size) & (scalars.due == Due.STALLED)
         drop = before.fun - scalars.evaluated_fun.astype(precision.dtype)
-        return before.is_final & still & (jnp.abs(drop) <= 2 * noise.at_minimum(scalars, before.xhx))
+        return (
+            before.is_final & still & (jnp.abs(drop) <= 2 * noise.at_minimum(scalars, before.xhx))
+        )
 
     def judge(self, scalars: Scalars, found: Findings) -> tuple[Array, Array]:
         passed_before = scalars.examination.passed
@@ -139,7 +141,7 @@ class LocalMinimum(Termination):
         passed = found.is_convex & (is_flat | found.has_vanished)
         # Two passes are not enough, as a solve that creeps down a valley has them too.
         settled = held | (passed_before & ((scalars.due == Due.STALLED) | found.has_vanished))
-        ended = passed & (found.is_polished | settled) & (found.is_resolved | found.has_vanished)
+        ended = passed & (found.is_polished | settled) & found.is_resolved
         return passed, ended | (found.stalled_too_often & (found.is_near | passed))
 
 

@@ -1,0 +1,156 @@
+"""What a model says of its point beside the noise there, in the user's unit of f.
+
+Rounding x leaves f above its minimum by some eps^2 xhx, where xhx is the sum of H_ii x_i^2. That
+bounds the noise in all directions together, and one stiff variable can make it huge. So whatever
+concerns the other variables is judged by the `typical_xhx` instead, or by the rounding of f alone.
+"""
+
+import dataclasses
+from functools import cached_property
+
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax._solver.curvature.model import ModelScalars
+from scg_jax._solver.curvature.sizes import NOISY_STEP, POLISHED, Sizes
+from scg_jax._solver.iterate import Scalars
+from scg_jax._solver.stopping import noise
+
+CAUTION = 4  # the noise level is an upper bound, so a hidden gain must stay this far below it
+NOISY_GAIN = 1e-6  # relative to f: how near a minimum a noisy objective must have come
+NEAR_ZERO = 256  # roundings of a typical variable, by which one that is near 0 may be off
+LONG_STEP = 0.01  # relative to x
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    scalars: Scalars
+    model: ModelScalars
+    sizes: Sizes
+
+    @cached_property
+    def fun(self) -> Array:
+        return self.scalars.fun.astype(self.scalars.precision.dtype)
+
+    @cached_property
+    def gain(self) -> Array:
+        return self.model.gain * self._unit
+
+    @cached_property
+    def open_gain(self) -> Array:
+        """The part in variables that the step moves by far more than their own rounding."""
+        return jnp.minimum(self.gain, jnp.abs(self.sizes.open_slope) * self._unit / 2)
+
+    @cached_property
+    def xhx(self) -> Array:
+        measured = self._weighted(self.sizes.x)
+        return jnp.where(self.model.complete, measured, self.scalars.examination.xhx)
+
+    @cached_property
+    def typical_xhx(self) -> Array:
+        return jnp.minimum(self.sizes.typical_xhx * self._unit, self.xhx)
+
+    @cached_property
+    def level(self) -> Array:
+        return noise.at_minimum(self.scalars, self.xhx)
+
+    @cached_property
+    def own_level(self) -> Array:
+        return noise.of_f_alone(self.scalars)
+
+    @cached_property
+    def valley_gain(self) -> Array:
+        """What directions without clear curvature may hide."""
+        hidden = CAUTION * self.model.hidden_gain * self._unit
+        return jnp.where(self._is_all_noise(self.xhx), 0, hidden)
+
+    @cached_property
+    def hidden_gain(self) -> Array:
+        """That, and what an unfinished CG may. As that has seen nothing flat, f must be lower still."""
+        unsolved = CAUTION * self.model.unsolved_gain * self._unit
+        return self.valley_gain + jnp.where(self._is_all_noise(self.xhx / 16), 0, unsolved)
+
+    @cached_property
+    def is_gain_credible(self) -> Array:
+        """As noise. What stiff variables cause in the others cannot exceed f, as in a misfit."""
+        typical = self.own_level + noise.from_xhx(self.scalars, self.typical_xhx)
+        return self.open_gain + self.hidden_gain <= typical + 2 * jnp.abs(self.fun)
+
+    @cached_property
+    def gradient_is_noise(self) -> Array:
+        """Along the Newton step. It still shows the way when f has long become too coarse to."""
+        rounding = noise.in_slope(self.scalars, self._weighted(self.sizes.step)) / 2
+        rounding += 4 * noise.least_gain(self.scalars, self.xhx)
+        return self.gain <= rounding + self.scalars.precision.tiny
+
+    @cached_property
+    def is_on_concave_slope(self) -> Array:
+        """As beside a pole. Rounding x explains a slope only where f curves up."""
+        gain = self.model.concave_gain * self._unit
+        is_noise = (gain <= self.own_level) | self._is_slight(gain)
+        return ~(is_noise | self._is_all_noise(self.typical_xhx))
+
+    @cached_property
+    def is_polished(self) -> Array:
+        floor = self.scalars.precision.roundings(POLISHED) ** 2 / 16 * self.xhx
+        return self._is_within(self.sizes.step_beyond_polish, floor)
+
+    @cached_property
+    def is_resolved(self) -> Array:
+        return self._is_within(self.sizes.open_step, self._near_zero)
+
+    @cached_property
+    def is_step_slight(self) -> Array:
+        floor = NOISY_STEP**4 * self.typical_xhx + self._near_zero
+        return self._is_within(self.sizes.step_beyond_noise, floor)
+
+    @cached_property
+    def is_near(self) -> Array:
+        """Searches fail this near a minimum if f is noisier than its dtype, or g is a little off."""
+        return self.is_step_slight | self._is_slight(self.gain)
+
+    @cached_property
+    def is_step_long(self) -> Array:
+        return self._weighted(self.sizes.step) > LONG_STEP**2 * (self.xhx + jnp.abs(self.fun))
+
+    @cached_property
+    def has_vanished(self) -> Array:
+        """Whether x and f have both all but reached 0, where rounding would never stop them."""
+        monitor, eps = self.scalars.monitor, self.scalars.precision.eps
+        collapsed = self.sizes.largest_x <= eps ** (1 / 3) * monitor.start_size
+        return collapsed & noise.has_vanished(self.scalars, monitor.start_fun)
+
+    @cached_property
+    def has_run_away(self) -> Array:
+        """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
+        monitor, eps = self.scalars.monitor, self.scalars.precision.eps
+        grown = self.sizes.largest_x * eps**0.5 > jnp.maximum(monitor.start_size, 1)
+        steep = self.sizes.sensitivity * self._unit >= 0.5 * (monitor.start_fun - self.fun)
+        return grown & steep & (self.fun < -jnp.abs(monitor.start_fun))
+
+    @property
+    def _unit(self) -> Array:
+        return self.scalars.line.unit
+
+    @cached_property
+    def _near_zero(self) -> Array:
+        share = self.scalars.precision.roundings(NEAR_ZERO)
+        return share**2 * (self.typical_xhx + jnp.abs(self.fun))
+
+    def _weighted(self, length: Array) -> Array:
+        """The sum of H_ii s_i^2, from the squared length of s in the metric."""
+        return self.model.stiffness * length * self._unit
+
+    def _is_within(self, rest: Array, floor: Array) -> Array:
+        """The step, of each variable by some share of it; its `rest` is in those that are near 0."""
+        return (self._weighted(rest) <= floor) & (self.model.gain < jnp.inf)
+
+    def _is_slight(self, gain: Array) -> Array:
+        fallen = self.scalars.monitor.start_fun - self.fun  # a constant in f is no scale
+        return gain <= NOISY_GAIN * jnp.minimum(jnp.abs(self.fun), fallen)
+
+    def _is_all_noise(self, xhx: Array) -> Array:
+        """An f that has fallen to what rounding x leaves is taken to end there, as a misfit does."""
+        precision, size = self.scalars.precision, jnp.abs(self.fun)
+        has_fallen = size < NOISY_STEP * self.scalars.monitor.start_fun
+        return has_fallen & (size <= precision.eps**2 * xhx + precision.tiny / precision.eps)
