@@ -2,8 +2,8 @@
 
 The first table is of sums of squares: random fits, valleys and saddles, with every variable
 multiplied by a factor between 1e-6 and 1e6, and f by another. A success is false if SciPy's
-Levenberg-Marquardt, in float64 and from just beside the answer, lowers f by over 5% and by more than
-rounding explains. The second is of `traps`, of up to 100,000 variables, for `judge` to decide.
+Levenberg-Marquardt, in float64 and from just beside the answer, lowers f by over 5% and by more
+than rounding explains. The second is of `traps`, of up to 100,000 variables, for `judge` to decide.
 Usage: python benchmarks/false_successes.py {float32 | float64} [part of a family's name ...]
 """
 
@@ -172,7 +172,7 @@ def sweep(family: Family, dtype: np.dtype) -> collections.Counter[str]:
 
 
 def sweep_trap(trap: Trap, dtype: np.dtype) -> collections.Counter[str]:
-    """Every other solve is in random units, which are powers of two so as to keep the data exact."""
+    """Every other solve is in random units: powers of two, which keep the data exact."""
 
     def fun(x: jax.Array, units: jax.Array, *data: jax.Array) -> jax.Array:
         return trap.fun(x / units, *data)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import flattening, vectors
-from scg_jax._core.reduce import any_of
 from scg_jax._core.vectors import Operator, Vector
 from scg_jax._solver.curvature import factor
 from scg_jax._solver.curvature.metric import Metric
 from scg_jax._solver.iterate import Iterate
 
+EVEN = 1 / 16  # the least entry of a metric in which all variables count alike
 LOOSE = 1000  # times eps^2 of H_ii: so soft a curvature does not hold x against rounding
 
 
@@ -19,6 +19,7 @@ class LearnedCurvature(NamedTuple):
     precondition: Operator
     metric: Metric
     is_useful: Array  # whether the preconditioner is more than the identity
+    is_even: Array  # whether the variables have like units, so that their sizes may be compared
     is_regular: Array  # whether the last measurement found clear curvature in every direction
     loose: Array  # the curvature in the metric below which x is undetermined, or 0
 
@@ -45,10 +46,15 @@ def learned_curvature(point: Iterate, examined: bool) -> LearnedCurvature | None
             has_factor, flattening.unflatten(flat, vector), metric.times_diagonal(vector)
         )
 
-    uneven = any_of(jnp.stack([any_of(leaf < 1) for leaf in learned.diagonal]))
-    useful, undetermined = has_factor | uneven, state.examination.is_singular
+    spread = vectors.max_abs([1 / leaf.astype(dtype) for leaf in learned.diagonal], dtype)
+    useful, undetermined = has_factor | (spread > 1), state.examination.is_singular
     loose = jnp.where(undetermined, state.examination.stiffness, 0)
     regular = useful & ~undetermined & examined
     return LearnedCurvature(
-        precondition, metric, useful, regular, LOOSE * state.precision.eps**2 * loose
+        precondition,
+        metric,
+        useful,
+        spread <= 1 / EVEN,
+        regular,
+        LOOSE * state.precision.eps**2 * loose,
     )

@@ -1,7 +1,8 @@
 """Solves H x = b for the Hessian at a solution, and answers NaN rather than wrongly.
 
 Rounding, and the error in the solution, give a flat direction a slight curvature. So where two
-answers differ along such a direction, the longer is taken only if its curvature is real.
+answers differ along such a direction, the longer is taken only if its curvature is real, and the
+inputs push x that way by more than rounding, which so soft a curvature would magnify.
 """
 
 import dataclasses
@@ -21,6 +22,8 @@ from scg_jax._implicit import candidates
 from scg_jax._implicit.candidates import FLAT_ROUNDINGS, SUSPECT, Problem
 
 FLAT_MARGIN = 10  # how far above a flat direction's curvature the line to the others is drawn
+SOFT = 256  # roundings of the largest curvature, below which one magnifies rounding to percents
+UNFELT = 32  # roundings: a push along it of no more, beside the rest, is taken for none
 MATCHED = 0.3  # the most of a residual that may remain when it counts as explained
 WRONG = 0.05  # a relative error that makes the answer NaN
 
@@ -40,6 +43,7 @@ class _Choice(NamedTuple):
     long: _Answer
     prefers_long: Array
     falls_back: Array  # on the long one, should the short one be wrong
+    is_soft: Array  # whether the short one will do if the mismatch is only rounding
     unmatched: Vector
     tolerance: Array  # for the mismatch; infinite if there is none to speak of
 
@@ -62,7 +66,8 @@ class LinearSystem:
         def solve() -> Vector:
             scaled = vectors.scale(1 / size, b)  # or its square may overflow
             if self.given_solver is None:
-                x, solved = _chosen(self._choice_traced_once(scaled, size), scaled, mismatch)
+                choice = self._choice_traced_once(scaled, size)
+                x, solved = _chosen(choice, scaled, mismatch, UNFELT * problem.precision.eps)
             else:
                 x = self.given_solver(problem.hessian, scaled)
                 residual = optax.tree.sub(scaled, problem.hessian(x))
@@ -94,15 +99,17 @@ def _choice(system: LinearSystem, b: Vector, size: Array) -> _Choice:
     blurred = jnp.fmin(blur / run.most, eps**0.5)
     is_flat = run.is_flat(jnp.maximum(blurred, rounding)) & (run.least < jnp.inf)
     is_singular = is_flat | (run.has_converged & ~solved)
-    flat = FLAT_MARGIN * jnp.fmax(jnp.where(is_flat, run.least / run.most, 0), rounding)
+    is_soft = run.is_flat(SOFT * eps) & (run.least < jnp.inf)
+    is_soft &= problem.learned is not None and problem.learned.is_even
+    flat = FLAT_MARGIN * jnp.fmax(jnp.where(is_flat | is_soft, run.least / run.most, 0), rounding)
     flat = jnp.maximum(flat, blurred)  # flat directions may curve either way, and cancel in CG's
 
     def shortest() -> tuple[_Answer, Vector, Array]:
         least = jnp.maximum(flat, min(rtol, eps**0.75))
-        x, left, finished = candidates.least_norm(problem, b, scale, least, is_singular)
+        x, left, finished = candidates.least_norm(problem, b, scale, least, is_singular | is_soft)
         return _Answer(x, finished), left, norm(left) / norm(b)
 
-    short, left, share = _only_if(is_singular, shortest, otherwise=(plain, b, zero))
+    short, left, share = _only_if(is_singular | is_soft, shortest, otherwise=(plain, b, zero))
     change = optax.tree.sub(long.x, short.x)
     is_better = is_refined | (solved & (found.misfit <= MATCHED * share))
     in_doubt = is_better & ~(norm(change) <= SUSPECT * norm(short.x))
@@ -110,9 +117,14 @@ def _choice(system: LinearSystem, b: Vector, size: Array) -> _Choice:
         short=short,
         long=long,
         prefers_long=_only_if(in_doubt, lambda: _is_curved(system, change, scale), is_better),
-        falls_back=solved & is_singular,
+        falls_back=solved & (is_singular | is_soft),
+        is_soft=is_soft,
         unmatched=left,
-        tolerance=jnp.where(share <= rtol, jnp.inf, jnp.sqrt(jnp.maximum(flat, rtol))),
+        tolerance=jnp.where(
+            share <= rtol,
+            jnp.inf,
+            jnp.where(is_singular, jnp.sqrt(jnp.maximum(flat, rtol)), UNFELT * eps),
+        ),
     )
 
 
@@ -128,12 +140,14 @@ def _is_curved(system: LinearSystem, direction: Vector, scale: Array) -> Array:
     return abs(there - here) < abs(here)
 
 
-def _chosen(choice: _Choice, b: Vector, mismatch: Mismatch) -> _Answer:
-    def is_harmless() -> Array:
-        return choice.short.is_right & (mismatch(b, choice.unmatched) <= choice.tolerance)
+def _chosen(choice: _Choice, b: Vector, mismatch: Mismatch, rounding: float) -> _Answer:
+    def measure() -> Array:
+        return mismatch(b, choice.unmatched)
 
-    is_right = _only_if(choice.tolerance < jnp.inf, is_harmless, choice.short.is_right)
-    takes_long = choice.prefers_long | (choice.falls_back & ~is_right)
+    share = _only_if(choice.tolerance < jnp.inf, measure, jnp.minimum(choice.tolerance, 0))
+    is_right = choice.short.is_right & (share <= choice.tolerance)
+    is_unfelt = choice.is_soft & is_right & (share <= rounding)
+    takes_long = (choice.prefers_long & ~is_unfelt) | (choice.falls_back & ~is_right)
     return vectors.select(takes_long, choice.long, choice.short._replace(is_right=is_right))
 
 

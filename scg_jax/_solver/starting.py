@@ -31,7 +31,7 @@ def start(x: Vector, shapes: Evaluation, settings: Settings) -> Iterate:
 
 
 def with_origin(point: Iterate, termination: Termination) -> Iterate:
-    """With a start to look back to, if that may be needed. x stands in for one that is not known."""
+    """With a start to look back to, if that may be needed. x stands in for an unknown one."""
     return point._replace(origin=(point.origin or point.x) if termination.tests_curvature else None)
 
 

@@ -30,6 +30,7 @@ from scg_jax._solver.curvature.plan import CurvaturePlan, plan_for
 from scg_jax._solver.direction.choice import direction_update_for
 from scg_jax._solver.iterate import Iterate, PackedIterate, blank_iterate
 from scg_jax._solver.stopping import noise
+from scg_jax._solver.stopping.termination import Termination, termination_for
 from scg_jax._task.intake import build_task, call_for
 from scg_jax._task.options import check_limits
 from scg_jax._task.state import contents_of
@@ -90,7 +91,8 @@ def as_optax(
         x, _, layout = bundled(_start(params), 0)
         value = jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype)
         plan = plan_for(x, chosen, precondition is not None)
-        point = _blank_point(x, value, direction_update_for(chosen, precondition), plan)
+        direction_update = direction_update_for(chosen, precondition)
+        point = _blank_point(x, value, direction_update, plan, termination_for(gtol, chosen))
         bundles = [dict.fromkeys(members) for members in layout.bundles.members]
         count, grad = point.scalars.nit, _like(params, layout.bundles.separate(point.gradient))
         state = SCGState(
@@ -171,7 +173,9 @@ def _update(
 ) -> tuple[Vector, SCGState]:
     x, settings = cast(Vector, task.start), task.settings()
     blank = jax.eval_shape(
-        lambda: _blank_point(x, state.value, settings.direction_update, settings.plan)
+        lambda: _blank_point(
+            x, state.value, settings.direction_update, settings.plan, settings.termination
+        )
     )
     before = _like(blank, state.private.point)
     objective = Frozen.of(task.objective, x, updates, jac)
@@ -205,8 +209,11 @@ def _update(
     )
 
 
-def _blank_point(x: Vector, value: Array, direction_update: Any, plan: CurvaturePlan) -> Iterate:
-    return learning.prepare(blank_iterate(x, Evaluation(value, x, [])), direction_update, plan)
+def _blank_point(
+    x: Vector, value: Array, direction_update: Any, plan: CurvaturePlan, termination: Termination
+) -> Iterate:
+    point = learning.prepare(blank_iterate(x, Evaluation(value, x, [])), direction_update, plan)
+    return starting.with_origin(point, termination)
 
 
 def _placed(point: Iterate, x: Vector) -> Iterate:

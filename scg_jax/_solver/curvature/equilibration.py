@@ -1,4 +1,4 @@
-"""Evens out the rows of a large Hessian, as Ruiz does, with the size of each from a few products."""
+"""Evens out a large Hessian's rows as Ruiz does, with the size of each from a few products."""
 
 from typing import NamedTuple
 

@@ -66,7 +66,7 @@ class Evidence:
 
     @cached_property
     def hidden_gain(self) -> Array:
-        """That, and what an unfinished CG may. As that has seen nothing flat, f must be lower still."""
+        """That, and what an unfinished CG may, which has shown nothing to be flat."""
         unsolved = CAUTION * self.model.unsolved_gain * self._unit
         return self.valley_gain + jnp.where(self._is_all_noise(self.xhx / 16), 0, unsolved)
 
@@ -106,7 +106,7 @@ class Evidence:
 
     @cached_property
     def is_near(self) -> Array:
-        """Searches fail this near a minimum if f is noisier than its dtype, or g is a little off."""
+        """Searches fail this near a minimum if f is noisier than its dtype, or g a little off."""
         return self.is_step_slight | self._is_slight(self.gain)
 
     @cached_property
@@ -142,7 +142,7 @@ class Evidence:
         return self.model.stiffness * length * self._unit
 
     def _is_within(self, rest: Array, floor: Array) -> Array:
-        """The step, of each variable by some share of it; its `rest` is in those that are near 0."""
+        """A share of each variable; the `rest` of the step is in those that are near 0."""
         return (self._weighted(rest) <= floor) & (self.model.gain < jnp.inf)
 
     def _is_slight(self, gain: Array) -> Array:
@@ -150,7 +150,7 @@ class Evidence:
         return gain <= NOISY_GAIN * jnp.minimum(jnp.abs(self.fun), fallen)
 
     def _is_all_noise(self, xhx: Array) -> Array:
-        """An f that has fallen to what rounding x leaves is taken to end there, as a misfit does."""
+        """An f that has fallen to what rounding x leaves is taken to end there, like a misfit."""
         precision, size = self.scalars.precision, jnp.abs(self.fun)
         has_fallen = size < NOISY_STEP * self.scalars.monitor.start_fun
         return has_fallen & (size <= precision.eps**2 * xhx + precision.tiny / precision.eps)

@@ -39,7 +39,7 @@ class LookBack(NamedTuple):
 def judge(
     now: LookBack, made: Array, alpha: Array, scalars: Scalars, value: Array
 ) -> tuple[LookBack, Array, Array]:
-    """Take in f at `alpha`, after `made` other values. Also gives the next alpha, if it is wanted."""
+    """Take in f at `alpha`, after `made` other values. Also: the next alpha, and if it is due."""
     precision = scalars.precision
     rise = noise.change_to(value, scalars) * scalars.line.unit
     rise = jnp.where(jnp.isfinite(rise), rise, jnp.inf)
@@ -59,7 +59,7 @@ def judge(
 
 
 def conclude(seen: LookBack, scalars: Scalars) -> Scalars:
-    """The solve succeeds, or goes on from the lower point, where all that it has learned is stale."""
+    """The solve succeeds, or goes on from the lower point with a new measurement."""
     running = scalars.status == Status.RUNNING
     return dataclasses.replace(
         scalars,

@@ -119,7 +119,7 @@ class LocalMinimum(Termination):
         is_slow = scalars.nit >= 2 * before.nit + FIRST_EXAMINATION
         # Rounding never stops a solve that is heading for x = 0 and f = 0.
         last = jnp.minimum(jnp.abs(before.fun), jnp.abs(scalars.monitor.start_fun))
-        # One that is coming down a wall falls as far, but a Hessian from there would send it astray.
+        # One that comes down a wall falls as far, but a Hessian from there would send it astray.
         has_slowed = _is_next_step_within(scalars, scalars.precision.eps ** (1 / 3))
         return is_slow | (noise.has_vanished(scalars, last) & has_slowed)
 
