@@ -131,14 +131,14 @@ FAMILIES = [
 ]
 
 
-def is_settled(family: Family, x: np.ndarray, data: Any, eps: float) -> bool:
+def is_settled(family: Family, x: np.ndarray, data: Any, eps: float, most: int) -> bool:
     def residuals(x: np.ndarray) -> np.ndarray:
         return family.residuals(np, x, *data)
 
     beside = x + 1e-6 * np.random.default_rng(0).normal(size=len(x))  # or it would stay on a saddle
     with np.errstate(all="ignore"):
         polished = scipy.optimize.least_squares(
-            residuals, beside, method="lm", x_scale="jac", ftol=1e-14, gtol=1e-15, max_nfev=20_000
+            residuals, beside, method="lm", x_scale="jac", ftol=1e-14, gtol=1e-15, max_nfev=most
         )
     rounding = (30 * eps) ** 2 * np.sum((np.abs(polished.jac) @ np.abs(polished.x)) ** 2)
     return bool(np.sum(residuals(x) ** 2) <= 1.05 * 2 * polished.cost + rounding)
@@ -167,7 +167,8 @@ def sweep(family: Family, dtype: np.dtype) -> collections.Counter[str]:
         result = scg_jax.minimize(fun, start * units, (units, weight, *data))
         x = np.asarray(result.x, float) / units
         data = [array.astype(float) for array in data]
-        found[outcome(result, is_settled(family, x, data, np.finfo(dtype).eps))] += 1
+        most = 20_000 if result.success else 1000  # evaluations, which a failure would use up
+        found[outcome(result, is_settled(family, x, data, np.finfo(dtype).eps, most))] += 1
     return found
 
 

@@ -231,7 +231,8 @@ def _go_on(
     level = noise.at_minimum(scalars, record.xhx) / unit
     escape = jnp.sqrt(2 * ESCAPE * level) / jnp.sqrt(-model.negative_curvature)
     guess = jnp.minimum(jnp.where(saddle, jnp.where(scalars.fun == 0, short, escape), 1), longest)
-    has_no_probe = saddle | record.is_refining
+    # Values of f cannot show where so slight a Newton step should end.
+    has_no_probe = saddle | (_tests(settings) & (model.gain <= level))
     # The slope at a saddle is about 0, so give the search a small one from the curvature.
     off_saddle = jnp.minimum(-aim.gh, guess * model.negative_curvature / ESCAPE)
     line = scalars.line._replace(

@@ -62,13 +62,18 @@ class Evidence:
     def valley_gain(self) -> Array:
         """What directions without clear curvature may hide."""
         hidden = CAUTION * self.model.hidden_gain * self._unit
-        return jnp.where(self._is_all_noise(self.xhx), 0, hidden)
+        return jnp.where(self._is_all_noise(CAUTION**2 * self.xhx), 0, hidden)
+
+    @cached_property
+    def may_hide_gain(self) -> Array:
+        """Were it not that f has fallen to its noise."""
+        return (self.model.hidden_gain + self.model.unsolved_gain) * self._unit > self.level
 
     @cached_property
     def hidden_gain(self) -> Array:
         """That, and what an unfinished CG may, which has shown nothing to be flat."""
         unsolved = CAUTION * self.model.unsolved_gain * self._unit
-        return self.valley_gain + jnp.where(self._is_all_noise(self.xhx / 16), 0, unsolved)
+        return self.valley_gain + jnp.where(self._is_all_noise(self.xhx / CAUTION**2), 0, unsolved)
 
     @cached_property
     def is_gain_credible(self) -> Array:

@@ -90,7 +90,7 @@ def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) 
         has_soft_couplings=before.has_soft_couplings | is_coupled,
     )
     undetermined = (model.is_singular & ~is_reproduced) | is_saddle
-    undetermined |= seen.is_step_long & ~seen.has_vanished
+    undetermined |= (seen.is_step_long | seen.may_hide_gain) & ~seen.has_vanished
     # Terms that cancel, as in cosh(x) - 1, are rounded to eps xhx, and hide a smaller gain from f.
     is_hidden = model.complete & (seen.gain <= scalars.precision.eps * seen.typical_xhx)
     shown = jnp.where(is_hidden & (scalars.step.phase == Phase.FAILED), 8 * seen.gain, 0)
