@@ -1,5 +1,6 @@
 """Maps a function over rows, as many at once as memory allows."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,10 +24,15 @@ class Skip(NamedTuple):
 def map_in_batches(
     function: Callable[[Any], Any], inputs: Any, size: int, skip: Skip | None = None
 ) -> Any:
-    """With a `size` of 1 or less, `function` is not put under `vmap`."""
+    """With a `size` of 1 or less, or if `vmap` has no rule for it, it takes one row at a time."""
+    if size > 1:
+        with contextlib.suppress(Exception):  # any other error is raised again below
+            return _map_blocks(function, inputs, size, skip)
+    return jax.lax.map(_skipping(function, skip, ()), inputs)
+
+
+def _map_blocks(function: Callable[[Any], Any], inputs: Any, size: int, skip: Skip | None) -> Any:
     count = len(jax.tree.leaves(inputs)[0])
-    if size <= 1:
-        return jax.lax.map(_skipping(function, skip, ()), inputs)
     blocks = -(-count // size)
     size = -(-count // blocks)
     on_block = _skipping(jax.vmap(function), skip, (size,))
