@@ -81,7 +81,8 @@ def _record(
         )
 
     given, static_tree = split((constants, args), is_dynamic)
-    return record(of_arrays, list(map(narrowing.fresh_view, given)), *inputs)
+    recording = record(of_arrays, list(map(narrowing.fresh_view, given)), *inputs)
+    return recording._replace(function=of_arrays)
 
 
 def _is_list_of_floats(node: Any) -> bool:

@@ -4,69 +4,120 @@ A plain call gives its program the traced derivatives in place of the rules. Und
 derivatives of any order may be wanted later, so the rules stay, and the traces tell them apart.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
 from scg_jax._core.cache import Cache
+from scg_jax._core.static_tree import is_traced
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.models import is_inexact
-from scg_jax._inputs.objective import Derivatives, Objective
+from scg_jax._inputs.objective import Derivatives, Objective, value_and_grad
 from scg_jax._tracing.call import CallContext
 from scg_jax._tracing.reading import by_value
 from scg_jax._tracing.traced import RawTrace, record, to_traced
+
+Check = Callable[[RawTrace], RawTrace]
 
 # The rules inside a jitted function, such as softplus, are the same objects in every call.
 _known: Cache[Any] = Cache()
 
 
+class _LeakedValueError(Exception):
+    """A rule closes over a value of a trace that has ended."""
+
+
 def to_objective(
     fun: RawTrace, jac: RawTrace | None, forward_mode: bool, x: list[Any], call: CallContext
+) -> Objective:
+    if not (fun.rules or (jac and jac.rules)):
+        return Objective(call.traced(fun), jac and call.traced(jac), forward_mode)
+
+    def check(recording: RawTrace) -> RawTrace:
+        """A tracer from around the call is the same in another trace. One of `fun`'s is not."""
+        if (held := _tracers_in(recording)) and not held <= _tracers_in(gradient()):
+            raise _LeakedValueError
+        return recording
+
+    def gradient() -> RawTrace:
+        return jac or _trace_gradient(fun, forward_mode, x)
+
+    with contextlib.suppress(_LeakedValueError, jax.errors.UnexpectedTracerError):
+        return _with_rules(fun, jac, forward_mode, x, call, check)
+    # Such a rule can run only while Python is in `fun`. Second derivatives would run it later.
+    found = gradient()
+    found = found._replace(summary=found.summary._replace(reverse_only=bool(found.rules)))
+    return _with_rules(fun, found, forward_mode, x, call, lambda recording: recording)
+
+
+def _with_rules(
+    fun: RawTrace,
+    jac: RawTrace | None,
+    forward_mode: bool,
+    x: list[Any],
+    call: CallContext,
+    check: Check,
 ) -> Objective:
     def built(convert: Any) -> Objective:
         return Objective(convert(fun), jac and convert(jac), forward_mode)
 
-    if not (fun.rules or (jac and jac.rules)):
-        return built(call.traced)
     live = built(lambda recording: to_traced(recording, call.numbers_are_data, True, register=None))
     code = fun.reading.code + (jac.reading.code if jac else [])
     varying = tuple(map(_may_be_differentiated, jax.tree.leaves(live)))
     names = [getattr(item, "stock_name", None) for item in code]
     owners = [item for item, name in zip(code, names, strict=True) if name is None]
     key = (call.is_plain, live.structure(), varying, *names, *map(id, owners))
-    if not call.is_plain:
-        # Under jit the caller compiles anyway, so more traces would gain nothing.
-        rules_key = (
-            None
-            if call.is_staged
-            else _known.get(key, lambda: _rules_key(live, x, varying), owners)
-        )
-        if rules_key is None:
-            call.owners += owners
-        return dataclasses.replace(live, rules_key=rules_key or key)
-    evaluation, product = _known.get(key, lambda: _trace_derivatives(live, x), owners)
-    derivatives = Derivatives(call.traced(evaluation), product and call.traced(product))
-    return dataclasses.replace(built(call.traced), derivatives=derivatives)
+    if call.is_plain:
+        evaluation, product = _known.get(key, lambda: _trace_derivatives(live, x, check), owners)
+        derivatives = Derivatives(call.traced(evaluation), product and call.traced(product))
+        return dataclasses.replace(built(call.traced), derivatives=derivatives)
+    rules_key = None
+    if not call.is_staged:  # under jit the caller compiles anyway, so a key would gain nothing
+        rules_key = _known.get(key, lambda: _rules_key(live, x, varying, check), owners)
+    elif owners and jac is None:
+        check(_trace_evaluation(live, x))
+    if rules_key is None:
+        call.owners += owners
+    return dataclasses.replace(live, rules_key=rules_key or key)
 
 
-def _trace_derivatives(live: Objective, x: Vector) -> tuple[RawTrace, RawTrace | None]:
-    def evaluate(_: Any, data: Any, x: Vector) -> Any:
-        return live.with_data(data).outputs_and_jac(x)
+def _trace_gradient(fun: RawTrace, forward_mode: bool, x: Vector) -> RawTrace:
+    """From the Python function, as `jit(grad(fun))` does."""
 
+    def gradient(given: list[Any], x: Vector) -> Vector:
+        assert fun.function is not None
+        return value_and_grad(functools.partial(fun.function, given), x, forward_mode)[1]
+
+    return record(gradient, fun.given, x)
+
+
+def _tracers_in(recording: RawTrace) -> set[int]:
+    return {id(datum) for datum in recording.reading.data if is_traced(datum)}
+
+
+def _trace_evaluation(live: Objective, x: Vector) -> RawTrace:
+    return record(lambda _, data, x: live.with_data(data).outputs_and_jac(x), [], live.data, x)
+
+
+def _trace_derivatives(
+    live: Objective, x: Vector, check: Check
+) -> tuple[RawTrace, RawTrace | None]:
     def multiply(_: Any, data: Any, x: Vector, vector: Vector) -> Vector | None:
         push = live.with_data(data).jac_derivative(x)
         return push and push(vector)
 
-    evaluation, product = record(evaluate, [], live.data, x), record(multiply, [], live.data, x, x)
-    return evaluation, None if product.shapes is None else product
+    evaluation, product = check(_trace_evaluation(live, x)), record(multiply, [], live.data, x, x)
+    return evaluation, None if product.shapes is None else check(product)
 
 
-def _rules_key(live: Objective, x: Vector, varying: tuple[bool, ...]) -> Hashable:
+def _rules_key(live: Objective, x: Vector, varying: tuple[bool, ...], check: Check) -> Hashable:
     """A cache key from the traced first and second derivatives, or None if there is no safe one."""
-    recordings = list(_trace_derivatives(live, x))
+    recordings = list(_trace_derivatives(live, x, check))
     if any(varying):  # a rule may act on these inputs alone
         try:
             recordings.append(_trace_pull_on_inputs(live, x, varying))
@@ -100,4 +151,4 @@ def _trace_pull_on_inputs(live: Objective, x: Vector, varying: tuple[bool, ...])
 
 
 def _may_be_differentiated(leaf: Any) -> bool:
-    return isinstance(leaf, jax.core.Tracer) and is_inexact(leaf)
+    return is_traced(leaf) and is_inexact(leaf)

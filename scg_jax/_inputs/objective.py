@@ -16,7 +16,8 @@ from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._core.vectors import Vector, scale
 from scg_jax._inputs.arguments import trace
 from scg_jax._inputs.variables import Start
-from scg_jax._tracing.summary import holds
+from scg_jax._tracing.high_level import has_backward_rule
+from scg_jax._tracing.summary import equations_in
 from scg_jax._tracing.traced import RawTrace, Traced
 
 _facts: Cache[bool] = Cache()
@@ -120,9 +121,9 @@ class Objective:
             return None
         try:
             push = jax.linearize(self.jac, x)[1]
-            if holds(jax.make_jaxpr(push)(x).jaxpr, "custom_lin"):  # a custom_vjp inside a rule
+            if any(map(has_backward_rule, equations_in(jax.make_jaxpr(push)(x)))):  # in a rule
                 return None
-        except (NotImplementedError, TypeError, ValueError):  # such as a callback to the host
+        except Exception:  # such as a callback to the host, or a primitive without a rule
             return None
         return push
 
@@ -135,9 +136,12 @@ class Objective:
             return self.derivatives.outputs_and_jac(self.data, x)
         if self.given_gradient is not None:
             return self.function(x), self.given_gradient(x)
-        if self.forward_mode:
-            return _forward_value_and_grad(self.function, x)
-        return _reverse_value_and_grad(self.function, x)
+        return value_and_grad(self.function.__call__, x, self.forward_mode)
+
+
+def value_and_grad(function: Callable[[Vector], Any], x: Vector, forward_mode: bool) -> Any:
+    """For a function that gives a value and aux."""
+    return (_forward_value_and_grad if forward_mode else _reverse_value_and_grad)(function, x)
 
 
 def uphill(jac: Vector, unit: Array) -> Vector:
@@ -186,9 +190,9 @@ def _linear_part(linear: Callable[[Vector], Vector], like: Vector) -> Callable[[
     return jax.linearize(at_zero, like)[1]
 
 
-def _reverse_value_and_grad(function: Traced, x: Vector) -> Any:
+def _reverse_value_and_grad(function: Callable[[Vector], Any], x: Vector) -> Any:
     try:
-        return jax.value_and_grad(function.__call__, has_aux=True)(x)
+        return jax.value_and_grad(function, has_aux=True)(x)
     except ValueError as error:
         if "Reverse-mode differentiation does not work" not in str(error):
             raise
@@ -198,7 +202,7 @@ def _reverse_value_and_grad(function: Traced, x: Vector) -> Any:
         ) from error
 
 
-def _forward_value_and_grad(function: Traced, x: Vector) -> Any:
+def _forward_value_and_grad(function: Callable[[Vector], Any], x: Vector) -> Any:
     # jacfwd takes real inputs only, so complex leaves travel as pairs.
     def join(parts: list[tuple[Array, ...]], sign: int) -> Vector:
         return [p[0] if len(p) == 1 else jax.lax.complex(p[0], sign * p[1]) for p in parts]

@@ -9,7 +9,8 @@ from jax import Array
 
 from scg_jax._core.vectors import Operator, Vector
 from scg_jax._inputs.layout import VariableLayout
-from scg_jax._tracing.reading import by_value, comparable
+from scg_jax._tracing.equality import comparable
+from scg_jax._tracing.reading import by_value
 from scg_jax._tracing.traced import record
 
 

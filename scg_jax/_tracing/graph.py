@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.extend import source_info_util
+from jax.extend.core import primitives
 
 from scg_jax._core import shards
 
@@ -38,7 +39,7 @@ class DerivativeRule:
     """A datum: the parameters of a call that has a derivative rule of its own."""
 
     params: dict[str, Any]
-    stock_name: Hashable | None
+    stock_name: Hashable | None = None
 
 
 @dataclasses.dataclass(eq=False)
@@ -116,6 +117,9 @@ def apply_callback(operation: Operation, data: Sequence[Any], operands: list[Any
 def apply_rule(operation: Operation, data: Sequence[Any], operands: list[Any]) -> Sequence[Any]:
     if data[0] is None:
         return operation.inner[0].run(data[1:], operands)
+    # A rule is Python code, in which a number that has lost its weak type would promote others.
+    pairs = zip(operands, operation.params["weak"], strict=True)
+    operands = [_weakly_typed(operand) if is_weak else operand for operand, is_weak in pairs]
     return _bind(operation.primitive, data[0].params, operands)
 
 
@@ -140,9 +144,16 @@ def apply_cond(operation: Operation, data: Sequence[Any], operands: list[Any]) -
 def apply_while(operation: Operation, data: Sequence[Any], operands: list[Any]) -> Sequence[Any]:
     test, body = _inner_functions(operation, data)
     for_test, for_body, first = _split(operands, operation.params["counts"])
-    return jax.lax.while_loop(
-        lambda carry: test(for_test + carry)[0], lambda carry: body(for_body + carry), first
-    )
+
+    def keep_going(carry: list[Any]) -> Any:
+        return test(for_test + carry)[0]
+
+    def turn(carry: list[Any]) -> list[Any]:
+        return body(for_body + carry)
+
+    if operation.params["is_batched"]:
+        return _while_any(keep_going, turn, first)
+    return jax.lax.while_loop(keep_going, turn, first)
 
 
 def apply_scan(operation: Operation, data: Sequence[Any], operands: list[Any]) -> Sequence[Any]:
@@ -155,6 +166,28 @@ def apply_scan(operation: Operation, data: Sequence[Any], operands: list[Any]) -
 
     last, stacked = jax.lax.scan(turn, first, rows, **settings)
     return last + stacked
+
+
+def _while_any(keep_going: Callable[..., Any], turn: Callable[..., Any], first: list[Any]) -> Any:
+    """A loop that `vmap` has made: its test has an entry for each lane, on the leading axes."""
+
+    def turn_active_lanes(carry: list[Any]) -> list[Any]:
+        active = keep_going(carry)
+        return [
+            jax.lax.select(
+                jax.lax.broadcast_in_dim(active, new.shape, range(active.ndim)), new, old
+            )
+            for new, old in zip(turn(carry), carry, strict=True)
+        ]
+
+    return jax.lax.while_loop(lambda carry: keep_going(carry).any(), turn_active_lanes, first)
+
+
+def _weakly_typed(operand: Any) -> Any:
+    if (kind := jax.typeof(operand)).weak_type:
+        return operand
+    convert = primitives.convert_element_type_p
+    return convert.bind(operand, new_dtype=kind.dtype, weak_type=True, sharding=None)
 
 
 def _inner_functions(operation: Operation, data: Sequence[Any]) -> list[Callable[..., list[Any]]]:

@@ -4,9 +4,8 @@ Two jaxprs whose graphs are equal compute the same from the same data. What is i
 of an unknown kind stays there, and counts in the comparison by value.
 """
 
-import hashlib
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from scg_jax._core import shards
-from scg_jax._tracing import graph as graphs
+from scg_jax._tracing.equality import comparable, contents, definition
 from scg_jax._tracing.graph import (
     Callback,
     Constant,
@@ -26,6 +25,7 @@ from scg_jax._tracing.graph import (
     Operand,
     Operation,
 )
+from scg_jax._tracing.runners import runner_for
 from scg_jax._tracing.stock_rules import stock_name
 
 # XLA turns these powers into products and roots, which are many times faster.
@@ -33,22 +33,12 @@ SIMPLE_EXPONENTS = (2, 3, 0.5)
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # Other integers stay in the graph: as bounds and indices they let XLA simplify the program.
 TAKE_INTEGER_DATA = ("convert_element_type", "random_seed", "random_fold_in", *COMPARISONS)
-CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
 
 
 class ParsedJaxpr(NamedTuple):
     graph: Graph
     data: list[Any]
     code: list[DerivativeRule | Callback]  # even those inside equations of unknown kinds
-
-
-class _Runner(NamedTuple):
-    """How to run one equation."""
-
-    apply: Callable[..., Sequence[Any]]
-    params: dict[str, Any]
-    jaxprs: Sequence[Any] = ()
-    data: Sequence[Number | DerivativeRule | Callback] = ()
 
 
 # JAX hands out the same jaxpr whenever it calls a jitted function again.
@@ -69,7 +59,7 @@ def read(closed: Any, outermost: bool = True) -> ParsedJaxpr:
             parts.append(places[atom])
             return places[atom]
         if not _is_datum(atom, equation, position, outermost):
-            parts.append((atom.aval, _contents(atom.val)))
+            parts.append((atom.aval, contents(atom.val)))
             return Constant(atom.val)
         kind: Any = atom.aval
         parts.append((kind.shape, kind.dtype))
@@ -78,10 +68,13 @@ def read(closed: Any, outermost: bool = True) -> ParsedJaxpr:
 
     for equation in jaxpr.eqns:
         operands = tuple(operand(atom, equation, at) for at, atom in enumerate(equation.invars))
-        runner, first = _runner_for(equation, outermost and _are_data(operands)), len(data)
+        runner = runner_for(equation, outermost and _are_data(operands), jaxpr.is_high)
+        first = len(data)
         data += runner.data
         code += [datum for datum in runner.data if not isinstance(datum, Number)]
         inner = [_read_nested(nested) for nested in runner.jaxprs]
+        if runner.data and isinstance(rule := runner.data[0], DerivativeRule):
+            rule.stock_name = _stock_name(equation, inner[0])
         for reading in inner:
             data += reading.data
             code += reading.code
@@ -118,27 +111,7 @@ def datum_by_value(datum: Any) -> Hashable:
         return None
     if isinstance(datum, Callback):
         return comparable(datum.function)
-    return _contents(datum.value if isinstance(datum, Number) else datum)
-
-
-def comparable(item: Any) -> Hashable:
-    """The item itself if it can be hashed, and otherwise something that only it gives."""
-    try:
-        hash(item)
-    except TypeError:
-        return _Identical(item)
-    return item
-
-
-class _Identical:
-    def __init__(self, item: Any) -> None:
-        self._item = item
-
-    def __hash__(self) -> int:
-        return id(self._item)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identical) and self._item is other._item
+    return contents(datum.value if isinstance(datum, Number) else datum)
 
 
 def _read_nested(jaxpr: Any) -> ParsedJaxpr:
@@ -164,46 +137,10 @@ def _are_data(operands: tuple[Operand, ...]) -> bool:
     return all(isinstance(operand, int) and operand < 0 for operand in operands)
 
 
-def _runner_for(equation: Any, acts_on_data: bool) -> _Runner:
-    name, params = equation.primitive.name, equation.params
-    if name == "slice" and acts_on_data and params["strides"] is None:  # as in table[row]
-        starts = [Number(np.int32(start), np.dtype("int32")) for start in params["start_indices"]]
-        return _Runner(graphs.apply_slice, {"sizes": equation.outvars[0].aval.shape}, data=starts)
-    if name == "jit" and not _fixes_shardings(params):
-        return _Runner(graphs.apply_jit, {}, [params["jaxpr"]])
-    if name in ("custom_jvp_call", "custom_vjp_call"):
-        jaxpr, stock = params["call_jaxpr"], stock_name(params)
-        rule = DerivativeRule(params, stock and (stock, by_value(_read_nested(jaxpr))))
-        return _Runner(graphs.apply_rule, {}, [jaxpr], [rule])
-    if name in CALLBACKS:
-        rest = {key: value for key, value in params.items() if key != "callback"}
-        return _Runner(graphs.apply_callback, rest, data=[Callback(params["callback"])])
-    if name == "cond" and not params.get("branches_platforms"):
-        return _Runner(graphs.apply_cond, {}, params["branches"])
-    if name == "while":
-        counts = {"counts": (params["cond_nconsts"], params["body_nconsts"])}
-        return _Runner(graphs.apply_while, counts, [params["cond_jaxpr"], params["body_jaxpr"]])
-    if name == "scan" and (sizes := _scan_counts(params)):
-        settings = {key: params[key] for key in ("length", "reverse", "unroll")}
-        return _Runner(graphs.apply_scan, settings | {"counts": sizes}, [params["jaxpr"]])
-    if name == "remat2" and not params["differentiated"]:
-        settings = {key: params[key] for key in ("policy", "prevent_cse")}
-        return _Runner(graphs.apply_checkpoint, settings, [params["jaxpr"]])
-    return _Runner(graphs.apply_primitive, params)
-
-
-def _fixes_shardings(params: dict[str, Any]) -> bool:
-    shardings = (*params["in_shardings"], *params["out_shardings"])
-    return any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
-
-
-def _scan_counts(params: dict[str, Any]) -> tuple[int, ...] | None:
-    """How many operands all turns share, and how many are carried. JAX's versions differ."""
-    if "num_consts" in params:
-        return params["num_consts"], params["num_carry"]
-    if "ft_in" in params:
-        return tuple(len(group) for group in params["ft_in"].unpack()[:2])
-    return None
+def _stock_name(equation: Any, value: ParsedJaxpr) -> Hashable | None:
+    # A user's wrapper around one of JAX's rules is reported under that one's name.
+    name = None if value.code else stock_name(equation)
+    return name and (name, by_value(value))
 
 
 def _freeze(param: Any, code: list[DerivativeRule | Callback]) -> Hashable:
@@ -221,20 +158,10 @@ def _freeze(param: Any, code: list[DerivativeRule | Callback]) -> Hashable:
         code += reading.code
         return by_value(reading)
     if isinstance(param, float | np.ndarray | jax.Array):
-        return _contents(param)
+        return contents(param)
     return comparable(param)
 
 
 def _lasting(name: str, param: Any) -> Any:
     """A checkpoint's policy is often made anew in each trace, and changes no result."""
-    return getattr(param, "__code__", param) if name == "policy" else param
-
-
-def _contents(array: Any) -> Hashable:
-    if isinstance(array, jax.core.Tracer):
-        return object()  # unknown, and so equal to nothing
-    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    array = np.asarray(array)
-    raw = array.tobytes()
-    return array.dtype, array.shape, hashlib.blake2b(raw).digest() if array.ndim else raw
+    return Key(definition(param)) if name == "policy" else param

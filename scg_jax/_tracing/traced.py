@@ -25,6 +25,7 @@ class RawTrace(NamedTuple):
     given: list[Any]  # the arrays for its first inputs
     shapes: Any  # of its outputs
     summary: JaxprSummary
+    function: Callable[..., Any] | None = None  # a user's, so such a trace is never cached
 
     @property
     def rules(self) -> list[DerivativeRule]:
@@ -123,8 +124,7 @@ def to_traced(
         else:
             sources.append(_InArray(len(arrays)))
             arrays.append(_as_array(datum))
-    with np.errstate(over="ignore"):
-        numbers = [np.array(group, dtype) for dtype, group in groups.items()]
+    numbers = [_as_numbers(group, dtype) for dtype, group in groups.items()]
     graph, callback_id = (
         recording.reading.graph,
         register(functions).callback_id if register and functions else None,
@@ -138,6 +138,15 @@ def to_traced(
 
 def _example(leaf: Any) -> Any:
     return leaf if isinstance(leaf, jax.Array) else getattr(leaf, "aval", leaf)
+
+
+def _as_numbers(group: list[Any], dtype: Any) -> Array | np.ndarray:
+    with np.errstate(over="ignore"):
+        numbers = np.array(group, dtype)
+    if jax.dtypes.canonicalize_dtype(dtype) == dtype:
+        return numbers
+    with jax.enable_x64(True):  # as the function had it; JAX narrows only NumPy's arrays
+        return jax.device_put(numbers)
 
 
 def _as_array(leaf: Any) -> Array | np.ndarray:
