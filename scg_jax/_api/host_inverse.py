@@ -17,7 +17,7 @@ from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs.objective import Objective
-from scg_jax._solver.curvature.inverse import FlatMinimum, by_differences, invert
+from scg_jax._solver.curvature.inverse import FlatMinimum, by_differences, invert, is_spoilt
 from scg_jax._task.state import InverseHessian, ResultStructure, State, contents_of
 from scg_jax._task.task import Task
 
@@ -55,8 +55,7 @@ class HostInverse:
         with np.errstate(all="ignore"):
             if is_exact:
                 found = invert(lambda x, rows, _: self._run(_products, x, rows), at, eps, True)
-                # A mask makes a tangent 0, and 0 times an infinite derivative spoils all products.
-                is_exact = found[1] > 0 or getattr(self._task.region, "masks", None) is None
+                is_exact = not is_spoilt(found[1], at)
             if not is_exact:
                 products = by_differences(self._gradients, at)
                 found = invert(products, at, eps, False)

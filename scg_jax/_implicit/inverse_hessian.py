@@ -1,5 +1,6 @@
 """Works out `hess_inv` once a task is solved, and gives it a derivative of its own."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from scg_jax._core import flattening
+from scg_jax._core import flattening, shards
 from scg_jax._core.mapping import map_in_batches
 from scg_jax._core.memory import require_memory
 from scg_jax._core.precision import Precision
@@ -21,7 +22,9 @@ from scg_jax._solver.curvature.inverse import (
     by_differences,
     difference_step,
     invert,
+    is_spoilt,
 )
+from scg_jax._solver.region import Region
 from scg_jax._task.result import Result
 from scg_jax._task.state import (
     InverseHessian,
@@ -69,10 +72,16 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
     at = flat_solution(task, contents.x, contents.jac, state.fun)
     like = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in contents.x]
     is_exact = task.objective.jac_derivative(contents.x) is not None
+    may_hold_variables = type(task.region) is not Region
 
     @jax.custom_jvp
     def inverse(objective: Objective, at: FlatMinimum, has_failed: Array) -> InverseHessian:
-        matrix, rank = invert(_products(objective, at, like), at, precision.eps, is_exact)
+        products = _products(objective, at, like)
+        if is_exact and may_hold_variables:
+            differences = _differences(objective, at, like)
+            matrix, rank = _invert_either_way(products, differences, at, precision.eps, has_failed)
+        else:
+            matrix, rank = invert(products, at, precision.eps, is_exact)
         rank = jnp.where(has_failed, -1, rank).astype(jnp.int32)
         return InverseHessian(jnp.where(has_failed, jnp.nan, matrix), rank)
 
@@ -123,12 +132,35 @@ def on_rows(function: Operator, like: list[Any], at_once: int) -> Callable[[Arra
 
 
 def _products(objective: Objective, at: FlatMinimum, like: list[Any]) -> Products:
-    at_once = objective.evaluations_at_once()
-
     def products(x: Array, rows: Array, steps: Array) -> Array:
         push = objective.jac_derivative(flattening.unflatten(x, like))
         if push is None:
-            return by_differences(on_rows(objective.jac, like, at_once), at)(x, rows, steps)
-        return on_rows(push, like, at_once)(rows)
+            return _differences(objective, at, like)(x, rows, steps)
+        return on_rows(push, like, objective.evaluations_at_once())(rows)
 
     return products
+
+
+def _differences(objective: Objective, at: FlatMinimum, like: list[Any]) -> Products:
+    return by_differences(on_rows(objective.jac, like, objective.evaluations_at_once()), at)
+
+
+def _invert_either_way(
+    exact: Products, differences: Products, at: FlatMinimum, eps: float, has_failed: Array
+) -> tuple[Array, Array]:
+    """By autodiff, and again by differences if need be. The algebra is compiled only once."""
+
+    def attempt(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_exact = index == 0
+
+        def run(_: Any) -> Any:
+            products = functools.partial(shards.cond, is_exact, exact, differences)
+            matrix, rank = invert(products, at, eps, is_exact)
+            return False, (matrix, rank.astype(jnp.int32))
+
+        # Under vmap a branch would always run, but a loop runs only if some lane needs it.
+        is_wanted = ~has_failed & (is_exact | is_spoilt(found[1], at))
+        return shards.while_loop(lambda carry: carry[0], run, (is_wanted, found))[1]
+
+    blank = jnp.zeros((len(at.x),) * 2, at.x.dtype), jnp.int32(0)
+    return shards.fori_loop(0, 2, attempt, blank)

@@ -183,3 +183,63 @@ def test_bad_requests_are_refused():
     for observations in (0, "12", TARGETS, True):
         with pytest.raises(ValueError, match="observations must be"):
             fit.standard_errors(observations)
+
+
+def by_plain_call(fun, x0, **options):
+    return minimize(fun, x0, **options).standard_errors(12)
+
+
+def under_jit(fun, x0, **options):
+    return jax.jit(lambda x0: by_plain_call(fun, x0, **options))(x0)
+
+
+def in_a_batch(fun, x0, **options):
+    return multistart(fun, np.stack([x0] * 3), **options).standard_errors(12)[1]
+
+
+FRONT_ENDS = [
+    by_plain_call,
+    pytest.param(under_jit, marks=pytest.mark.slow),
+    pytest.param(in_a_batch, marks=pytest.mark.slow),
+]
+
+
+def gradient_on_the_host(x):
+    def gradient(x):
+        return 2 * MATRIX.T @ (MATRIX @ np.asarray(x) - TARGETS)
+
+    return jax.pure_callback(gradient, x, x)  # which has no rule for vmap
+
+
+@pytest.mark.parametrize("errors_of", FRONT_ENDS)
+@pytest.mark.parametrize("place", ["jac", "backward rule"])
+def test_a_gradient_from_the_host_gives_errors_by_differences(place, errors_of):
+    def fun(x):
+        return least_squares(x, MATRIX, TARGETS)
+
+    if place == "jac":
+        errors = errors_of(fun, np.zeros(4), jac=gradient_on_the_host, **QUICK)
+    else:
+        ruled = jax.custom_vjp(fun)
+        ruled.defvjp(lambda x: (fun(x), x), lambda x, g: (g * gradient_on_the_host(x),))
+        errors = errors_of(ruled, np.zeros(4), **QUICK)
+    assert_allclose(errors, errors_by_hand(MATRIX, TARGETS), rtol=1e-7)
+
+
+@pytest.mark.parametrize("errors_of", FRONT_ENDS)
+@pytest.mark.parametrize("holder", ["mask", "bound"])
+def test_an_infinite_slope_in_a_held_variable_leaves_the_others_their_errors(holder, errors_of):
+    t = np.linspace(0, 1, 12)
+    line, y = np.c_[0 * t + 1, t], 1 + 2 * t - t * t + 0.05 * TARGETS
+
+    def residuals(p):
+        return p[0] + p[1] * t + jnp.sqrt(p[2]) * t * t - y
+
+    options = {"fixed": np.array([False, False, True])}
+    if holder == "bound":  # on which the gradient must be finite
+        options = {
+            "bounds": (np.array([-np.inf, -np.inf, 0]), None),
+            "jac": lambda p: jnp.append(2 * residuals(p) @ line, 1.0),
+        }
+    errors = errors_of(lambda p: jnp.sum(residuals(p) ** 2), np.zeros(3), **options, **QUICK)
+    assert_allclose(errors, [*errors_by_hand(line, y), 0], rtol=1e-7)

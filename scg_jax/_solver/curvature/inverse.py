@@ -73,10 +73,19 @@ class _Round(NamedTuple):
     passed: Any
 
 
-def invert(products: Products, at: FlatMinimum, eps: float, is_exact: bool) -> tuple[Any, Any]:
-    """The inverse and its rank. `eps` is the relative error of a gradient."""
+def is_spoilt(rank: Any, at: FlatMinimum) -> Any:
+    """Whether differences may succeed where autodiff's products have given this rank.
+
+    A held variable's tangent is 0, and 0 times an infinite derivative spoils every product.
+    """
+    return (rank == 0) & at.free.any() & ~at.free.all()
+
+
+def invert(products: Products, at: FlatMinimum, eps: float, is_exact: Any) -> tuple[Any, Any]:
+    """The inverse and its rank. `eps` is a gradient's relative error; `is_exact` may be traced."""
     x, free, xp = at.x, at.free, at.x.__array_namespace__()
-    identity, error = xp.eye(len(x), dtype=x.dtype), eps if is_exact else eps ** (2 / 3)
+    identity, errors = xp.eye(len(x), dtype=x.dtype), (eps, eps ** (2 / 3))
+    error = errors[not is_exact] if isinstance(is_exact, bool) else xp.where(is_exact, *errors)
     uneven = xp.asarray(np.sin(1 + GOLDEN_ANGLE * np.arange(len(x))), dtype=x.dtype)
 
     def measure(now: _Round) -> Any:
@@ -92,7 +101,7 @@ def invert(products: Products, at: FlatMinimum, eps: float, is_exact: bool) -> t
         values, columns = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))
         return xp.where(xp.all(xp.isfinite(matrix)), values, xp.nan), columns.T
 
-    def whitened(values: Any, rows: Any, least: float) -> Any:
+    def whitened(values: Any, rows: Any, least: Any) -> Any:
         return rows / xp.sqrt(xp.maximum(xp.abs(values), least))[:, None]
 
     def units_of(hessian: Any) -> Any:
@@ -133,9 +142,9 @@ def invert(products: Products, at: FlatMinimum, eps: float, is_exact: bool) -> t
         return nearby(now._replace(rows=_times(turn, now.rows), passed=passed), -1)
 
     # A step in proportion to a tiny x_i is lost in rounding. Noise may pass one check by chance.
-    steps = [resize] * (not is_exact) + [whiten, correct, check, check]
+    steps = [resize, whiten, correct, check, check]
     first = _Round(x, identity, xp.where(x == 0, 1, xp.abs(x)), 0 * x, free)
-    _, rows, _, _, passed = _in_turn(steps, measure, first)
+    _, rows, _, _, passed = _in_turn(steps, is_exact, measure, first)
     sure, doubtful = (xp.where(flag[:, None] & free[None], rows, 0) for flag in (passed, ~passed))
     inverse = _times(sure.T, sure)
     known = xp.sum(doubtful**2, axis=0) <= DOUBTFUL_SHARE * xp.linalg.diagonal(inverse)
@@ -143,13 +152,19 @@ def invert(products: Products, at: FlatMinimum, eps: float, is_exact: bool) -> t
     return xp.where(is_unknown, xp.nan, inverse), xp.maximum(xp.sum(passed) - xp.sum(~free), 0)
 
 
-def _in_turn(steps: list[Any], measure: Callable[[_Round], Any], now: _Round) -> _Round:
+def _in_turn(
+    steps: list[Any], skips_first: Any, measure: Callable[[_Round], Any], now: _Round
+) -> _Round:
     """JAX is given a loop, so that it compiles the products, and the last step, only once."""
+    if isinstance(skips_first, bool):
+        steps, start = steps[skips_first:], 0
+    else:
+        start = skips_first.astype(int)
     if isinstance(now.point, np.ndarray):
         return functools.reduce(lambda now, step: step(now, measure(now)), steps, now)
     branches = steps[:-1]  # `switch` clamps its index
     return shards.fori_loop(
-        0, len(steps), lambda at, now: shards.switch(at, branches, now, measure(now)), now
+        start, len(steps), lambda at, now: shards.switch(at, branches, now, measure(now)), now
     )
 
 
