@@ -74,9 +74,9 @@ class TaskBatch:
         )
 
     def example(self) -> Task:
-        """One task, with shapes in place of arrays."""
+        """One task, with types in place of arrays. A ShapeDtypeStruct would narrow 64-bit data."""
         shapes = [
-            jax.ShapeDtypeStruct(leaf.shape[sum(varies) :], leaf.dtype)
+            jax.core.ShapedArray(leaf.shape[sum(varies) :], leaf.dtype)
             for leaf, varies in zip(self.leaves, self.varies, strict=True)
         ]
         return self.treedef.unflatten(shapes)
