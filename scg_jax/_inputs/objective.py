@@ -160,7 +160,7 @@ def trace_fun(
         value, aux = _unpack(fun(layout.assemble(x, constants), *args), has_aux)
         aux_arrays, aux_static_tree = split(aux)
         aux_static_trees.append(aux_static_tree)
-        return _as_real_scalar(value), aux_arrays
+        return _narrowed(_as_real_scalar(value)), list(map(_narrowed, aux_arrays))
 
     return trace("fun", function, constants, args, x), aux_static_trees[-1]
 
@@ -223,6 +223,12 @@ def _unpack(output: Any, has_aux: bool) -> tuple[Any, Any]:
     if is_pair and not has_aux:
         raise TypeError("fun must return a scalar, but returned a pair. Pass has_aux=True.")
     return tuple(output) if has_aux else (output, None)
+
+
+def _narrowed(output: Any) -> Any:
+    """`fun` may switch x64 on for itself, but the solver's state cannot hold 64 bits without it."""
+    dtype = jax.dtypes.canonicalize_dtype(output.dtype, allow_extended_dtype=True)
+    return output if dtype == output.dtype else output.astype(dtype)
 
 
 def _is_strong_float(kind: Any) -> bool:

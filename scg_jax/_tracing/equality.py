@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_PLAIN_DATA = (str, int, float, tuple, list, dict, set, frozenset)
+
 
 class _Identical:
     def __init__(self, item: Any) -> None:
@@ -45,14 +47,13 @@ def contents(array: Any) -> Hashable:
 
 def definition(item: Any, within: tuple[Any, ...] = ()) -> Hashable:
     """Equal for functions that are made anew from the same code and the same values."""
-    if any(item is outer for outer in within):
+    if any(item is outer for outer in within):  # as when a function calls itself
         return None
     parts: Any
     if isinstance(item, types.FunctionType):
-        names = item.__code__.co_names
-        containers = [item.__globals__.get(name) for name in names]
-        containers = [value for value in containers if isinstance(value, _PLAIN_DATA)]
-        parts = item.__code__, item.__defaults__, item.__kwdefaults__, closed_over(item), containers
+        named = map(item.__globals__.get, item.__code__.co_names)
+        data = [value for value in named if isinstance(value, _PLAIN_DATA)]
+        parts = item.__code__, item.__defaults__, item.__kwdefaults__, closed_over(item), data
     elif isinstance(item, functools.partial):
         parts = item.func, item.args, item.keywords
     elif isinstance(item, dict):
@@ -62,9 +63,6 @@ def definition(item: Any, within: tuple[Any, ...] = ()) -> Hashable:
     else:
         return frozenset(item) if isinstance(item, set) else comparable(item)
     return tuple([definition(part, (*within, item)) for part in parts])
-
-
-_PLAIN_DATA = (str, int, float, tuple, list, set, frozenset)
 
 
 def closed_over(function: types.FunctionType) -> list[Any]:

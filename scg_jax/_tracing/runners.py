@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import primitives
 
+from scg_jax._core.precision import is_x64
 from scg_jax._tracing import graph as graphs
 from scg_jax._tracing import high_level
 from scg_jax._tracing.equality import comparable
@@ -102,7 +103,7 @@ def _is_faithful(runner: Runner, used: tuple[str, ...], equation: Any) -> bool:
 
     def rehearse() -> bool:
         try:
-            with equation.ctx.manager:
+            with equation.ctx.manager, jax.disable_jit(False):
                 jaxpr = jax.make_jaxpr(_hollow(runner, results))(results, operands)
             return expected in map(outline, jaxpr.eqns) and _are_alike(jaxpr.out_avals, outputs)
         except Exception:
@@ -111,7 +112,7 @@ def _is_faithful(runner: Runner, used: tuple[str, ...], equation: Any) -> bool:
     operands, outputs = _types(equation.invars), _types(equation.outvars)
     results = tuple(_types(getattr(jaxpr, "jaxpr", jaxpr).outvars) for jaxpr in runner.jaxprs)
     expected = outline(equation)
-    key = expected, runner.params.get("counts"), operands, results, outputs
+    key = expected, runner.params.get("counts"), operands, results, outputs, is_x64()
     if (verdict := _rehearsed.get(key)) is None:
         if len(_rehearsed) >= MOST_REHEARSALS:
             _rehearsed.clear()
