@@ -44,6 +44,7 @@ def to_objective(
             raise _LeakedValueError
         return recording
 
+    @functools.cache
     def gradient() -> RawTrace:
         return jac or _trace_gradient(fun, forward_mode, x)
 
@@ -79,8 +80,8 @@ def _with_rules(
     rules_key = None
     if not call.is_staged:  # under jit the caller compiles anyway, so a key would gain nothing
         rules_key = _known.get(key, lambda: _rules_key(live, x, varying, check), owners)
-    elif owners and jac is None:
-        check(_trace_evaluation(live, x))
+    elif owners:
+        _trace_derivatives(live, x, check)
     if rules_key is None:
         call.owners += owners
     return dataclasses.replace(live, rules_key=rules_key or key)
@@ -100,18 +101,18 @@ def _tracers_in(recording: RawTrace) -> set[int]:
     return {id(datum) for datum in recording.reading.data if is_traced(datum)}
 
 
-def _trace_evaluation(live: Objective, x: Vector) -> RawTrace:
-    return record(lambda _, data, x: live.with_data(data).outputs_and_jac(x), [], live.data, x)
-
-
 def _trace_derivatives(
     live: Objective, x: Vector, check: Check
 ) -> tuple[RawTrace, RawTrace | None]:
+    def evaluate(_: Any, data: Any, x: Vector) -> Any:
+        return live.with_data(data).outputs_and_jac(x)
+
     def multiply(_: Any, data: Any, x: Vector, vector: Vector) -> Vector | None:
         push = live.with_data(data).jac_derivative(x)
         return push and push(vector)
 
-    evaluation, product = check(_trace_evaluation(live, x)), record(multiply, [], live.data, x, x)
+    evaluation = check(record(evaluate, [], live.data, x))
+    product = record(multiply, [], live.data, x, x)
     return evaluation, None if product.shapes is None else check(product)
 
 

@@ -72,11 +72,17 @@ def test_a_batched_ode_solves():
 
 @slow
 def test_a_solution_through_a_special_function_of_an_array_has_its_derivative():
-    def solution(a):  # where the derivative of exp1, -exp(-x) / x, is -a
-        return minimize(lambda x: jnp.sum(special.exp1(x) + a * x), np.ones(2), **QUICK).x[0]
+    def solution(a):  # where the slope of expi, exp(x) / x, is a
+        return minimize(lambda x: jnp.sum(special.expi(x) - a * x), X0 + 2.2, **QUICK).x[0]
 
-    x = scipy.special.lambertw(2.0).real
-    assert_allclose(jax.value_and_grad(solution)(0.5), [x, -2 * x / (1 + x)], rtol=1e-4)
+    assert_allclose(jax.value_and_grad(solution)(np.exp(2) / 2), [2, 4 / np.exp(2)], rtol=1e-4)
+
+
+@slow
+def test_a_second_derivative_that_fails_only_as_it_is_compiled_is_not_taken():
+    """JAX 0.10 leaves a tracer in that of exp1."""
+    solve = jax.jit(lambda x0: minimize(lambda x: jnp.sum(special.exp1(x) + x / 2), x0).x)
+    assert_allclose(solve(np.ones(2)), scipy.special.lambertw(2.0).real, rtol=1e-7)
 
 
 @slow
