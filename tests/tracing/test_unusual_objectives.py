@@ -191,6 +191,7 @@ def test_a_checkpoints_policy_counts_with_its_names(policy_for, flags):
     assert first == same != other
 
 
+@slow
 def test_what_a_new_policy_does_not_save_is_worked_out_again():
     def evaluations(policy):
         def counted(x):
