@@ -1,13 +1,11 @@
 """Without a gtol, success means a minimum: saddles, flat directions, noise and odd derivatives."""
 
-import runpy
-
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, rosen
+from helpers import rosen
 from jax.lax import stop_gradient
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
@@ -75,17 +73,6 @@ def test_an_unused_variable_stays_put_and_is_reported(float32):
     assert result.success and result.x[2] == 7
     assert_allclose(result.x[:2], 1, atol=1e-4)
     assert "undetermined" in result.message
-
-
-@pytest.mark.parametrize("name", ["valley, n = 10", "factorisation, n = 16", "shifted power"])
-def test_seeded_valleys_and_saddles_give_no_false_success(name, float32, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    script = runpy.run_path(ROOT / "benchmarks/false_successes.py")
-    (family,) = (family for family in script["FAMILIES"] if family.name == name)
-    found = script["sweep"](family._replace(count=30), np.dtype("float32"))
-    assert found["False"] == found["False, flagged"] == 0
-    failures = 30 - found["Right"] - found["Right, flagged"]
-    assert failures <= {"valley": 15, "factorisation": 0, "shifted power": 2}[name.split(",")[0]]
 
 
 @pytest.mark.slow

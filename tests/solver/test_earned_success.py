@@ -1,0 +1,304 @@
+"""Points that look like minima and are none: saddles at any size, poles, stiff terms, plateaus."""
+
+import importlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+import statsmodels.api as sm
+from helpers import ROOT, least_squares, rosen
+from numpy.testing import assert_allclose
+
+from scg_jax import Solver, Status, as_optax, minimize, multistart, scipy_method
+
+S, rng = jnp.sum, np.random.default_rng
+slow = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def _float32_unless_both_are_asked_for(request):
+    request.getfixturevalue("dtype" if "dtype" in request.fixturenames else "float32")
+
+
+@pytest.fixture
+def benchmark_module(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module
+
+
+@pytest.fixture
+def traps(benchmark_module):
+    return benchmark_module("traps")
+
+
+@pytest.mark.parametrize(
+    ("name", "most_failures"),
+    [("valley, n = 10", 15), ("factorisation, n = 16", 0), ("shifted power", 2)],
+)
+def test_seeded_valleys_and_saddles_give_no_false_success(name, most_failures, benchmark_module):
+    script = benchmark_module("false_successes")
+    (family,) = (family for family in script.FAMILIES if family.name == name)
+    found = script.sweep(family._replace(count=30), np.dtype("float32"))
+    assert found["False"] == found["False, flagged"] == 0
+    assert 30 - found["Right"] - found["Right, flagged"] <= most_failures
+
+
+def test_the_judge_of_the_sweep_knows_a_saddle_a_pole_and_a_plateau(benchmark_module, traps):
+    def is_minimum(trap, x):
+        start, data = trap.draw(rng(0))
+        judge = benchmark_module("judge").Judge(trap, np.dtype("float32"))
+        return judge.is_minimum(np.array(x(*data)), start, [np.asarray(array) for array in data])
+
+    saddle, (weibull, *_, saturation, _) = traps.hidden_saddle(100, 1, None), traps.FEW
+    assert is_minimum(saddle, lambda _, centres, __: [15, 15, *centres])
+    assert not is_minimum(saddle, lambda _, centres, __: [0, 0, *centres])
+    assert not is_minimum(weibull, lambda y: [0.6, y.min() - 1e-6, 3.5])
+    assert not is_minimum(saturation, lambda y: [y[1:].mean(), y[1:].mean() - y[0], 186])
+
+
+@slow
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_a_factorisation_from_ones_reaches_full_rank(bounds, dtype):
+    draws = rng(0)
+    product = draws.normal(size=(250, 4)) @ draws.normal(size=(4, 250))
+    target = 100 + product + 0.02 * draws.normal(size=product.shape)
+    start = (np.ones((250, 5)),) * 2
+    result = minimize(lambda x, t: S((x[0] @ x[1].T - t) ** 2), start, target, bounds=bounds)
+    assert result.success and result.undetermined
+    assert_allclose(result.fun, np.sum(np.linalg.svd(target)[1][5:] ** 2), rtol=1e-2)
+
+
+def double_well(u):
+    n = len(u) + 1
+    return n * S(jnp.diff(jnp.pad(u, 1)) ** 2) / 2 + 50 * S((u**2 - 1) ** 2) / n
+
+
+@pytest.mark.parametrize(
+    ("n", "bounds"),
+    [(200, None), pytest.param(200, (0, None), marks=slow), pytest.param(3000, None, marks=slow)],
+)
+def test_a_double_well_is_left_from_its_ridge(n, bounds, dtype):
+    result = minimize(double_well, np.zeros(n), bounds=bounds)
+    assert result.success and not result.undetermined
+    # Each of its two walls costs the integral of 10 (1 - u^2) over the way from 0 to 1.
+    assert_allclose(result.fun, 40 / 3, rtol=0.02)
+
+
+def test_one_slight_negative_curvature_is_found_in_any_direction():
+    """The gradient is 0 at the start, and the Hessian is a reflection of a diagonal one."""
+
+    def fun(x, mirror, curvatures):
+        y = x - 2 * mirror * (mirror @ x)
+        return curvatures @ y**2 / 2 + y[0] ** 4
+
+    for seed in range(20):
+        draws = rng(seed)
+        mirror, depth = draws.normal(size=5000), 10 ** draws.uniform(-4, -1)
+        curvatures = np.r_[-depth, np.geomspace(10 ** draws.uniform(-3, 0), 1, 4999)]
+        curvatures[1 : 1 + 1000 * (seed % 2)] = 0  # flat directions must not hide it
+        result = minimize(fun, np.zeros(5000), (mirror / np.linalg.norm(mirror), curvatures))
+        assert result.success and result.undetermined == (seed % 2), seed
+        assert_allclose(result.fun, -(depth**2) / 16, rtol=0.02)
+
+
+@slow
+@pytest.mark.parametrize("n", [100, 3000])
+def test_a_stiff_smoother_is_right_or_blames_the_dtype(n, traps):
+    trap, y = traps.smoother(n, 1, None), (1000 + np.cumsum(rng(0).normal(size=n))).astype("f")
+    for weight in (1e5, 1e7, 1e9):
+        result = minimize(trap.fun, y, (y, weight))
+        assert result.success or (weight > 1e5 and result.status == Status.PRECISION_LIMIT)
+        assert result.success or "float64" in result.message
+        best = traps.smoothed(y.astype(float), weight)
+        with jax.enable_x64(True):
+            points = (np.asarray(result.x), best, best.astype("f"))
+            found, least, rounded = (trap.fun(x.astype(float), y, weight) for x in points)
+        assert not result.success or float(found - least) <= float(3 * (rounded - least) + 0.1)
+
+
+@pytest.mark.parametrize("n", [3, pytest.param(2000, marks=slow)])
+def test_one_stiff_variable_does_not_excuse_the_others(n):
+    def fun(x, weight):
+        return weight * (x[0] ** 2 - 2) ** 2 + rosen(x[1:3]) + S((x[3:] - 1) ** 2)
+
+    for weight in (1e8, 1e12, 1e14, 1e16):
+        result = minimize(fun, np.r_[1.5, -1.2, 1, np.zeros(n - 3)], weight)
+        assert result.success or weight > 1e12
+        if result.success:
+            assert_allclose(result.x, np.r_[2**0.5, np.ones(n - 1)], atol=3e-3)
+
+
+@pytest.mark.parametrize("rows", [1000, pytest.param(1_000_000, marks=slow)])
+def test_a_trend_in_calendar_years_is_within_a_standard_error(rows, traps):
+    for seed in range(4):
+        start, data = traps.trend(rows, 1).draw(rng(seed))
+        matrix, y = (array.astype("f") for array in data)
+        result = minimize(least_squares, start, (matrix, y))
+        sizes = np.linalg.norm(matrix.astype(float), axis=0)
+        fit = sm.OLS(y.astype(float), matrix / sizes).fit()
+        assert result.success
+        assert np.all(abs(np.asarray(result.x) * sizes - fit.params) <= fit.bse), seed
+
+
+@pytest.mark.parametrize(
+    ("name", "n"),
+    [
+        ("Weibull", 0),
+        *(pytest.param(*case, marks=slow) for case in [("gamma", 0), ("Weibull", 2000)]),
+    ],
+)
+def test_a_pole_is_a_failure(name, n, dtype, traps):
+    (trap,) = (trap for trap in traps.FEW if trap.name == name)
+    trap = traps.among(n, 1, trap) if n else trap
+    for seed in range(8):
+        result = minimize(trap.fun, *trap.draw(rng(seed)))
+        assert result.status == Status.LINE_SEARCH_FAILED and "pole" in result.message, seed
+
+
+@slow
+def test_the_best_of_a_batch_is_no_spike(dtype, traps):
+    start, data = traps.draw_mixture(rng(0))
+    y = np.r_[data[0][:30] + 3, data[0][30:]]
+    starts = np.array([[0, y[-1], 0, -2, 0], [0, 3, 0, 0, 0], [3, 0, 0, 0, 0]])
+    batch = multistart(traps.mixture, starts, (y,))
+    assert list(batch.success) == [False, True, True]
+    assert batch.fun[0] < batch.best().fun and np.all(batch.best().x[2:4] > -1)
+
+
+def saturation_data(traps, seed):
+    (y,), times = traps.draw_saturation(rng(seed))[1], np.linspace(0, 5, 60)
+    fit = scipy.optimize.least_squares(
+        lambda p: p[0] - p[1] * np.exp(-p[2] * times) - y, [760, 6, 7]
+    )
+    return y, fit.x
+
+
+@pytest.mark.parametrize("n", [3, pytest.param(2000, marks=slow)])
+def test_a_plateau_is_left_for_the_minimum_behind_it(n, dtype, traps):
+    def fun(x, y):
+        return traps.saturation(x[:3], y) + S((x[3:] - 2) ** 2)
+
+    for seed in range(6):
+        y, expected = saturation_data(traps, seed)
+        for start in (np.ones(n), np.r_[760, 6, 500, np.ones(n - 3)]):
+            result = minimize(fun, start, y)
+            assert result.success and not result.undetermined
+            assert_allclose(result.x[:3], expected, rtol=2e-3)
+
+
+@slow
+def test_every_front_end_looks_back(traps):
+    (y, expected), start = saturation_data(traps, 0), jnp.array([760.0, 6, 500])
+
+    def fun(x):
+        return traps.saturation(x, y)
+
+    def on_host(x):
+        with jax.enable_x64(True):
+            return tuple(map(np.asarray, jax.value_and_grad(fun)(x)))
+
+    @jax.jit
+    def update(x, state):
+        value, grad = jax.value_and_grad(fun)(x)
+        step, state = as_optax().update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return optax.apply_updates(x, step), state
+
+    solver = Solver(fun)
+    state, (x, memory), step = (
+        solver.init(start),
+        (start, as_optax().init(start)),
+        jax.jit(solver.step),
+    )
+    for _ in range(60):
+        state, (x, memory) = step(state), update(x, memory)
+    pool = multistart(fun, jnp.stack([start, jnp.ones(3)]), schedule="pool")
+    scipy_s = scipy.optimize.minimize(
+        on_host, np.array(start, float), jac=True, method=scipy_method
+    )
+    assert_allclose([state.x, x, *pool.x, scipy_s.x], [expected] * 5, rtol=2e-3)
+
+
+def test_a_look_back_keeps_to_the_limits(traps):
+    y, start = saturation_data(traps, 0)[0], np.array([760.0, 6, 500])
+    whole = minimize(traps.saturation, start, y, maxfev=10_000)
+    for maxfev in range(2, int(whole.nfev)):
+        cut = minimize(traps.saturation, start, y, maxfev=maxfev)
+        assert cut.nfev <= maxfev and (not cut.success or cut.x[2] < 10), maxfev
+    for maxiter in range(int(whole.nit)):
+        cut = minimize(traps.saturation, start, y, maxiter=maxiter, maxfev=10_000)
+        assert cut.nit <= maxiter and (not cut.success or cut.x[2] < 10)
+        assert minimize(traps.saturation, cut.state, y, maxfev=10_000).x[2] < 10
+
+
+@pytest.mark.parametrize("link", ["logistic", pytest.param("Poisson", marks=slow)])
+def test_separated_data_is_undetermined_and_other_data_is_not(link, dtype):
+    def fun(x, matrix, y):
+        score = matrix @ x
+        return S((jnp.exp(score) if link == "Poisson" else jnp.logaddexp(0, score)) - y * score)
+
+    for seed in range(10):
+        draws = rng(seed)
+        z, flagged = draws.normal(size=200), draws.random(200) < 0.2
+        y = draws.poisson(np.exp(z / 2)) if link == "Poisson" else z + draws.logistic(size=200) > 0
+        for column in (flagged, ~flagged):  # the second runs off along a mix with the intercept
+            matrix = np.c_[np.ones(200), z, column]
+            posed, separated = (
+                minimize(fun, np.zeros(3), (matrix, 1.0 * v)) for v in (y, y * ~flagged)
+            )
+            assert posed.success and not posed.undetermined
+            assert separated.success and separated.undetermined, seed
+            assert minimize(fun, separated.x, (matrix, 1.0 * y * ~flagged)).undetermined
+        if link == "logistic":
+            complete = minimize(fun, np.zeros(3), (matrix, 1.0 * (z > 0)))
+            assert complete.undetermined or not complete.success
+
+
+def test_an_ill_conditioned_fit_is_not_undetermined():
+    data = sm.datasets.longley.load_pandas()
+    matrix, y = sm.add_constant(data.exog).to_numpy(), data.endog.to_numpy()
+    result = minimize(least_squares, np.zeros(7), (matrix, y))
+    assert result.success and not result.undetermined
+    matrix[:, 1] = matrix[:, 3] + matrix[:, 4]
+    result = minimize(least_squares, np.zeros(7), (matrix, y))
+    assert result.success and result.undetermined
+
+
+@slow
+def test_clusters_stay_whole(traps):
+    batch = multistart(traps.cluster, rng(0).uniform(-1.7, 1.7, (200, 114)))
+    assert np.all(batch.success) and np.all(batch.fun < -150)
+    assert np.ptp(np.reshape(batch.x, (200, -1, 3)), axis=1).max() < 8
+
+
+def test_terms_that_cancel_hide_no_minimum():
+    def fun(x, weights, centres):
+        return weights @ (jnp.cosh(x - centres) - 1) + 0.1 * S(jnp.diff(x - centres) ** 2)
+
+    for seed in range(8):
+        draws = rng(seed)
+        weights, (centres, start) = draws.uniform(1, 10, 20), draws.normal(size=(2, 20))
+        result = minimize(fun, start, (weights, centres))
+        assert result.success and result.nit < 200
+        assert_allclose(result.x, centres, atol=1e-5)
+
+
+@slow
+def test_a_soft_direction_does_not_magnify_rounding_in_a_derivative():
+    draws = rng(0)
+    (train, test), truth = draws.normal(size=(2, 100, 1500)), draws.normal(size=1500)
+    y, z = train @ truth + draws.normal(size=100), test @ truth
+
+    def validation(log_weight):
+        def fun(x):
+            return least_squares(x, train, y) + jnp.exp(log_weight) * x @ x
+
+        return least_squares(minimize(fun, jnp.zeros(1500)).x, test, z)
+
+    slope = jax.jit(jax.grad(validation))
+    for log_weight in np.arange(-8.0, -2, 0.5):
+        inverse = np.linalg.inv(train @ train.T + np.exp(log_weight) * np.eye(100))
+        x, dx = train.T @ inverse @ y, -np.exp(log_weight) * train.T @ inverse @ inverse @ y
+        assert_allclose(slope(log_weight), 2 * (test @ x - z) @ test @ dx, rtol=0.05)
