@@ -14,7 +14,7 @@ def cluster(points: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
     if not varies.any():
         return np.array([0]), np.array([len(points)])
     points = np.ascontiguousarray(points[:, varies])
-    tree = KDTree(points)
+    tree = KDTree(points, balanced_tree=False)  # a median would often lie on many equal values
     # One query finds all that are alone. It leaves out crowded cells, in which it would be slow.
     is_alone = _is_alone_in_cell(np.round(points / radius) if radius else points)
     reach = max(2 * radius, np.finfo(float).tiny)  # the bound is a strict one
