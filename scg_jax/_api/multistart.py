@@ -23,6 +23,7 @@ from scg_jax._batch.template import (
     solve_on_devices,
     solve_rows,
 )
+from scg_jax._core.aliasing import snapshot
 from scg_jax._core.placement import allows_transfers, home_of, is_cpu, without_compiling
 from scg_jax._core.static_tree import is_traced
 from scg_jax._implicit import inverse_hessian
@@ -110,7 +111,7 @@ def _with_own_origin(
         return structure
     pairs = zip(contents_of(result.state).x, structure.origin, strict=True)
     origin = [without_compiling(lambda _, start: start.copy(), *pair) for pair in pairs]
-    return dataclasses.replace(structure, origin=call.wait_for(origin))
+    return dataclasses.replace(structure, origin=call.wait_for(snapshot(origin)))
 
 
 def _solve_from_host(
