@@ -113,6 +113,8 @@ def conclude(
         step = beyond(record.is_refining * point.scalars.precision.eps, model.direction, point.x)
         model = model._replace(direction=vectors.select(looks_back, back, step))
     h, aim = _direction(point, model, face, looks_back)
+    if _tests(settings) and not settings.plan.dense:
+        h, aim = _as_long_as_gradient(h, aim, ~(looks_back | summary.escaping))
     changed = packed.scalars.updated(partial(_go_on, settings), verdict, model.scalars, tally, aim)
     schedule = _schedule(point.scalars, summary, settings)
     record = record._replace(size=aim.size)
@@ -165,6 +167,7 @@ class _Aim(NamedTuple):
     hh: Array
     size: Array  # max|x|
     looks_back: Array
+    newton: Array  # the step size that makes it the model's step
 
 
 def _direction(
@@ -191,7 +194,15 @@ def _direction(
         Product(h, metric.over_diagonal(h)),
         Largest(metric.over_root(point.x)),
     )
-    return h, _Aim(*products, looks_back)
+    return h, _Aim(*products, looks_back, jnp.ones_like(slope))
+
+
+def _as_long_as_gradient(h: Vector, aim: _Aim, wanted: Array) -> tuple[Vector, _Aim]:
+    """CG takes its next step size from this one, and would seem to stall if that were far out."""
+    newton = jnp.sqrt(aim.hh) / jnp.sqrt(aim.gg)
+    newton = jnp.where(wanted & (newton > 0) & (newton < jnp.inf), newton, 1)
+    scaled = aim._replace(gh=aim.gh / newton, hh=aim.hh / newton / newton, newton=newton)
+    return vectors.scale(1 / newton, h), scaled
 
 
 def _is_usable(model: ModelScalars, aim: _Aim) -> Array:
@@ -230,7 +241,9 @@ def _go_on(
     longest = jnp.where(aim.size > 0, LONGEST_NEWTON * short, jnp.inf)
     level = noise.at_minimum(scalars, record.xhx) / unit
     escape = jnp.sqrt(2 * ESCAPE * level) / jnp.sqrt(-model.negative_curvature)
-    guess = jnp.minimum(jnp.where(saddle, jnp.where(scalars.fun == 0, short, escape), 1), longest)
+    guess = jnp.minimum(
+        jnp.where(saddle, jnp.where(scalars.fun == 0, short, escape), aim.newton), longest
+    )
     # Values of f cannot show where so slight a Newton step should end.
     has_no_probe = saddle | (_tests(settings) & (model.gain <= level))
     # The slope at a saddle is about 0, so give the search a small one from the curvature.

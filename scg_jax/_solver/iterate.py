@@ -52,6 +52,7 @@ class StallMonitor(NamedTuple):
     record_norm: Array  # |g| when f or |g| last set a record
     stagnation: Array  # grows while no record is set; each whole number calls for an examination
     took_first_trial: Array  # whether the last search did
+    approaches: Array  # moves back towards the start
 
 
 def fresh_monitor(x: Vector, dtype: Any) -> StallMonitor:
@@ -59,7 +60,7 @@ def fresh_monitor(x: Vector, dtype: Any) -> StallMonitor:
         [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in x], dtype
     )
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return StallMonitor(infinity, size, zero, size, infinity, infinity, zero, zero > 0)
+    return StallMonitor(infinity, size, zero, size, infinity, infinity, zero, zero > 0, as_int32(0))
 
 
 class Due(enum.IntEnum):

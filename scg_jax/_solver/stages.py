@@ -79,7 +79,7 @@ def begin_search(
         if probed.look_back is None:
             return search
         # A look back leads to a fresh start, from a lower point or else from x.
-        alpha = jnp.where(probed.look_back.is_lower, probed.alpha, 0)
+        alpha = jnp.where(probed.look_back.moves, probed.alpha, 0)
         afresh = search._replace(phase=0 * search.phase - Phase.STARTED, alpha=alpha)
         return vectors.select(scalars.looks_back, afresh, search)
 

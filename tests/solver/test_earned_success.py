@@ -197,8 +197,10 @@ def test_every_front_end_looks_back(traps):
         return traps.saturation(x, y)
 
     def on_host(x):
-        with jax.enable_x64(True):
-            return tuple(map(np.asarray, jax.value_and_grad(fun)(x)))
+        times = np.linspace(0, 5, 60)
+        decay = np.exp(-x[2] * times)
+        misfit = x[0] - x[1] * decay - y
+        return misfit @ misfit, 2 * np.array([1 + 0 * decay, -decay, x[1] * times * decay]) @ misfit
 
     @jax.jit
     def update(x, state):

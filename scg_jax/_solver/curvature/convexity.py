@@ -43,10 +43,10 @@ class RandomRun(NamedTuple):
     def shift(self, scalars: Scalars) -> Array:
         return jnp.where(self.has_begun, CLEAR * scalars.precision.eps, 0 * self.lag)
 
-    def after_step(self, scalars: Scalars, cg: CGScalars, size: Array) -> "RandomRun":
+    def after_step(self, scalars: Scalars, cg: CGScalars) -> "RandomRun":
         """The pivots are 1 / alpha, and follow a shift by the stationary qd transform."""
         lag = self.lag + (CLEAR + FLAT) * scalars.precision.eps
-        left = 1 - lag * (cg.alpha * size)  # of the pivot
+        left = 1 - lag * cg.alpha  # of the pivot
         new = RandomRun(
             self.has_begun,
             self.inverse_sum + 1 / cg.rz,

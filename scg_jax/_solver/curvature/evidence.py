@@ -62,7 +62,7 @@ class Evidence:
     def valley_gain(self) -> Array:
         """What directions without clear curvature may hide."""
         hidden = CAUTION * self.model.hidden_gain * self._unit
-        return jnp.where(self._is_all_noise(CAUTION**2 * self.xhx), 0, hidden)
+        return jnp.where(self._is_all_noise(CAUTION**2 * self._shared_xhx), 0, hidden)
 
     @cached_property
     def may_hide_gain(self) -> Array:
@@ -73,7 +73,9 @@ class Evidence:
     def hidden_gain(self) -> Array:
         """That, and what an unfinished CG may, which has shown nothing to be flat."""
         unsolved = CAUTION * self.model.unsolved_gain * self._unit
-        return self.valley_gain + jnp.where(self._is_all_noise(self.xhx / CAUTION**2), 0, unsolved)
+        return self.valley_gain + jnp.where(
+            self._is_all_noise(self._shared_xhx / CAUTION**2), 0, unsolved
+        )
 
     @cached_property
     def is_gain_credible(self) -> Array:
@@ -136,6 +138,11 @@ class Evidence:
     @property
     def _unit(self) -> Array:
         return self.scalars.line.unit
+
+    @cached_property
+    def _shared_xhx(self) -> Array:
+        """Halfway between the two, as variables near 0 pull the typical one far down."""
+        return jnp.sqrt(self.xhx) * jnp.sqrt(self.typical_xhx)
 
     @cached_property
     def _near_zero(self) -> Array:

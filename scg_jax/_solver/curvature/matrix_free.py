@@ -5,11 +5,15 @@
    flattest direction that the dtype resolves. So noise in stiff directions cannot hide a valley.
 3. If that step has nothing to offer, a second run looks for the negative curvature that the
    gradient has no part in (`convexity`).
+
+CG's preconditioner P is D over the largest row. So its curvatures are at most about 1, and its
+products are gains in f, which neither overflow nor underflow.
 """
 
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -45,7 +49,7 @@ ENOUGH = 0.03  # the same where the gradient is noise, so that the step only pol
 
 
 class Runs(NamedTuple):
-    gg: Array  # g'D g
+    gg: Array  # g'P g
     gain: Array  # these three are the Newton run's
     rz: Array
     has_met_flat: Array  # or negative curvature
@@ -106,14 +110,15 @@ class MatrixFree(Measurement[Krylov]):
             product = vectors.add_scaled(product, shift, metric.over_diagonal(data.cg.direction))
 
         def step_size(cg: CGScalars, exact: Array) -> Array:
-            least = jnp.where(random.has_begun, 0, scalars.precision.eps * scaling.size)
+            least = jnp.where(random.has_begun, 0, scalars.precision.eps)
             return jnp.where(scaling.is_settled & (cg.curvature > least), exact, 0)
 
         # The sign is changed last, or XLA would keep the negated gradient outside the loop.
         last = data.cg.x, optax.tree.scale(-1, data.cg.residual)
         x, gradient = vectors.select(answers == 0, self._origin(), last)
         cg = data.cg._replace(x=x, residual=optax.tree.scale(-1, gradient))
-        cg = linear_cg.step(cg, product, metric.times_diagonal, step_size, keeps_x=random.has_begun)
+        precondition = partial(_precondition, metric, scaling.size)
+        cg = linear_cg.step(cg, product, precondition, step_size, keeps_x=random.has_begun)
         runs = self.packed.scalars.derive(self._after_step, data.scaling, data.runs, cg.scalars)
         is_due = ~scaling.is_settled | runs.open().is_random_due
         return update_if(is_due, partial(self._redirect, product), data._replace(cg=cg, runs=runs))
@@ -140,7 +145,7 @@ class MatrixFree(Measurement[Krylov]):
 
     def _after_step(self, scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Runs:
         """While scaling, CG takes no step, and its residual stays the gradient."""
-        random = runs.random.after_step(scalars, cg, scaling.size)
+        random = runs.random.after_step(scalars, cg)
         gg, has_met_flat = (
             jnp.where(scaling.is_settled, runs.gg, cg.rz),
             scaling.is_settled & (cg.alpha == 0),
@@ -174,18 +179,20 @@ class MatrixFree(Measurement[Krylov]):
         diagonal, rows, sweep = equilibration.absorb(
             now.open(), data.diagonal, data.rows, product, point.scalars.precision
         )
-        metric, cg = Metric(diagonal), data.cg
+        metric, cg, size = Metric(diagonal), data.cg, now.open().size
         begins_newton = equilibration.is_settling(sweep) & (runs.gg != 0)
         # A gradient of 0 has no Newton step to seek.
         begins_random = runs.is_random_due | (equilibration.is_settling(sweep) & (runs.gg == 0))
 
         random = self._random(diagonal, now.open().probes + 1)
-        residual = vectors.select(begins_random, metric.over_diagonal(random), cg.residual)
-        direction = vectors.select(begins_newton, metric.times_diagonal(residual), random)
+        random = vectors.scale(jnp.where(begins_random, jax.lax.rsqrt(size), 1), random)
+        residual = vectors.scale(size, metric.over_diagonal(random))
+        residual = vectors.select(begins_random, residual, cg.residual)
+        direction = vectors.select(begins_newton, _precondition(metric, size, residual), random)
         direction = vectors.select(is_scaling | begins_random, direction, cg.direction)
         pairs = zip(self.face.keep(point.x), diagonal, strict=True)
         terms = [jnp.abs(x).astype(dtype) ** 2 / d.astype(dtype) for x, d in pairs]
-        own = Product(direction, metric.over_diagonal(direction))
+        own = Product(direction, residual)
         *sums, length = vectors.together(dtype, Total(terms), Product(rows, terms), own)
 
         def restart(_: Scalars, old: CGScalars, found: tuple[Array, ...]) -> CGScalars:
@@ -225,9 +232,9 @@ class MatrixFree(Measurement[Krylov]):
     ) -> ModelScalars:
         eps, scale, random = scalars.precision.eps, scaling.typical * length, runs.random
         gain, unit = jnp.maximum(runs.gain, 0), scalars.line.unit
-        curvature = _last_curvature(scalars, scaling, runs, cg)
+        curvature = _last_curvature(scalars, runs, cg)
         is_saddle = (curvature <= -CLEAR * eps) & self._tests
-        negative = jnp.where(is_saddle, curvature * scaling.size * cg.length, 0)
+        negative = jnp.where(is_saddle, curvature * cg.length, 0)
         is_concave = is_saddle & (curvature < -FIRM * eps) & ~random.has_begun
         left = _hidden_gain(scalars, scaling, runs)
         doubtful = 2 * gain <= least_believed(scalars) * scale
@@ -262,17 +269,20 @@ class MatrixFree(Measurement[Krylov]):
         return self.face.keep([leaf * jnp.sqrt(d.astype(leaf.dtype)) for leaf, d in pairs])
 
 
-def _last_curvature(scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Array:
-    """Over the largest row."""
-    return cg.curvature / scaling.size - runs.random.shift(scalars)
+def _precondition(metric: Metric, size: Array, residual: Vector) -> Vector:
+    return vectors.scale(1 / size, metric.times_diagonal(residual))
+
+
+def _last_curvature(scalars: Scalars, runs: Runs, cg: CGScalars) -> Array:
+    return cg.curvature - runs.random.shift(scalars)
 
 
 def _needs_proof(scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Array:
     unit, level = scalars.line.unit, scaling.level * scalars.line.unit
     wanted = may_pass(scalars, runs.gain * unit, level) & ~is_known_convex(scalars, level)
-    return wanted & (_last_curvature(scalars, scaling, runs, cg) > -CLEAR * scalars.precision.eps)
+    return wanted & (_last_curvature(scalars, runs, cg) > -CLEAR * scalars.precision.eps)
 
 
 def _hidden_gain(scalars: Scalars, scaling: Scaling, runs: Runs) -> Array:
     """The most that f could still fall along the Newton run's residual."""
-    return worst_gain(jnp.sqrt(runs.rz), scaling.typical, scalars)
+    return worst_gain(jnp.sqrt(runs.rz) * jnp.sqrt(scaling.size), scaling.typical, scalars)

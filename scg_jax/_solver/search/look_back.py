@@ -17,7 +17,7 @@ from scg_jax._solver.iterate import Due, Scalars, first_true
 from scg_jax._solver.stopping import noise
 
 QUARTER = math.log2(4 / 3)  # halvings of the distance to the start
-FURTHEST = 24.0
+APPROACHES = 3  # in one solve: moves back to where the dtype lets the next look reach further
 BISECTIONS = 8
 CLIFF = 64  # the rise at the start over that at the quarter, which for a parabola is 16
 
@@ -29,11 +29,12 @@ class LookBack(NamedTuple):
     high: Array  # the nearest at which it is known to be higher
     at_start: Array  # the rise in f
     is_plateau: Array
-    is_lower: Array  # at the last place tried
+    moves: Array  # to the last place tried
 
     @classmethod
-    def before(cls, zero: Array) -> "LookBack":
-        return cls(zero + QUARTER, zero + FURTHEST, zero, zero > 0, zero > 0)
+    def before(cls, scalars: Scalars) -> "LookBack":
+        zero = 0 * scalars.line.unit
+        return cls(zero + QUARTER, zero + _furthest(scalars), zero, zero > 0, zero > 0)
 
 
 def judge(
@@ -54,17 +55,26 @@ def judge(
     high = jnp.where((made > 1) & (rise > level), tried, now.high)
     following = 1 - jnp.exp2(-jnp.where(made == 0, QUARTER, (flat + high) / 2))
     goes_on = ~is_lower & jnp.where(made == 0, may_be_plateau, is_plateau) & (made <= BISECTIONS)
-    found = LookBack(flat, high, at_start, is_plateau, is_lower)
-    return found, jnp.where(is_lower, alpha, following), goes_on
+    is_beyond = (made > BISECTIONS) & (high == _furthest(scalars))
+    moves = is_lower | (is_beyond & (scalars.monitor.approaches < APPROACHES))
+    found = LookBack(flat, high, at_start, is_plateau, moves)
+    return found, jnp.where(moves, alpha, following), goes_on
 
 
 def conclude(seen: LookBack, scalars: Scalars) -> Scalars:
-    """The solve succeeds, or goes on from the lower point with a new measurement."""
+    """The solve succeeds, or goes on from the new point with a new measurement."""
     running = scalars.status == Status.RUNNING
+    approaches = scalars.monitor.approaches + seen.moves.astype(jnp.int32)
     return dataclasses.replace(
         scalars,
-        status=first_true([(running & ~seen.is_lower, Status.CONVERGED)], scalars.status),
-        due=first_true([(running & seen.is_lower, Due.MEASURE)], Due.NOTHING),
+        monitor=scalars.monitor._replace(approaches=approaches),
+        status=first_true([(running & ~seen.moves, Status.CONVERGED)], scalars.status),
+        due=first_true([(running & seen.moves, Due.MEASURE)], Due.NOTHING),
         looks_back=running & False,
         undetermined=scalars.undetermined | seen.is_plateau,
     )
+
+
+def _furthest(scalars: Scalars) -> float:
+    """Any nearer to the start would be lost in the rounding of x."""
+    return -math.log2(4 * scalars.precision.eps)

@@ -56,7 +56,7 @@ def or_look_back(probe: Probe, scalars: Scalars, affordable: Array) -> Probe:
     return probe._replace(
         active=jnp.where(scalars.looks_back, affordable, probe.active),
         alpha=jnp.where(scalars.looks_back, 1, probe.alpha),
-        look_back=LookBack.before(0 * probe.alpha),
+        look_back=LookBack.before(scalars),
     )
 
 
