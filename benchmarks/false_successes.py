@@ -33,6 +33,7 @@ OUTCOMES = (
     "False, flagged",
     "False",
 )
+MAXITER = 3000  # for a trap, as one of 100,000 variables may crawl
 TIMES = np.linspace(0.1, 5, 40)
 Draw = tuple[np.ndarray, tuple[np.ndarray, ...]]  # a start, and the data
 
@@ -185,7 +186,9 @@ def sweep_trap(trap: Trap, dtype: np.dtype) -> collections.Counter[str]:
         start, data = trap.draw(rng)
         units = 2.0 ** (rng.integers(-20, 21, len(start)) * (seed % 2))
         units, start, *data = (np.asarray(array, dtype) for array in (units, start, *data))
-        result = scg_jax.minimize(fun, start * units, (units, *data), bounds=bounds)
+        result = scg_jax.minimize(
+            fun, start * units, (units, *data), bounds=bounds, maxiter=MAXITER
+        )
         is_right = judge.is_minimum(np.asarray(result.x, float) / units, start, data)
         found[outcome(result, is_right and (trap.is_attained or result.undetermined))] += 1
     return found

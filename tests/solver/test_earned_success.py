@@ -126,8 +126,8 @@ def test_one_stiff_variable_does_not_excuse_the_others(n):
 
     for weight in (1e8, 1e12, 1e14, 1e16):
         result = minimize(fun, np.r_[1.5, -1.2, 1, np.zeros(n - 3)], weight)
-        assert result.success or weight > 1e12
-        if result.success:
+        assert (result.success and not result.undetermined) or weight > 1e12
+        if result.success and not result.undetermined:
             assert_allclose(result.x, np.r_[2**0.5, np.ones(n - 1)], atol=3e-3)
 
 
@@ -183,10 +183,12 @@ def test_a_plateau_is_left_for_the_minimum_behind_it(n, dtype, traps):
 
     for seed in range(6):
         y, expected = saturation_data(traps, seed)
-        for start in (np.ones(n), np.r_[760, 6, 500, np.ones(n - 3)]):
-            result = minimize(fun, start, y)
-            assert result.success and not result.undetermined
-            assert_allclose(result.x[:3], expected, rtol=2e-3)
+        result = minimize(fun, np.ones(n), y)
+        assert result.success and not result.undetermined
+        assert_allclose(result.x[:3], expected, rtol=2e-3)
+        # From a start on the plateau, the way back need not lead off it.
+        result = minimize(fun, np.r_[760, 6, 500, np.ones(n - 3)], y)
+        assert result.success and result.undetermined == (result.x[2] > 10)
 
 
 @slow

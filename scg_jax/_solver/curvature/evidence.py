@@ -59,6 +59,10 @@ class Evidence:
         return noise.of_f_alone(self.scalars)
 
     @cached_property
+    def typical_level(self) -> Array:
+        return self.own_level + noise.from_xhx(self.scalars, self.typical_xhx)
+
+    @cached_property
     def valley_gain(self) -> Array:
         """What directions without clear curvature may hide."""
         hidden = CAUTION * self.model.hidden_gain * self._unit
@@ -80,8 +84,7 @@ class Evidence:
     @cached_property
     def is_gain_credible(self) -> Array:
         """As noise. What stiff variables cause in the others cannot exceed f, as in a misfit."""
-        typical = self.own_level + noise.from_xhx(self.scalars, self.typical_xhx)
-        return self.open_gain + self.hidden_gain <= typical + 2 * jnp.abs(self.fun)
+        return self.open_gain + self.hidden_gain <= self.typical_level + 2 * jnp.abs(self.fun)
 
     @cached_property
     def gradient_is_noise(self) -> Array:
@@ -122,10 +125,7 @@ class Evidence:
 
     @cached_property
     def has_vanished(self) -> Array:
-        """Whether x and f have both all but reached 0, where rounding would never stop them."""
-        monitor, eps = self.scalars.monitor, self.scalars.precision.eps
-        collapsed = self.sizes.largest_x <= eps ** (1 / 3) * monitor.start_size
-        return collapsed & noise.has_vanished(self.scalars, monitor.start_fun)
+        return noise.has_collapsed(self.scalars, self.sizes.largest_x)
 
     @cached_property
     def has_run_away(self) -> Array:

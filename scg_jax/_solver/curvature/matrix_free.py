@@ -37,15 +37,15 @@ from scg_jax._solver.curvature.model import (
     is_known_convex,
     is_time_to_escape,
     least_believed,
-    may_pass,
     worst_gain,
 )
 from scg_jax._solver.iterate import Due, Point, Scalars
 from scg_jax._solver.stopping import criteria, noise
+from scg_jax._solver.stopping.termination import MAX_STALLS
 
 LEAST_ITERATIONS = 100  # the Newton run may take these, and half as many as the solve has
 SOLVED = 1e-3  # the residual's share at which its step will do
-ENOUGH = 0.03  # the same where the gradient is noise, so that the step only polishes x
+ENOUGH = 0.1  # the same where the gradient is noise, so that the step only polishes x
 
 
 class Runs(NamedTuple):
@@ -54,6 +54,7 @@ class Runs(NamedTuple):
     rz: Array
     has_met_flat: Array  # or negative curvature
     random: RandomRun
+    has_collapsed: Array
     is_random_due: Array
     goes_on: Array
 
@@ -72,9 +73,18 @@ class MatrixFree(Measurement[Krylov]):
         ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
         diagonal, window = point.metric.diagonal or ones, point.learned and point.learned.window
 
-        def no_runs(scalars: Scalars) -> Runs:
+        def no_runs(scalars: Scalars, largest_x: Array) -> Runs:
             zero = 0 * scalars.line.unit
-            return Runs(zero, zero, zero, zero > 0, RandomRun.before(zero), zero > 0, zero == 0)
+            return Runs(
+                zero,
+                zero,
+                zero,
+                zero > 0,
+                RandomRun.before(zero),
+                noise.has_collapsed(scalars, largest_x),
+                zero > 0,
+                zero == 0,
+            )
 
         xx = point.metric.of_steps(point.x, point.x, packed.dtype)
         scaling = packed.derive(Scaling.before, xx)
@@ -86,7 +96,13 @@ class MatrixFree(Measurement[Krylov]):
         direction = self._random(diagonal, scaling.open().probes)
         blank = packed.derive(lambda scalars: CGScalars.before(scalars.line.unit))
         cg = LinearCG(x, residual, direction, blank)
-        return Krylov(scaling, packed.derive(no_runs), diagonal, rows, cg)
+        return Krylov(
+            scaling,
+            packed.derive(no_runs, vectors.max_abs(point.x, packed.dtype)),
+            diagonal,
+            rows,
+            cg,
+        )
 
     def question(self, data: Krylov) -> Vector:
         return data.cg.direction
@@ -164,13 +180,15 @@ class MatrixFree(Measurement[Krylov]):
         if self._tests:
             limit = jnp.where(cg.gain <= level, jnp.maximum(limit, most_steps(scalars)), limit)
             own = noise.of_f_alone(scalars) / scalars.line.unit
-            level = jnp.where(scalars.examination.is_refining, own, level)
+            # Where a solve is slow to end, the level may be that of one stiff variable.
+            before = scalars.examination
+            level = jnp.where(before.is_refining | (before.stalls > 0), own, level)
         else:  # only a stall needs more than a scaling
             limit = jnp.where(scalars.due == Due.STALLED, limit, 1)
         is_solved = (cg.rz <= SOLVED**2 * runs.gg) & (cg.gain > scaling.level)
-        is_proven = _hidden_gain(scalars, scaling, runs) <= level / 8
-        is_proven &= (cg.rz <= ENOUGH**2 * runs.gg) | (cg.steps > LEAST_ITERATIONS // 4)
-        return ~is_solved & ~is_proven & (cg.alpha != 0) & (cg.rz > 0) & (cg.steps <= limit)
+        is_exhausted = _hidden_gain(scalars, scaling, runs) <= level / 8
+        is_exhausted &= (cg.rz <= ENOUGH**2 * runs.gg) | (cg.steps > LEAST_ITERATIONS // 4)
+        return ~is_solved & ~is_exhausted & (cg.alpha != 0) & (cg.rz > 0) & (cg.steps <= limit)
 
     def _redirect(self, product: Vector, data: Krylov) -> Krylov:
         """The rare work: a step of the scaling, or the start of a run."""
@@ -231,7 +249,7 @@ class MatrixFree(Measurement[Krylov]):
         length: Array,
     ) -> ModelScalars:
         eps, scale, random = scalars.precision.eps, scaling.typical * length, runs.random
-        gain, unit = jnp.maximum(runs.gain, 0), scalars.line.unit
+        gain = jnp.maximum(runs.gain, 0)
         curvature = _last_curvature(scalars, runs, cg)
         is_saddle = (curvature <= -CLEAR * eps) & self._tests
         negative = jnp.where(is_saddle, curvature * cg.length, 0)
@@ -240,7 +258,7 @@ class MatrixFree(Measurement[Krylov]):
         doubtful = 2 * gain <= least_believed(scalars) * scale
         hidden = jnp.where(doubtful, worst_gain(2 * gain, scale, scalars), 0)
         complete = scaling.is_settled & criteria.can_measure(scalars, self.settings, tally.njev)
-        is_known = is_known_convex(scalars, scaling.level * unit) & ~random.has_begun
+        is_known = _is_proven(scalars, scaling, runs) & ~random.has_begun
         is_flat = runs.has_met_flat | random.is_flat | (random.has_begun & ~random.is_finished)
         is_flat |= is_known & scalars.examination.is_singular
         return ModelScalars(
@@ -277,9 +295,18 @@ def _last_curvature(scalars: Scalars, runs: Runs, cg: CGScalars) -> Array:
     return cg.curvature - runs.random.shift(scalars)
 
 
+def _is_proven(scalars: Scalars, scaling: Scaling, runs: Runs) -> Array:
+    """By an earlier search. An f that is vanishing never falls by less than its noise."""
+    vanished = scalars.precision.eps**1.5 * jnp.abs(scalars.monitor.start_fun)
+    level = scaling.level * scalars.line.unit + jnp.where(runs.has_collapsed, vanished, 0)
+    return is_known_convex(scalars, level)
+
+
 def _needs_proof(scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Array:
-    unit, level = scalars.line.unit, scaling.level * scalars.line.unit
-    wanted = may_pass(scalars, runs.gain * unit, level) & ~is_known_convex(scalars, level)
+    """Whether this examination may end in success, and has yet to search for negative curvature."""
+    is_last = scalars.examination.stalls >= MAX_STALLS - 1
+    wanted = (runs.gain <= scaling.level) | is_last | runs.has_collapsed
+    wanted &= ~_is_proven(scalars, scaling, runs)
     return wanted & (_last_curvature(scalars, runs, cg) > -CLEAR * scalars.precision.eps)
 
 

@@ -33,7 +33,8 @@ def judge(
     termination, before = settings.termination, scalars.examination
     seen = Evidence(scalars, model, sizes)
     stalled = (scalars.due == Due.STALLED) | termination.counts_as_stall(seen.gradient_is_noise)
-    record = _track_progress(seen, stalled, criteria.can_measure(scalars, settings, njev))
+    in_budget = criteria.can_measure(scalars, settings, njev)
+    record = _track_progress(seen, stalled, in_budget, termination.tests_curvature)
 
     has_tried = (record.escapes >= MAX_ESCAPES) & ~model.escaping & ~seen.is_on_concave_slope
     is_convex = model.complete & model.is_searched & ((model.negative_curvature == 0) | has_tried)
@@ -91,6 +92,7 @@ def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) 
     )
     undetermined = (model.is_singular & ~is_reproduced) | is_saddle
     undetermined |= (seen.is_step_long | seen.may_hide_gain) & ~seen.has_vanished
+    undetermined |= ~found.is_resolved & ~seen.is_step_slight
     # Terms that cancel, as in cosh(x) - 1, are rounded to eps xhx, and hide a smaller gain from f.
     is_hidden = model.complete & (seen.gain <= scalars.precision.eps * seen.typical_xhx)
     shown = jnp.where(is_hidden & (scalars.step.phase == Phase.FAILED), 8 * seen.gain, 0)
@@ -108,10 +110,13 @@ def _has_fallen(seen: Evidence) -> Array:
     return _drop(seen) > jnp.where(is_refining, jnp.minimum(level, seen.own_level), level)
 
 
-def _track_progress(seen: Evidence, stalled: Array, in_budget: Array) -> ExaminationRecord:
+def _track_progress(
+    seen: Evidence, stalled: Array, in_budget: Array, tests_curvature: bool
+) -> ExaminationRecord:
     scalars, model, fun, gain, level = seen.scalars, seen.model, seen.fun, seen.gain, seen.level
     before, drop = scalars.examination, _drop(seen)
     progress = _has_fallen(seen) & (drop > PROGRESS * jnp.fmin(gain, before.gain))
+    progress |= ~seen.is_step_slight & (drop > seen.typical_level) & tests_curvature
     # Where f is too coarse to show it, the gain falls, or long Newton steps do as the model says.
     progress |= model.complete & (gain < before.gain / 16)
     progress |= before.is_refining & ~seen.is_step_slight & scalars.monitor.took_first_trial

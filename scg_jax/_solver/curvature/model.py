@@ -10,7 +10,6 @@ from scg_jax._core.vectors import Vector
 from scg_jax._solver.curvature.metric import Metric
 from scg_jax._solver.iterate import Factor, Point, Scalars
 from scg_jax._solver.stopping import noise
-from scg_jax._solver.stopping.termination import MAX_STALLS
 
 # A curvature c'Hc is compared with the sum of H_ii c_i^2, whose rounding errors it inherits.
 CLEAR = 16  # roundings, beyond which a curvature is real
@@ -65,12 +64,6 @@ def worst_gain(slope: Array, scale: Array, scalars: Scalars) -> Array:
     return jnp.where(
         excess == 0, 0, excess * (excess / scale) / (2 * FLATTEST * scalars.precision.eps)
     )
-
-
-def may_pass(scalars: Scalars, gain: Array, level: Array) -> Array:
-    """Whether this examination might end in success, with such a gain."""
-    is_last = scalars.examination.stalls >= MAX_STALLS - 1
-    return (gain <= level) | is_last | noise.has_vanished(scalars, scalars.monitor.start_fun)
 
 
 def is_known_convex(scalars: Scalars, level: Array) -> Array:

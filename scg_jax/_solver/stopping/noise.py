@@ -70,6 +70,13 @@ def has_vanished(scalars: Scalars, earlier: Array) -> Array:
     return size < scalars.precision.eps**1.5 * jnp.abs(earlier)
 
 
+def has_collapsed(scalars: Scalars, largest_x: Array) -> Array:
+    """Whether x and f have both all but reached 0, where rounding would never stop them."""
+    monitor, eps = scalars.monitor, scalars.precision.eps
+    is_tiny = largest_x <= eps ** (1 / 3) * monitor.start_size
+    return is_tiny & has_vanished(scalars, monitor.start_fun)
+
+
 def from_jump(jump: Array, scalars: Scalars) -> Array:
     """The noise level implied by a jump in f between two points that the slopes cannot tell apart.
 
