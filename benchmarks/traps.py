@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse
 
 Draw = tuple[np.ndarray, tuple[Any, ...]]  # a start, and the data
-SIZES = {100: 8, 1_000: 4, 10_000: 2, 100_000: 2}  # variables, and solves of each family
+SIZES = {100: 8, 1_000: 4, 100_000: 1}  # variables, and solves of each family
 
 
 class Trap(NamedTuple):

@@ -191,14 +191,14 @@ def _direction(
         lengths = vectors.together(dtype, *(Product(v, v) for v in (ahead, model.direction)))
         backwards |= saddle & (slope == 0) & (lengths[0] < lengths[1] / 2)
     h = face.admit([jnp.where(backwards, leaf, -leaf) for leaf in model.direction])
-    products = vectors.together(
+    gh, gg, hh, size = vectors.together(
         dtype,
         Product(gradient, h),
         Product(gradient, metric.times_diagonal(gradient)),
         Product(h, metric.over_diagonal(h)),
         Largest(metric.over_root(point.x)),
     )
-    return h, _Aim(*products, looks_back, jnp.ones_like(slope))
+    return h, _Aim(gh, gg, hh, size, looks_back, jnp.ones_like(slope))
 
 
 def _as_long_as_gradient(h: Vector, aim: _Aim, wanted: Array) -> tuple[Vector, _Aim]:

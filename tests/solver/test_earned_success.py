@@ -160,8 +160,8 @@ def test_a_pole_is_a_failure(name, n, dtype, traps):
 
 @slow
 def test_the_best_of_a_batch_is_no_spike(dtype, traps):
-    start, data = traps.draw_mixture(rng(0))
-    y = np.r_[data[0][:30] + 3, data[0][30:]]
+    _, (y,) = traps.draw_mixture(rng(0))
+    y[:30] += 3
     starts = np.array([[0, y[-1], 0, -2, 0], [0, 3, 0, 0, 0], [3, 0, 0, 0, 0]])
     batch = multistart(traps.mixture, starts, (y,))
     assert list(batch.success) == [False, True, True]

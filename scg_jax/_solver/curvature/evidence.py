@@ -107,7 +107,10 @@ class Evidence:
 
     @cached_property
     def is_resolved(self) -> Array:
-        return self._is_within(self.sizes.open_step, self._near_zero)
+        """Each variable on its own terms, and by a step that was not cut short for a stiff one."""
+        level = self.own_level + noise.from_xhx(self.scalars, self._shared_xhx)
+        is_solved = self.model.unsolved_gain * self._unit <= level
+        return self._is_within(self.sizes.open_step, self._near_zero) & is_solved
 
     @cached_property
     def is_step_slight(self) -> Array:

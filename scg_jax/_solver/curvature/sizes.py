@@ -26,13 +26,13 @@ class Sizes(NamedTuple):
     open_slope: Array  # along that
     largest_x: Array
     sensitivity: Array  # the sum of |g x|
-    count: Array  # of the terms H_ii x_i^2 that are not 0
-    logarithms: Array  # their sum
+    terms: Array  # how many of H_ii x_i^2 are not 0
+    logarithms: Array  # the sum over those
 
     @property
     def typical_xhx(self) -> Array:
-        """Their sum, were each their geometric mean, which one stiff variable cannot swamp."""
-        return jnp.where(self.count > 0, self.count * jnp.exp(self.logarithms / self.count), 0)
+        """xhx, were each term their geometric mean, which one stiff variable cannot swamp."""
+        return jnp.where(self.terms > 0, self.terms * jnp.exp(self.logarithms / self.terms), 0)
 
 
 def sizes_at(point: Iterate, model: QuadraticModel, face: Face) -> Sizes:
