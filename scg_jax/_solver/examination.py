@@ -110,11 +110,8 @@ def conclude(
         looks_back = is_suspect & (verdict.open().status == Status.CONVERGED)
         record = record._replace(is_final=record.is_final & ~is_suspect)
         # The slope in a variable that the step cannot move would mislead the search.
-        step = beyond(
-            jnp.where(summary.escaping, 0, point.scalars.precision.eps / 4),
-            model.direction,
-            point.x,
-        )
+        lost = jnp.where(summary.escaping, 0, point.scalars.precision.eps / 4)
+        step = beyond(lost, model.direction, point.x)
         model = model._replace(direction=vectors.select(looks_back, back, step))
     h, aim = _direction(point, model, face, looks_back)
     if _tests(settings) and not settings.plan.dense:

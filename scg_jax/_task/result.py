@@ -59,7 +59,8 @@ class Result:
     def undetermined(self) -> Array:
         """Whether this is a success at which f does not determine x along some direction.
 
-        Look for a symmetry, a redundant variable or a plateau. It is False after any failure.
+        Look for a symmetry, a redundant variable, separated data or a plateau. It is False after
+        any failure, and with a `gtol`.
         """
         if isinstance(self.success, jax.ShapeDtypeStruct):  # in a result of `eval_shape`
             return self.success

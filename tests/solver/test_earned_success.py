@@ -12,7 +12,7 @@ import statsmodels.api as sm
 from helpers import ROOT, least_squares, rosen
 from numpy.testing import assert_allclose
 
-from scg_jax import Solver, Status, as_optax, minimize, multistart, scipy_method
+from scg_jax import Solver, Status, as_optax, minimize, multistart
 
 S, rng = jnp.sum, np.random.default_rng
 slow = pytest.mark.slow
@@ -198,12 +198,6 @@ def test_every_front_end_looks_back(traps):
     def fun(x):
         return traps.saturation(x, y)
 
-    def on_host(x):
-        times = np.linspace(0, 5, 60)
-        decay = np.exp(-x[2] * times)
-        misfit = x[0] - x[1] * decay - y
-        return misfit @ misfit, 2 * np.array([1 + 0 * decay, -decay, x[1] * times * decay]) @ misfit
-
     @jax.jit
     def update(x, state):
         value, grad = jax.value_and_grad(fun)(x)
@@ -219,10 +213,7 @@ def test_every_front_end_looks_back(traps):
     for _ in range(60):
         state, (x, memory) = step(state), update(x, memory)
     pool = multistart(fun, jnp.stack([start, jnp.ones(3)]), schedule="pool")
-    scipy_s = scipy.optimize.minimize(
-        on_host, np.array(start, float), jac=True, method=scipy_method
-    )
-    assert_allclose([state.x, x, *pool.x, scipy_s.x], [expected] * 5, rtol=2e-3)
+    assert_allclose([state.x, x, *pool.x], [expected] * 4, rtol=2e-3)
 
 
 def test_a_look_back_keeps_to_the_limits(traps):

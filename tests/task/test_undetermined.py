@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.optimize
 from helpers import ROOT, no_compiling
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scg_jax import load, minimize, multistart, save, scipy_method
+from scg_jax import load, minimize, multistart, save
 
 FORMAT_2 = ROOT / "tests/data/format_2.npz"
 STARTS, WEIGHTS = np.tile([1.0, 3.0], (3, 1)), np.array([0, 1, np.nan])
@@ -82,21 +81,3 @@ def test_it_works_under_jit_vmap_and_grad():
     slopes, flags = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(WEIGHTS)
     assert_array_equal(flags, FLAGS)
     assert_allclose(slopes[:2], [0, 1], atol=1e-9)
-
-
-@pytest.mark.slow
-def test_scipy_s_result_has_it():
-    def solve(weight, **options):
-        def fun(x):  # too hard to solve before the Hessian is measured
-            return scipy.optimize.rosen(x[:-1]) + weight * x[-1] ** 2
-
-        def jac(x):
-            return np.append(scipy.optimize.rosen_der(x[:-1]), 2 * weight * x[-1])
-
-        x0 = np.full(25, -1.0)
-        return scipy.optimize.minimize(fun, x0, jac=jac, method=scipy_method, options=options)
-
-    flat, curved = solve(0), solve(1)
-    assert flat.success and flat.undetermined is True
-    assert curved.success and curved.undetermined is False
-    assert solve(0, maxiter=flat.nit - 1).undetermined is False

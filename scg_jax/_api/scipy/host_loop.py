@@ -38,7 +38,6 @@ from scg_jax._solver.region import Region
 from scg_jax._solver.settings import Limits, Settings
 from scg_jax._solver.stages import trial_point
 from scg_jax._task.intake import call_for, split_rule
-from scg_jax._task.state import is_undetermined
 from scg_jax._tracing.traced import Traced
 
 _Data = tuple[Limits, Region, Traced | None]  # the last is the user's own direction rule
@@ -50,7 +49,6 @@ class HostIterate(NamedTuple):
     jac: np.ndarray
     nit: int
     status: Status
-    undetermined: bool = False  # known only at the end
 
 
 def solve(
@@ -86,8 +84,7 @@ def solve(
             visit = HostIterate(x, fun, jac, new_nit, Status(status))
             visit = visit._replace(status=review(visit, new_nit > nit))
             if visit.status != Status.RUNNING:
-                scalars = jax.device_get(lane.point.scalars)
-                return visit._replace(undetermined=bool(is_undetermined(scalars)))
+                return visit
         x, nit = np.array(question.x), new_nit
 
 

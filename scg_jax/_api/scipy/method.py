@@ -130,7 +130,6 @@ def scipy_method(
     code, message = _UNPROVEN if unproven else _ENDINGS[end.status]
     result = OptimizeResult(end._asdict(), nfev=objective.nfev, njev=objective.njev)
     result.update(status=code, success=code == 0, message=message)
-    result.undetermined &= code == 0
     if objective.by_differences:  # none can be taken in a variable that the bounds fix
         result.jac = np.where(lower == upper, np.nan, end.jac)
     differences.map = _one_by_one  # any pool has closed
