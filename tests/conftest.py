@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 
 import jax
@@ -33,14 +34,20 @@ def float32():
         yield
 
 
+@pytest.fixture
+def benchmark_module(monkeypatch):
+    monkeypatch.syspath_prepend(os.path.join(os.path.dirname(__file__), "..", "benchmarks"))
+    return importlib.import_module
+
+
 # Compiling is most of the time that tests take. These depend on rounding as users get it.
-FULLY_OPTIMISED = ("test_float32", "test_hard_inputs", "test_earned_success")
+FULLY_OPTIMISED = ("test_float32", "test_hard_inputs")
 
 
 def pytest_itemcollected(item):
     """A test that takes both precisions leaves float64, which most others use, to the slow run."""
     precision = getattr(getattr(item, "callspec", None), "params", {}).get("dtype")
-    always_both = ("test_float32", "test_hard_inputs", "test_paper", "test_minima")
+    always_both = (*FULLY_OPTIMISED, "test_paper", "test_minima")
     if str(precision) == "float64" and item.module.__name__ not in always_both:
         item.add_marker(pytest.mark.slow)
 

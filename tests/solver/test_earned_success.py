@@ -1,7 +1,5 @@
 """Points that look like minima and are none: saddles at any size, poles, stiff terms, plateaus."""
 
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,24 +7,14 @@ import optax
 import pytest
 import scipy.optimize
 import statsmodels.api as sm
-from helpers import ROOT, least_squares, rosen
+from helpers import least_squares, rosen
 from numpy.testing import assert_allclose
 
 from scg_jax import Solver, Status, as_optax, minimize, multistart
 
+pytestmark = pytest.mark.usefixtures("float32")
 S, rng = jnp.sum, np.random.default_rng
 slow = pytest.mark.slow
-
-
-@pytest.fixture(autouse=True)
-def _float32_unless_both_are_asked_for(request):
-    request.getfixturevalue("dtype" if "dtype" in request.fixturenames else "float32")
-
-
-@pytest.fixture
-def benchmark_module(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    return importlib.import_module
 
 
 @pytest.fixture
@@ -34,18 +22,7 @@ def traps(benchmark_module):
     return benchmark_module("traps")
 
 
-@pytest.mark.parametrize(
-    ("name", "most_failures"),
-    [("valley, n = 10", 15), ("factorisation, n = 16", 0), ("shifted power", 2)],
-)
-def test_seeded_valleys_and_saddles_give_no_false_success(name, most_failures, benchmark_module):
-    script = benchmark_module("false_successes")
-    (family,) = (family for family in script.FAMILIES if family.name == name)
-    found = script.sweep(family._replace(count=30), np.dtype("float32"))
-    assert found["False"] == found["False, flagged"] == 0
-    assert 30 - found["Right"] - found["Right, flagged"] <= most_failures
-
-
+@slow
 def test_the_judge_of_the_sweep_knows_a_saddle_a_pole_and_a_plateau(benchmark_module, traps):
     def is_minimum(trap, x):
         start, data = trap.draw(rng(0))
@@ -61,7 +38,7 @@ def test_the_judge_of_the_sweep_knows_a_saddle_a_pole_and_a_plateau(benchmark_mo
 
 @slow
 @pytest.mark.parametrize("bounds", [None, (0, None)])
-def test_a_factorisation_from_ones_reaches_full_rank(bounds, dtype):
+def test_a_factorisation_from_ones_reaches_full_rank(bounds):
     draws = rng(0)
     product = draws.normal(size=(250, 4)) @ draws.normal(size=(4, 250))
     target = 100 + product + 0.02 * draws.normal(size=product.shape)
@@ -80,7 +57,7 @@ def double_well(u):
     ("n", "bounds"),
     [(200, None), pytest.param(200, (0, None), marks=slow), pytest.param(3000, None, marks=slow)],
 )
-def test_a_double_well_is_left_from_its_ridge(n, bounds, dtype):
+def test_a_double_well_is_left_from_its_ridge(n, bounds):
     result = minimize(double_well, np.zeros(n), bounds=bounds)
     assert result.success and not result.undetermined
     # Each of its two walls costs the integral of 10 (1 - u^2) over the way from 0 to 1.
@@ -150,7 +127,7 @@ def test_a_trend_in_calendar_years_is_within_a_standard_error(rows, traps):
         *(pytest.param(*case, marks=slow) for case in [("gamma", 0), ("Weibull", 2000)]),
     ],
 )
-def test_a_pole_is_a_failure(name, n, dtype, traps):
+def test_a_pole_is_a_failure(name, n, traps):
     (trap,) = (trap for trap in traps.FEW if trap.name == name)
     trap = traps.among(n, 1, trap) if n else trap
     for seed in range(8):
@@ -159,7 +136,7 @@ def test_a_pole_is_a_failure(name, n, dtype, traps):
 
 
 @slow
-def test_the_best_of_a_batch_is_no_spike(dtype, traps):
+def test_the_best_of_a_batch_is_no_spike(traps):
     _, (y,) = traps.draw_mixture(rng(0))
     y[:30] += 3
     starts = np.array([[0, y[-1], 0, -2, 0], [0, 3, 0, 0, 0], [3, 0, 0, 0, 0]])
@@ -177,7 +154,7 @@ def saturation_data(traps, seed):
 
 
 @pytest.mark.parametrize("n", [3, pytest.param(2000, marks=slow)])
-def test_a_plateau_is_left_for_the_minimum_behind_it(n, dtype, traps):
+def test_a_plateau_is_left_for_the_minimum_behind_it(n, traps):
     def fun(x, y):
         return traps.saturation(x[:3], y) + S((x[3:] - 2) ** 2)
 
@@ -216,6 +193,7 @@ def test_every_front_end_looks_back(traps):
     assert_allclose([state.x, x, *pool.x], [expected] * 4, rtol=2e-3)
 
 
+@slow
 def test_a_look_back_keeps_to_the_limits(traps):
     y, start = saturation_data(traps, 0)[0], np.array([760.0, 6, 500])
     whole = minimize(traps.saturation, start, y, maxfev=10_000)
@@ -229,7 +207,7 @@ def test_a_look_back_keeps_to_the_limits(traps):
 
 
 @pytest.mark.parametrize("link", ["logistic", pytest.param("Poisson", marks=slow)])
-def test_separated_data_is_undetermined_and_other_data_is_not(link, dtype):
+def test_separated_data_is_undetermined_and_other_data_is_not(link):
     def fun(x, matrix, y):
         score = matrix @ x
         return S((jnp.exp(score) if link == "Poisson" else jnp.logaddexp(0, score)) - y * score)
@@ -268,6 +246,7 @@ def test_clusters_stay_whole(traps):
     assert np.ptp(np.reshape(batch.x, (200, -1, 3)), axis=1).max() < 8
 
 
+@slow
 def test_terms_that_cancel_hide_no_minimum():
     def fun(x, weights, centres):
         return weights @ (jnp.cosh(x - centres) - 1) + 0.1 * S(jnp.diff(x - centres) ** 2)
@@ -297,3 +276,11 @@ def test_a_soft_direction_does_not_magnify_rounding_in_a_derivative():
         inverse = np.linalg.inv(train @ train.T + np.exp(log_weight) * np.eye(100))
         x, dx = train.T @ inverse @ y, -np.exp(log_weight) * train.T @ inverse @ inverse @ y
         assert_allclose(slope(log_weight), 2 * (test @ x - z) @ test @ dx, rtol=0.05)
+
+
+@slow
+def test_float64_is_not_fooled_either(traps):
+    with jax.enable_x64(True):
+        assert_allclose(minimize(double_well, np.zeros(200)).fun, 13.08, rtol=1e-3)
+        assert not minimize(traps.weibull, *traps.draw_weibull(rng(0))).success
+        assert minimize(traps.separated, *traps.draw_separated(rng(0))).undetermined

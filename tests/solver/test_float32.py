@@ -121,3 +121,16 @@ def test_a_stiff_variable_does_not_hide_a_soft_one():
 
     result = solve_and_check(powell, [0, 1])
     assert result.success == (abs(result.x[1] - 9.106) < 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "most_failures"),
+    [("valley, n = 10", 15), ("factorisation, n = 16", 0), ("shifted power", 2)],
+)
+def test_seeded_valleys_and_saddles_give_no_false_success(name, most_failures, benchmark_module):
+    script = benchmark_module("false_successes")
+    (family,) = (family for family in script.FAMILIES if family.name == name)
+    found = script.sweep(family._replace(count=30), np.dtype("float32"))
+    assert found["False"] == found["False, flagged"] == 0
+    assert 30 - found["Right"] - found["Right, flagged"] <= most_failures

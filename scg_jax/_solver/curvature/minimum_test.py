@@ -38,14 +38,14 @@ def judge(
 
     has_tried = (record.escapes >= MAX_ESCAPES) & ~model.escaping & ~seen.is_on_concave_slope
     is_convex = model.complete & model.is_searched & ((model.negative_curvature == 0) | has_tried)
-    is_refined = before.is_refining & seen.is_step_slight & ~_has_fallen(seen)
+    is_refined = (seen.is_resolved | seen.is_step_slight) & ~_has_fallen(seen)
     found = Findings(
         is_convex=is_convex,
         gain_below_noise=(seen.gain + seen.hidden_gain <= seen.level) & seen.is_gain_credible,
         gradient_is_noise=seen.gradient_is_noise,
         f_has_fallen=_has_fallen(seen),
         has_vanished=seen.has_vanished,
-        is_resolved=seen.is_resolved | is_refined | seen.has_vanished,
+        is_resolved=jnp.where(before.is_refining, is_refined, seen.is_resolved) | seen.has_vanished,
         is_polished=seen.is_polished,
         is_near=is_convex & (seen.hidden_gain <= seen.level) & seen.is_near & seen.is_gain_credible,
         stalled_too_often=record.stalls >= termination.max_stalls,
