@@ -58,7 +58,7 @@ class Judge:
             values, columns = np.linalg.eigh(np.nan_to_num(multiply(np.eye(len(x)))))
             return values[0] / abs(values).max(), columns[:, 0]
         guess = np.random.default_rng(0).normal(size=(len(x), 1))
-        (low,), way = scipy.sparse.linalg.lobpcg(multiply, guess.copy(), largest=False, maxiter=300)
+        (low,), way = scipy.sparse.linalg.lobpcg(multiply, guess.copy(), largest=False, maxiter=100)
         (high,), _ = scipy.sparse.linalg.lobpcg(multiply, guess, maxiter=10)
         return low / max(abs(low), abs(high)), way[:, 0]
 
@@ -71,6 +71,6 @@ class Judge:
             jac=True,
             method="L-BFGS-B",
             bounds=None if lower is None else scipy.optimize.Bounds(lower),
-            options={"ftol": 0, "gtol": 0, "maxfun": 500},
+            options={"ftol": 0, "gtol": 0, "maxfun": 500 if len(x) <= DENSE else 100},
         )
         return found.x

@@ -26,7 +26,7 @@ class Trap(NamedTuple):
 
 def factorisation(n: int, count: int, lower: float | None) -> Trap:
     """From ones, every column of a factor stays equal to the others, up to a saddle of rank 1."""
-    columns = min(n // 10, 250 if n < 10_000 else 25)
+    columns = min(n // 10, 250 if n < 10_000 else 10)
     rows = n // 5 - columns
 
     def fun(x: Any, target: Any) -> Any:

@@ -1,5 +1,7 @@
 """Points that look like minima and are none: saddles at any size, poles, stiff terms, plateaus."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -284,3 +286,23 @@ def test_float64_is_not_fooled_either(traps):
         assert_allclose(minimize(double_well, np.zeros(200)).fun, 13.08, rtol=1e-3)
         assert not minimize(traps.weibull, *traps.draw_weibull(rng(0))).success
         assert minimize(traps.separated, *traps.draw_separated(rng(0))).undetermined
+
+
+def test_a_spread_that_shrinks_to_zero_fails_and_keeps_its_best_point():
+    def fun(x, y):
+        return S(((y - x[0]) / x[1]) ** 2 + jnp.log(x[1] ** 2)) / 2
+
+    for level, share, spread in itertools.product((1, 3, 1000.1), (0, 0.5, 1, 3), (0.1, 1, 2, 10)):
+        start, y = jnp.array([share * level, spread]), jnp.full(4, float(level))
+        result = minimize(fun, start, y)
+        assert not result.success and result.fun < fun(start, y)
+
+
+@slow
+def test_a_small_factorisation_does_not_drift_along_its_symmetry(traps):
+    trap = traps.factorisation(100, 1, None)
+    for seed in range(4):
+        start, (target,) = trap.draw(rng(seed))
+        result = minimize(trap.fun, start, target)
+        assert result.success
+        assert_allclose(result.fun, np.sum(np.linalg.svd(target)[1][5:] ** 2), rtol=1e-2)

@@ -128,7 +128,8 @@ class Dense(Measurement[Basis]):
             is_firm = is_firm | is_promising
         pivots = jnp.where(pivots > 0, pivots, _pivots_without_curvature(slopes, x, stiffest))
         gains = (slopes * jax.lax.rsqrt(pivots)) ** 2 / 2
-        if self.settings.plan.costly:
+        plan = self.settings.plan
+        if plan.costly or (plan.windows and self.settings.termination.tests_curvature):
             pivots += _damping(basis.curvatures, scales, free & clear) * scales
         roots = jax.lax.rsqrt(pivots)
         step = -mix_rows(slopes / pivots, directions)
@@ -177,6 +178,8 @@ class Dense(Measurement[Basis]):
         packed = self.packed.scalars.derive(summarise, measured.tally, found)
         summary = packed.open()
         entries = jnp.where(stiffness > 0, summary.stiffness / stiffness, 1)
+        # A saddle's soft curvatures will not last a step, and would carry x far along a symmetry.
+        roots = jnp.where(summary.escaping, jax.lax.rsqrt(pivots + scales), roots)
         rows = roots * jax.lax.rsqrt(scalars.line.unit)
         return QuadraticModel(
             scalars=packed,

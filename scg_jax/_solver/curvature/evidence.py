@@ -167,5 +167,7 @@ class Evidence:
     def _is_all_noise(self, xhx: Array) -> Array:
         """An f that has fallen to what rounding x leaves is taken to end there, like a misfit."""
         precision, size = self.scalars.precision, jnp.abs(self.fun)
-        has_fallen = size < NOISY_STEP * self.scalars.monitor.start_fun
+        start = self.scalars.monitor.start_fun
+        has_fallen = (self.fun < NOISY_STEP * start) & (self.fun >= -precision.eps * start)
+        has_fallen &= self.model.hidden_gain < jnp.inf  # a slope with no curvature at all
         return has_fallen & (size <= precision.eps**2 * xhx + precision.tiny / precision.eps)

@@ -51,8 +51,12 @@ def judge(
         stalled_too_often=record.stalls >= termination.max_stalls,
     )
     passed, ended = termination.judge(scalars, found)
+    # Beside a pole, xhx is huge but is no noise, and searches that allowed for it would climb.
+    is_real = (seen.is_gain_credible & ~seen.is_on_concave_slope) | (
+        not termination.tests_curvature
+    )
     record = record._replace(
-        xhx=seen.xhx,
+        xhx=jnp.where(is_real | (seen.level <= jnp.abs(seen.fun)), seen.xhx, 0),
         stiffness=jnp.where(model.complete, model.stiffness * scalars.line.unit, before.stiffness),
         passed=passed,
         is_singular=model.is_singular,
@@ -62,7 +66,7 @@ def judge(
         ((ended | found.stalled_too_often) & record.has_run_away, Status.UNBOUNDED),
         (ended, termination.at_precision_limit),
     ]
-    verdict = Verdict(scalars.status, record, ended & False, noise.from_xhx(scalars, seen.xhx))
+    verdict = Verdict(scalars.status, record, ended & False, noise.from_xhx(scalars, record.xhx))
     if termination.tests_curvature:
         verdict = _with_what_success_needs(verdict, seen, found)
         # Noise explains the slope, but the dtype cannot show that a soft direction hides no gain.
