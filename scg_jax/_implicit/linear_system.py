@@ -22,13 +22,15 @@ from scg_jax._implicit import candidates
 from scg_jax._implicit.candidates import FLAT_ROUNDINGS, SUSPECT, Problem
 
 FLAT_MARGIN = 10  # how far above a flat direction's curvature the line to the others is drawn
-SOFT = 256  # roundings of the largest curvature, below which one magnifies rounding to percents
+SOFT = 1024  # roundings of the largest curvature, below which one magnifies rounding to percents
 UNFELT = 32  # roundings: a push along it of no more, beside the rest, is taken for none
+SOFT_MARGIN = 2  # the same for a real curvature, which CG knows better
 MATCHED = 0.3  # the most of a residual that may remain when it counts as explained
 WRONG = 0.05  # a relative error that makes the answer NaN
 
-# Given b and the part of it that no x can match, the share by which ignoring that part would err.
-Mismatch = Callable[[Vector, Vector], Array]
+# Given b, the part of it that no x can match, and that part's direction as purely as it is known:
+# the share by which ignoring it would err.
+Mismatch = Callable[[Vector, Vector, Vector], Array]
 
 
 class _Answer(NamedTuple):
@@ -45,6 +47,7 @@ class _Choice(NamedTuple):
     falls_back: Array  # on the long one, should the short one be wrong
     is_soft: Array  # whether the short one will do if the mismatch is only rounding
     unmatched: Vector
+    soft_direction: Vector
     tolerance: Array  # for the mismatch; infinite if there is none to speak of
 
 
@@ -101,7 +104,8 @@ def _choice(system: LinearSystem, b: Vector, size: Array) -> _Choice:
     is_singular = is_flat | (run.has_converged & ~solved)
     is_soft = run.is_flat(SOFT * eps) & (run.least < jnp.inf)
     is_soft &= problem.learned is not None and problem.learned.is_even
-    flat = FLAT_MARGIN * jnp.fmax(jnp.where(is_flat | is_soft, run.least / run.most, 0), rounding)
+    margin = jnp.where(is_flat, FLAT_MARGIN, jnp.where(is_soft, SOFT_MARGIN, 0)).astype(scale.dtype)
+    flat = jnp.fmax(margin * (run.least / run.most), FLAT_MARGIN * rounding)
     flat = jnp.maximum(flat, blurred)  # flat directions may curve either way, and cancel in CG's
 
     def shortest() -> tuple[_Answer, Vector, Array]:
@@ -120,6 +124,7 @@ def _choice(system: LinearSystem, b: Vector, size: Array) -> _Choice:
         falls_back=solved & (is_singular | is_soft),
         is_soft=is_soft,
         unmatched=left,
+        soft_direction=vectors.select(is_soft & is_refined, change, left),
         tolerance=jnp.where(
             share <= rtol,
             jnp.inf,
@@ -142,7 +147,7 @@ def _is_curved(system: LinearSystem, direction: Vector, scale: Array) -> Array:
 
 def _chosen(choice: _Choice, b: Vector, mismatch: Mismatch, rounding: float) -> _Answer:
     def measure() -> Array:
-        return mismatch(b, choice.unmatched)
+        return mismatch(b, choice.unmatched, choice.soft_direction)
 
     share = _only_if(choice.tolerance < jnp.inf, measure, jnp.minimum(choice.tolerance, 0))
     is_right = choice.short.is_right & (share <= choice.tolerance)

@@ -69,13 +69,13 @@ def at_solution(
     def solve(b: Vector, mismatch: Mismatch) -> Vector:
         return system.solve([jnp.where(failed, 0, jnp.conj(leaf)) for leaf in b], mismatch)
 
-    def unmatched_share(b: Vector, left: Vector) -> Array:
+    def unmatched_share(b: Vector, left: Vector, _: Vector) -> Array:
         return system.norm(left) / system.norm(b)
 
-    def share_felt_by_inputs(_: Vector, left: Vector) -> Array:
+    def share_felt_by_inputs(_: Vector, __: Vector, direction: Vector) -> Array:
         # A cotangent may well point along a flat direction, as long as no input pushes x that way.
         pull = jax.vjp(lambda inputs: free_jac(on.task_at(inputs), at), inputs)[1]
-        return shards.agree(jax.lax.pmax, _relative_sensitivity(pull, left, system))
+        return shards.agree(jax.lax.pmax, _relative_sensitivity(pull, direction, system))
 
     free_dx = _symmetric_solve(
         _derivative_of_jac(on.task_at(on.inputs).objective, x, pinned),

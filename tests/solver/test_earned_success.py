@@ -295,7 +295,7 @@ def test_a_spread_that_shrinks_to_zero_fails_and_keeps_its_best_point():
     for level, share, spread in itertools.product((1, 3, 1000.1), (0, 0.5, 1, 3), (0.1, 1, 2, 10)):
         start, y = jnp.array([share * level, spread]), jnp.full(4, float(level))
         result = minimize(fun, start, y)
-        assert not result.success and result.fun < fun(start, y)
+        assert not result.success and result.fun <= fun(start, y)
 
 
 @slow

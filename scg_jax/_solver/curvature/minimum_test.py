@@ -38,6 +38,7 @@ def judge(
 
     has_tried = (record.escapes >= MAX_ESCAPES) & ~model.escaping & ~seen.is_on_concave_slope
     is_convex = model.complete & model.is_searched & ((model.negative_curvature == 0) | has_tried)
+    is_convex &= seen.level < jnp.inf  # or else xhx has overflowed, and would excuse anything
     is_refined = (seen.is_resolved | seen.is_step_slight) & ~_has_fallen(seen)
     found = Findings(
         is_convex=is_convex,

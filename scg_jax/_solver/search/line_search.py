@@ -124,6 +124,11 @@ def judge(
     trial = Sample(alpha, noise.change_to(value, scalars), slope)
     change, mu = _change_and_mu(scalars, method, alpha, trial.change, slopes)
     decreases = _is_finite(trial) & (change <= method.rho * alpha * slopes.promised(old_slope))
+    if method.traits.safeguarded:  # beside a pole the noise may seem to explain any rise
+        monitor = scalars.monitor
+        decreases &= (value.astype(change.dtype) <= monitor.start_fun) | (
+            monitor.record_fun >= monitor.start_fun
+        )
     if method.traits.strong_wolfe:  # a step that climbs too steeply is too long as well
         decreases &= slope <= -method.sigma * old_slope
     correction = method.traits.negative_mu_weight * jnp.minimum(mu, 0)
