@@ -6,6 +6,10 @@ import jax
 import numpy as np
 import pytest
 
+if jax.__version_info__ < (0, 11):  # whose older code generator compiles in half the time
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
