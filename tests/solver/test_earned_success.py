@@ -107,7 +107,9 @@ def test_one_stiff_variable_does_not_excuse_the_others(n):
         result = minimize(fun, np.r_[1.5, -1.2, 1, np.zeros(n - 3)], weight)
         assert (result.success and not result.undetermined) or weight > 1e12
         if result.success and not result.undetermined:
-            assert_allclose(result.x, np.r_[2**0.5, np.ones(n - 1)], atol=3e-3)
+            # At 1e16 rounding x[0] holds f near 100, whose own rounding is the gain from 0.5% off.
+            atol = 3e-3 if weight < 1e16 else 1e-2
+            assert_allclose(result.x, np.r_[2**0.5, np.ones(n - 1)], atol=atol)
 
 
 @pytest.mark.parametrize("rows", [1000, pytest.param(1_000_000, marks=slow)])
