@@ -105,7 +105,9 @@ def test_one_stiff_variable_does_not_excuse_the_others(n):
 
     for weight in (1e8, 1e12, 1e14, 1e16):
         result = minimize(fun, np.r_[1.5, -1.2, 1, np.zeros(n - 3)], weight)
-        assert (result.success and not result.undetermined) or weight > 1e12
+        # From 1e12, a flip in the rounding of x[0] can hide the others' progress, which is flagged.
+        assert result.success or weight > 1e12
+        assert not result.undetermined or weight > 1e8
         if result.success and not result.undetermined:
             # At 1e16 rounding x[0] holds f near 100, whose own rounding is the gain from 0.5% off.
             atol = 3e-3 if weight < 1e16 else 1e-2
