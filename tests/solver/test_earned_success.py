@@ -83,21 +83,6 @@ def test_one_slight_negative_curvature_is_found_in_any_direction():
         assert_allclose(result.fun, -(depth**2) / 16, rtol=0.02)
 
 
-@slow
-@pytest.mark.parametrize("n", [100, 3000])
-def test_a_stiff_smoother_is_right_or_blames_the_dtype(n, traps):
-    trap, y = traps.smoother(n, 1, None), (1000 + np.cumsum(rng(0).normal(size=n))).astype("f")
-    for weight in (1e5, 1e7, 1e9):
-        result = minimize(trap.fun, y, (y, weight))
-        assert result.success or (weight > 1e5 and result.status == Status.PRECISION_LIMIT)
-        assert result.success or "float64" in result.message
-        best = traps.smoothed(y.astype(float), weight)
-        with jax.enable_x64(True):
-            points = (np.asarray(result.x), best, best.astype("f"))
-            found, least, rounded = (trap.fun(x.astype(float), y, weight) for x in points)
-        assert not result.success or float(found - least) <= float(3 * (rounded - least) + 0.1)
-
-
 @pytest.mark.parametrize("n", [3, pytest.param(2000, marks=slow)])
 def test_one_stiff_variable_does_not_excuse_the_others(n):
     def fun(x, weight):

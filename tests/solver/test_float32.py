@@ -1,5 +1,6 @@
 """float32 with default options: ordinary problems succeed promptly, and stalls do not."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -134,3 +135,19 @@ def test_seeded_valleys_and_saddles_give_no_false_success(name, most_failures, b
     found = script.sweep(family._replace(count=30), np.dtype("float32"))
     assert found["False"] == found["False, flagged"] == 0
     assert 30 - found["Right"] - found["Right, flagged"] <= most_failures
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [100, 3000])
+def test_a_stiff_smoother_is_right_or_blames_the_dtype(n, benchmark_module):
+    traps, rng = benchmark_module("traps"), np.random.default_rng
+    trap, y = traps.smoother(n, 1, None), (1000 + np.cumsum(rng(0).normal(size=n))).astype("f")
+    for weight in (1e5, 1e7, 1e9):
+        result = scg_jax.minimize(trap.fun, y, (y, weight))
+        assert result.success or (weight > 1e5 and result.status == scg_jax.Status.PRECISION_LIMIT)
+        assert result.success or "float64" in result.message
+        best = traps.smoothed(y.astype(float), weight)
+        with jax.enable_x64(True):
+            points = (np.asarray(result.x), best, best.astype("f"))
+            found, least, rounded = (trap.fun(x.astype(float), y, weight) for x in points)
+        assert not result.success or float(found - least) <= float(3 * (rounded - least) + 0.1)
