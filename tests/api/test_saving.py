@@ -65,6 +65,15 @@ def assert_same_fields(actual, expected):
             assert (left.dtype, left.tobytes()) == (right.dtype, right.tobytes()), name
 
 
+def assert_refused_or_whole(path, original):
+    try:
+        loaded = load(path)
+    except ValueError as error:
+        assert "bad.npz" in str(error)
+    else:
+        assert_same_fields(loaded, original)
+
+
 def test_a_file_of_format_1_opens_whole_and_resumes():
     """The line through (0, 1), (1, 3) and (2, 4), by least squares. Never write this file anew."""
     result = load(FORMAT_1, like=LINE_START)
@@ -303,12 +312,7 @@ def test_a_large_file_with_a_bit_flipped_or_its_end_cut_is_refused_or_still_righ
     damaged = [whole[:at] + bytes([byte]) + whole[at + 1 :] for at, byte in flips]
     for content in damaged + [whole[:end] for end in rng.integers(len(whole), size=30)]:
         path.write_bytes(content)
-        try:
-            loaded = load(path)
-        except ValueError as error:
-            assert "bad.npz" in str(error)
-        else:
-            assert_same_fields(loaded, original)
+        assert_refused_or_whole(path, original)
 
 
 def test_a_file_that_was_compressed_still_opens(tmp_path):
@@ -371,12 +375,7 @@ def test_a_file_that_is_cut_or_altered_anywhere_is_refused_or_still_right(tmp_pa
         with pytest.raises(ValueError, match=r"bad\.npz: it is truncated"):
             load(path)
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x10]) + whole[place + 1 :])
-        try:
-            loaded = load(path)
-        except ValueError as error:
-            assert "bad.npz" in str(error)
-        else:
-            assert_same_fields(loaded, original)
+        assert_refused_or_whole(path, original)
 
 
 @pytest.mark.parametrize(
