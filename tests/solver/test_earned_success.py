@@ -83,20 +83,40 @@ def test_one_slight_negative_curvature_is_found_in_any_direction():
         assert_allclose(result.fun, -(depth**2) / 16, rtol=0.02)
 
 
-@pytest.mark.parametrize("n", [3, pytest.param(2000, marks=slow)])
-def test_one_stiff_variable_does_not_excuse_the_others(n):
-    def fun(x, weight):
-        return weight * (x[0] ** 2 - 2) ** 2 + rosen(x[1:3]) + S((x[3:] - 1) ** 2)
+@pytest.mark.parametrize("n", [4, pytest.param(2000, marks=slow)])
+def test_stiff_variables_do_not_excuse_the_others(n):
+    def fun(x, weights):
+        return weights @ (x[:2] ** 2 - 2) ** 2 + rosen(x[2:4]) + S((x[4:] - 1) ** 2)
 
-    for weight in (1e8, 1e12, 1e14, 1e16):
-        result = minimize(fun, np.r_[1.5, -1.2, 1, np.zeros(n - 3)], weight)
-        # From 1e12, a flip in the rounding of x[0] can hide the others' progress, which is flagged.
-        assert result.success or weight > 1e12
-        assert not result.undetermined or weight > 1e8
-        if result.success and not result.undetermined:
-            # At 1e16 rounding x[0] holds f near 100, whose own rounding is the gain from 0.5% off.
-            atol = 3e-3 if weight < 1e16 else 1e-2
-            assert_allclose(result.x, np.r_[2**0.5, np.ones(n - 1)], atol=atol)
+    for weight, seed in itertools.product((1e8, 1e12, 1e14, 1e16), range(20 if n < 100 else 2)):
+        start = np.r_[1.5, 1.5, -1.2, 1, np.zeros(n - 4)] + 0.05 * rng(seed).normal(size=n)
+        result = minimize(fun, start, np.array([weight, weight ** (seed % 2)]))
+        is_clear = result.success and not result.undetermined
+        # An inexact step of linear CG stirs the stiff ones, whose rounding then hides a gain.
+        assert is_clear or (n > 100 and weight > 1e8), (weight, seed)
+        if is_clear:
+            assert_allclose(result.x, np.r_[2**0.5, 2**0.5, np.ones(n - 2)], atol=3e-3)
+
+
+@pytest.mark.parametrize("n", [20, pytest.param(3000, marks=slow)])
+def test_zeros_in_a_solution_are_neither_flagged_nor_slow(n):
+    """Their Newton steps are as large as they are, as both come from rounding the others."""
+    kernel = np.array([0.15, 0.7, 0.15])
+
+    def misfit(x, y):
+        return S((jnp.convolve(x, kernel, "same") - y) ** 2)
+
+    def work(truth, start, noise):
+        result = minimize(misfit, start, np.convolve(truth, kernel, "same") + noise)
+        assert result.success and not result.undetermined
+        assert_allclose(result.x, truth, atol=1e-6 + 3 * abs(noise).max())
+        return result.njev + result.nhev
+
+    for seed in range(12):
+        values, start, noise = rng(seed).normal(size=(3, n))
+        start, noise = start * (seed % 2), 1e-5 * noise * (seed % 3 == 0)
+        spikes = values * (np.arange(n) % 10 == 3)
+        assert work(spikes, start, noise) <= 3 * work(values, start, noise), seed
 
 
 @pytest.mark.parametrize("rows", [1000, pytest.param(1_000_000, marks=slow)])
@@ -281,7 +301,8 @@ def test_a_spread_that_shrinks_to_zero_fails_and_keeps_its_best_point():
     def fun(x, y):
         return S(((y - x[0]) / x[1]) ** 2 + jnp.log(x[1] ** 2)) / 2
 
-    for level, share, spread in itertools.product((1, 3, 1000.1), (0, 0.5, 1, 3), (0.1, 1, 2, 10)):
+    levels, shares, spreads = (0.7, 1, 3, 77, 1000.1), (-2, 0, 0.5, 0.9, 1, 3), (0.1, 1, 2, 10, 30)
+    for level, share, spread in itertools.product(levels, shares, spreads):
         start, y = jnp.array([share * level, spread]), jnp.full(4, float(level))
         result = minimize(fun, start, y)
         assert not result.success and result.fun <= fun(start, y)

@@ -44,6 +44,7 @@ class Basis(NamedTuple):
     curvatures: Array
     inverses: Array  # of the curvatures; 0 for a direction that later ones leave alone
     stiffness: Array  # |H_ii|
+    couplings: Array | None
     next_direction: Array
     weights: Array  # its axis is that direction plus the earlier ones times these
 
@@ -55,7 +56,8 @@ class Dense(Measurement[Basis]):
         zeros = jnp.zeros_like(self._flat(self.packed.vectors.gradient))
         matrix = jnp.broadcast_to(zeros, (len(zeros), len(zeros)))
         first = jnp.where(_axis(len(zeros), 0), 1, zeros)
-        return Basis(matrix, matrix, zeros, zeros, zeros, first, zeros)
+        couplings = zeros if self.is_test else None
+        return Basis(matrix, matrix, zeros, zeros, zeros, couplings, first, zeros)
 
     def question(self, data: Basis) -> Vector:
         return flattening.unflatten(data.next_direction, self.packed.vectors.x)
@@ -79,8 +81,11 @@ class Dense(Measurement[Basis]):
         on_axis = jnp.abs(flat + mix_rows(data.weights, data.products))  # H times the axis
         on_axis = jnp.where(is_free | jnp.isfinite(on_axis), on_axis, 0)
         stiffness = jnp.where(axis, on_axis, data.stiffness)
-        terms = jnp.where(direction != 0, flat * direction, 0), direction**2 * stiffness
-        curvature, scale = together(flat.dtype, *(Total([term]) for term in terms))
+        terms = [jnp.where(direction != 0, flat * direction, 0), direction**2 * stiffness]
+        if self.is_test:
+            terms.append(jnp.where(free, on_axis * jnp.abs(self._flat(self.packed.vectors.x)), 0))
+        curvature, scale, *coupling = together(flat.dtype, *(Total([term]) for term in terms))
+        couplings = None if data.couplings is None else jnp.where(axis, coupling[0], data.couplings)
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
         curvatures = jnp.where(axis, curvature, data.curvatures)
         least = jnp.where(self.point.scalars.examination.has_soft_couplings, RESOLVED * eps, FLAT)
@@ -95,7 +100,9 @@ class Dense(Measurement[Basis]):
         for _ in range(2):  # the second pass takes out what rounding has left of the stiff ones
             weights = each_row(products, direction) * inverses
             direction, summed = direction - mix_rows(weights, directions), summed + weights
-        return Basis(directions, products, curvatures, inverses, stiffness, direction, summed)
+        return Basis(
+            directions, products, curvatures, inverses, stiffness, couplings, direction, summed
+        )
 
     def is_unfinished(self, scalars: Scalars, answers: Array, *progress: Any) -> Array:
         return answers < flattening.size(self.packed.vectors.x)
@@ -121,7 +128,7 @@ class Dense(Measurement[Basis]):
         pivots = jnp.where(is_idle, scales, jnp.maximum(sizes, FLATTEST * eps * scales))
         is_firm = sizes > FIRM * eps * scales
         is_resolved = basis.curvatures > RESOLVED * eps**2 * scales
-        if self.settings.termination.tests_curvature:
+        if self.is_test:
             least = WORTHWHILE * eps * jnp.abs(scalars.fun).astype(dtype) / scalars.line.unit
             is_promising = is_resolved & ((slopes * jax.lax.rsqrt(sizes)) ** 2 > 2 * least)
             pivots = jnp.where(is_promising, sizes, pivots)
@@ -129,7 +136,7 @@ class Dense(Measurement[Basis]):
         pivots = jnp.where(pivots > 0, pivots, _pivots_without_curvature(slopes, x, stiffest))
         gains = (slopes * jax.lax.rsqrt(pivots)) ** 2 / 2
         plan = self.settings.plan
-        if plan.costly or (plan.windows and self.settings.termination.tests_curvature):
+        if plan.costly or (plan.windows and self.is_test):
             pivots += _damping(basis.curvatures, scales, free & clear) * scales
         roots = jax.lax.rsqrt(pivots)
         step = -mix_rows(slopes / pivots, directions)
@@ -145,7 +152,7 @@ class Dense(Measurement[Basis]):
             Total([jnp.where(basis.curvatures < -FIRM * eps * scales, gains, 0)]),
             Total([scales + roots]),
         )
-        if self.settings.termination.tests_curvature:
+        if self.is_test:
             escape, negative = _way_off_saddle(basis, slopes, scales, free, self.packed.scalars)
             noise = COUPLED * eps * jnp.sqrt(scales)[:, None] * jnp.sqrt(stiffness)[None]
             is_left_out = is_resolved & (basis.inverses == 0)
@@ -180,7 +187,7 @@ class Dense(Measurement[Basis]):
         entries = jnp.where(stiffness > 0, summary.stiffness / stiffness, 1)
         # A saddle's soft curvatures will not last a step, and would carry x far along a symmetry.
         roots = jnp.where(summary.escaping, jax.lax.rsqrt(pivots + scales), roots)
-        rows = roots * jax.lax.rsqrt(scalars.line.unit)
+        couplings, rows = basis.couplings, roots * jax.lax.rsqrt(scalars.line.unit)
         return QuadraticModel(
             scalars=packed,
             direction=flattening.unflatten(jnp.where(summary.escaping, escape, step), point.x),
@@ -189,6 +196,7 @@ class Dense(Measurement[Basis]):
             ),
             metric=Metric(stored(flattening.unflatten_sizes(entries, point.x), scalars.precision)),
             stiffnesses=flattening.unflatten_sizes(stiffness, point.x),
+            couplings=[] if couplings is None else flattening.unflatten_sizes(couplings, point.x),
             factor=Factor(directions * rows[:, None], slopes * roots),
         )
 

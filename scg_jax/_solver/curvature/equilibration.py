@@ -18,7 +18,7 @@ SHORT = 1 / 256  # a row of H this far short of the largest calls for scaling
 
 
 class Scaling(NamedTuple):
-    probes: Array
+    probes: Array  # so far; it starts below 0 if other products come first
     sweeps_left: Array
     is_settled: Array  # by a sweep that changed nothing
     size: Array  # of the largest row of D^1/2 H D^1/2
@@ -27,9 +27,9 @@ class Scaling(NamedTuple):
     xx: Array
 
     @classmethod
-    def before(cls, scalars: Scalars, xx: Array) -> "Scaling":
+    def before(cls, skipped: int, scalars: Scalars, xx: Array) -> "Scaling":
         zero, count = jnp.zeros_like(xx), 0 * scalars.nit
-        return cls(count, count, count > 0, zero + 1, zero + 1, zero, xx)
+        return cls(count - skipped, count, count > 0, zero + 1, zero + 1, zero, xx)
 
 
 class Sweep(NamedTuple):
@@ -44,7 +44,7 @@ def absorb(
     now: Scaling, diagonal: list[Array], rows: list[Array], product: Vector, precision: Precision
 ) -> tuple[list[Array], list[Array], Sweep]:
     """The new D and the mean size of each row over `size`, given H times a random vector."""
-    dtype, wanted = precision.dtype, ~now.is_settled
+    dtype, wanted = precision.dtype, ~now.is_settled & (now.probes >= 0)
     entries = [leaf.astype(dtype) for leaf in diagonal]
     scaled = [jnp.abs(p).astype(dtype) * jnp.sqrt(d) for p, d in zip(product, entries, strict=True)]
     opening, closing = (wanted & (now.probes & (PROBES - 1) == k) for k in (0, PROBES - 1))

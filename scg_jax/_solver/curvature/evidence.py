@@ -7,18 +7,19 @@ concerns the other variables is judged by the `typical_xhx` instead, or by the r
 
 import dataclasses
 from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from scg_jax._solver.curvature.model import ModelScalars
-from scg_jax._solver.curvature.sizes import NOISY_STEP, POLISHED, Sizes
+from scg_jax._solver.curvature.sizes import NEAR_ZERO, NOISY_STEP, POLISHED, Shares, Sizes
 from scg_jax._solver.iterate import Scalars
 from scg_jax._solver.stopping import noise
 
 CAUTION = 4  # the noise level is an upper bound, so a hidden gain must stay this far below it
 NOISY_GAIN = 1e-6  # relative to f: how near a minimum a noisy objective must have come
-NEAR_ZERO = 256  # roundings of a typical variable, by which one that is near 0 may be off
 LONG_STEP = 0.01  # relative to x
 
 
@@ -39,7 +40,7 @@ class Evidence:
     @cached_property
     def open_gain(self) -> Array:
         """The part in variables that the step moves by far more than their own rounding."""
-        return jnp.minimum(self.gain, jnp.abs(self.sizes.open_slope) * self._unit / 2)
+        return jnp.minimum(self.gain, jnp.abs(self._shares.open_slope) * self._unit / 2)
 
     @cached_property
     def xhx(self) -> Array:
@@ -48,7 +49,8 @@ class Evidence:
 
     @cached_property
     def typical_xhx(self) -> Array:
-        return jnp.minimum(self.sizes.typical_xhx * self._unit, self.xhx)
+        shares = self.sizes.shares
+        return self.xhx if shares is None else self._part_of_xhx(shares.typical_xhx)
 
     @cached_property
     def level(self) -> Array:
@@ -82,9 +84,12 @@ class Evidence:
         )
 
     @cached_property
-    def is_gain_credible(self) -> Array:
+    def is_gain_credible(self) -> Any:
         """As noise. What stiff variables cause in the others cannot exceed f, as in a misfit."""
-        return self.open_gain + self.hidden_gain <= self.typical_level + 2 * jnp.abs(self.fun)
+        if self.sizes.shares is None:
+            return np.True_
+        allowed = CAUTION * self.typical_level + 2 * jnp.abs(self.fun)
+        return self.open_gain + self.hidden_gain <= allowed
 
     @cached_property
     def gradient_is_noise(self) -> Array:
@@ -106,15 +111,17 @@ class Evidence:
         return self._is_within(self.sizes.step_beyond_polish, floor)
 
     @cached_property
-    def is_resolved(self) -> Array:
+    def is_resolved(self) -> Any:
         """Each variable on its own terms, and by a step that was not cut short for a stiff one."""
+        if self.sizes.shares is None:
+            return np.True_
         level = self.own_level + noise.from_xhx(self.scalars, self._shared_xhx)
         is_solved = self.model.unsolved_gain * self._unit <= level
-        return self._is_within(self.sizes.open_step, self._near_zero) & is_solved
+        return self._is_within(self._shares.open_step, self._near_zero) & is_solved
 
     @cached_property
     def is_step_slight(self) -> Array:
-        floor = NOISY_STEP**4 * self.typical_xhx + self._near_zero
+        floor = NOISY_STEP**4 * self._felt_xhx + self._near_zero
         return self._is_within(self.sizes.step_beyond_noise, floor)
 
     @cached_property
@@ -125,6 +132,17 @@ class Evidence:
     @cached_property
     def is_step_long(self) -> Array:
         return self._weighted(self.sizes.step) > LONG_STEP**2 * (self.xhx + jnp.abs(self.fun))
+
+    @cached_property
+    def drop(self) -> Array:
+        """How much lower f is than at any earlier examination."""
+        return self.scalars.examination.fun - self.fun
+
+    @cached_property
+    def has_fallen(self) -> Array:
+        """By more than its likely noise."""
+        level, is_refining = self.level / CAUTION**2, self.scalars.examination.is_refining
+        return self.drop > jnp.where(is_refining, jnp.minimum(level, self.own_level), level)
 
     @cached_property
     def has_vanished(self) -> Array:
@@ -142,15 +160,28 @@ class Evidence:
     def _unit(self) -> Array:
         return self.scalars.line.unit
 
+    @property
+    def _shares(self) -> Shares:
+        assert self.sizes.shares is not None
+        return self.sizes.shares
+
     @cached_property
     def _shared_xhx(self) -> Array:
         """Halfway between the two, as variables near 0 pull the typical one far down."""
         return jnp.sqrt(self.xhx) * jnp.sqrt(self.typical_xhx)
 
     @cached_property
+    def _felt_xhx(self) -> Array:
+        shares = self.sizes.shares
+        return self.xhx if shares is None else self._part_of_xhx(shares.felt_xhx)
+
+    @cached_property
     def _near_zero(self) -> Array:
         share = self.scalars.precision.roundings(NEAR_ZERO)
-        return share**2 * (self.typical_xhx + jnp.abs(self.fun))
+        return share**2 * (self._felt_xhx + jnp.abs(self.fun))
+
+    def _part_of_xhx(self, part: Array) -> Array:
+        return jnp.minimum(part * self._unit, self.xhx)
 
     def _weighted(self, length: Array) -> Array:
         """The sum of H_ii s_i^2, from the squared length of s in the metric."""
@@ -168,6 +199,6 @@ class Evidence:
         """An f that has fallen to what rounding x leaves is taken to end there, like a misfit."""
         precision, size = self.scalars.precision, jnp.abs(self.fun)
         start = self.scalars.monitor.start_fun
-        has_fallen = (self.fun < NOISY_STEP * start) & (self.fun >= -precision.eps * start)
-        has_fallen &= self.model.hidden_gain < jnp.inf  # a slope with no curvature at all
-        return has_fallen & (size <= precision.eps**2 * xhx + precision.tiny / precision.eps)
+        is_low = (self.fun < NOISY_STEP * start) & (self.fun >= -precision.eps * start)
+        is_low &= self.model.hidden_gain < jnp.inf  # a slope with no curvature at all
+        return is_low & (size <= precision.eps**2 * xhx + precision.tiny / precision.eps)

@@ -1,6 +1,7 @@
 """Measures the Hessian of a large problem by linear CG, in a few vectors.
 
-1. Products with random vectors even out the units of the variables (`equilibration`).
+1. A product with x, under random signs, shows what rounding x does to each slope. Products with
+   random vectors then even out the units of the variables (`equilibration`).
 2. CG seeks the Newton step, until what is left of the gradient could not matter even along the
    flattest direction that the dtype resolves. So noise in stiff directions cannot hide a valley.
 3. If that step has nothing to offer, a second run looks for the negative curvature that the
@@ -64,6 +65,7 @@ class Krylov(NamedTuple):
     runs: Packed[Runs]
     diagonal: list[Array]
     rows: list[Array]
+    couplings: list[Array]  # empty if no success rests on them
     cg: LinearCG  # whose x stays the Newton step
 
 
@@ -87,13 +89,13 @@ class MatrixFree(Measurement[Krylov]):
             )
 
         xx = point.metric.of_steps(point.x, point.x, packed.dtype)
-        scaling = packed.derive(Scaling.before, xx)
+        scaling = packed.derive(partial(Scaling.before, int(self.is_test)), xx)
         # Only the memory of these is used, as the iterate can spare it.
-        rows, (x, residual) = (
-            window.steps if window else ones,
-            point.last_evaluated or self._origin(),
-        )
+        rows, couplings = (window.steps, window.changes) if window else (ones, ones)
+        x, residual = point.last_evaluated or self._origin()
         direction = self._random(diagonal, scaling.open().probes)
+        if self.is_test:
+            direction = _in_proportion(direction, Metric(diagonal).over_root(point.x), xx)
         blank = packed.derive(lambda scalars: CGScalars.before(scalars.line.unit))
         cg = LinearCG(x, residual, direction, blank)
         return Krylov(
@@ -101,6 +103,7 @@ class MatrixFree(Measurement[Krylov]):
             packed.derive(no_runs, vectors.max_abs(point.x, packed.dtype)),
             diagonal,
             rows,
+            couplings if self.is_test else [],
             cg,
         )
 
@@ -121,7 +124,7 @@ class MatrixFree(Measurement[Krylov]):
     def absorb(self, data: Krylov, answers: Array, product: Vector) -> Krylov:
         scaling, random, scalars = data.scaling.open(), data.runs.open().random, self.point.scalars
         product, metric = self.face.only(product), Metric(data.diagonal)
-        if self._tests:
+        if self.is_test:
             shift = random.shift(scalars) * scaling.size
             product = vectors.add_scaled(product, shift, metric.over_diagonal(data.cg.direction))
 
@@ -152,12 +155,9 @@ class MatrixFree(Measurement[Krylov]):
             firm_step=cg.x,
             metric=metric,
             stiffnesses=metric.over_diagonal([size * row.astype(size.dtype) for row in last.rows]),
+            couplings=[leaf.astype(size.dtype) for leaf in last.couplings],
             room=self.packed.vectors.last_evaluated and Point(cg.x, cg.residual),
         )
-
-    @property
-    def _tests(self) -> bool:
-        return self.settings.termination.tests_curvature
 
     def _after_step(self, scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Runs:
         """While scaling, CG takes no step, and its residual stays the gradient."""
@@ -169,7 +169,7 @@ class MatrixFree(Measurement[Krylov]):
         newton = runs._replace(gg=gg, gain=cg.gain, rz=cg.rz, has_met_flat=has_met_flat)
         runs = vectors.select(random.has_begun, runs, newton)._replace(random=random)
         seeks_step = ~scaling.is_settled | self._seeks_step(scalars, scaling, runs, cg)
-        if not self._tests:
+        if not self.is_test:
             return runs._replace(goes_on=seeks_step)
         is_due = ~random.has_begun & ~seeks_step & _needs_proof(scalars, scaling, runs, cg)
         goes_on = jnp.where(random.has_begun, random.goes_on(scalars, cg), seeks_step)
@@ -177,7 +177,7 @@ class MatrixFree(Measurement[Krylov]):
 
     def _seeks_step(self, scalars: Scalars, scaling: Scaling, runs: Runs, cg: CGScalars) -> Array:
         limit, level = LEAST_ITERATIONS + (scalars.nit >> 1), scaling.level
-        if self._tests:
+        if self.is_test:
             limit = jnp.where(cg.gain <= level, jnp.maximum(limit, most_steps(scalars)), limit)
             own = noise.of_f_alone(scalars) / scalars.line.unit
             # Where a solve is slow to end, the level may be that of one stiff variable.
@@ -224,18 +224,24 @@ class MatrixFree(Measurement[Krylov]):
             return runs._replace(
                 random=random._replace(inverse_sum=inverse_sum),
                 is_random_due=begins & False,
-                goes_on=jnp.where(begins, (length > 0) & self._tests, runs.goes_on),
+                goes_on=jnp.where(begins, (length > 0) & self.is_test, runs.goes_on),
             )
 
         def advance(scalars: Scalars, now: Scaling, sweep: Sweep, sums: list[Array]) -> Scaling:
             return equilibration.after(scalars, now, sweep, *sums)
 
         found = (length, begins_newton | begins_random, is_scaling | begins_random)
+        is_first, length_of_x = now.open().probes < 0, jnp.sqrt(now.open().xx)
+        couplings = [
+            jnp.where(is_first, (jnp.abs(new).astype(dtype) * length_of_x).astype(STORED), old)
+            for new, old in zip(product, data.couplings, strict=self.is_test)
+        ]
         return Krylov(
             packed.derive(advance, now, sweep, sums),
             packed.derive(begin, data.runs, begins_random, length),
             diagonal,
             [leaf.astype(STORED) for leaf in rows],
+            couplings,
             LinearCG(cg.x, residual, direction, packed.derive(restart, cg.scalars, found)),
         )
 
@@ -251,7 +257,7 @@ class MatrixFree(Measurement[Krylov]):
         eps, scale, random = scalars.precision.eps, scaling.typical * length, runs.random
         gain = jnp.maximum(runs.gain, 0)
         curvature = _last_curvature(scalars, runs, cg)
-        is_saddle = (curvature <= -CLEAR * eps) & self._tests
+        is_saddle = (curvature <= -CLEAR * eps) & self.is_test
         negative = jnp.where(is_saddle, curvature * cg.length, 0)
         is_concave = is_saddle & (curvature < -FIRM * eps) & ~random.has_begun
         left = _hidden_gain(scalars, scaling, runs)
@@ -271,7 +277,7 @@ class MatrixFree(Measurement[Krylov]):
             stiffness=scaling.typical,
             is_singular=is_flat,
             softness=jnp.full_like(gain, jnp.nan),
-            is_searched=random.has_begun | is_known | is_saddle | (not self._tests),
+            is_searched=random.has_begun | is_known | is_saddle | (not self.is_test),
             complete=complete & jnp.isfinite(cg.rz + runs.rz + scaling.size),
             has_factor=jnp.asarray(False),
         )
@@ -285,6 +291,13 @@ class MatrixFree(Measurement[Krylov]):
         draw = probe + (self.point.scalars.examination.escapes << 8)
         pairs = zip(random_like(self.packed.vectors.x, draw), diagonal, strict=True)
         return self.face.keep([leaf * jnp.sqrt(d.astype(leaf.dtype)) for leaf, d in pairs])
+
+
+def _in_proportion(random: Vector, x: Vector, xx: Array) -> Vector:
+    """Each entry times its variable's share of x; never 0, as a difference must step along it."""
+    scale = jnp.where(xx > 0, jax.lax.rsqrt(xx), 0)
+    shares = [jnp.abs(leaf) * scale + jnp.finfo(leaf.dtype).eps for leaf in x]
+    return [leaf * share.astype(leaf.dtype) for leaf, share in zip(random, shares, strict=True)]
 
 
 def _precondition(metric: Metric, size: Array, residual: Vector) -> Vector:

@@ -53,10 +53,15 @@ class Measurement(abc.ABC, Generic[Data]):
         return self.packed.open()
 
     @property
+    def is_test(self) -> bool:
+        """Whether a success rests on it."""
+        return self.settings.termination.tests_curvature
+
+    @property
     def face(self) -> Face:
         # A variable that no slope holds on its bound may yet leave it along negative curvature.
-        strict, point = self.settings.termination.tests_curvature, self.packed.vectors
-        return self.settings.region.face(point.x, point.gradient, strict)
+        point = self.packed.vectors
+        return self.settings.region.face(point.x, point.gradient, self.is_test)
 
     def begin(self, wanted: Array, njev: int = 0) -> Measured:
         def begin(scalars: Scalars, wanted: Array) -> Tally:
@@ -156,7 +161,7 @@ def take_products(
     point, settings = measurement.point, measurement.settings
     unit, central = point.scalars.line.unit, settings.plan.dense
     # If no success rests on the products, differences will do, and they need less memory.
-    needs_autodiff = settings.termination.tests_curvature or settings.plan.dense
+    needs_autodiff = measurement.is_test or settings.plan.dense
     exact = objective.hessian(point.x, unit) if needs_autodiff else None
 
     def by_differences(so_far: Measured, tally: Tally, wanted: Array, otherwise: Vector) -> Any:

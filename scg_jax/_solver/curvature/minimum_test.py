@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core.status import Status
-from scg_jax._solver.curvature.evidence import CAUTION, Evidence
+from scg_jax._solver.curvature.evidence import Evidence
 from scg_jax._solver.curvature.model import MAX_ESCAPES, ModelScalars, is_known_convex
-from scg_jax._solver.curvature.sizes import Sizes
+from scg_jax._solver.curvature.sizes import NOISY_STEP, Sizes
 from scg_jax._solver.iterate import Due, ExaminationRecord, Scalars, first_true
 from scg_jax._solver.search.line_search import Phase
 from scg_jax._solver.settings import Settings
@@ -39,12 +39,12 @@ def judge(
     has_tried = (record.escapes >= MAX_ESCAPES) & ~model.escaping & ~seen.is_on_concave_slope
     is_convex = model.complete & model.is_searched & ((model.negative_curvature == 0) | has_tried)
     is_convex &= seen.level < jnp.inf  # or else xhx has overflowed, and would excuse anything
-    is_refined = (seen.is_resolved | seen.is_step_slight) & ~_has_fallen(seen)
+    is_refined = (seen.is_resolved | seen.is_step_slight) & ~seen.has_fallen
     found = Findings(
         is_convex=is_convex,
         gain_below_noise=(seen.gain + seen.hidden_gain <= seen.level) & seen.is_gain_credible,
         gradient_is_noise=seen.gradient_is_noise,
-        f_has_fallen=_has_fallen(seen),
+        f_has_fallen=seen.has_fallen,
         has_vanished=seen.has_vanished,
         is_resolved=jnp.where(before.is_refining, is_refined, seen.is_resolved) | seen.has_vanished,
         is_polished=seen.is_polished,
@@ -53,11 +53,10 @@ def judge(
     )
     passed, ended = termination.judge(scalars, found)
     # Beside a pole, xhx is huge but is no noise, and searches that allowed for it would climb.
-    is_real = (seen.is_gain_credible & ~seen.is_on_concave_slope) | (
-        not termination.tests_curvature
-    )
+    is_real = not termination.tests_curvature or seen.is_gain_credible & ~seen.is_on_concave_slope
+    is_harmless = noise.from_xhx(scalars, seen.xhx) <= NOISY_STEP * jnp.abs(seen.fun)
     record = record._replace(
-        xhx=jnp.where(is_real | (seen.level <= jnp.abs(seen.fun)), seen.xhx, 0),
+        xhx=jnp.where(is_real | is_harmless, seen.xhx, 0),
         stiffness=jnp.where(model.complete, model.stiffness * scalars.line.unit, before.stiffness),
         passed=passed,
         is_singular=model.is_singular,
@@ -99,28 +98,18 @@ def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) 
     undetermined |= (seen.is_step_long | seen.may_hide_gain) & ~seen.has_vanished
     undetermined |= ~found.is_resolved & ~seen.is_step_slight
     # Terms that cancel, as in cosh(x) - 1, are rounded to eps xhx, and hide a smaller gain from f.
-    is_hidden = model.complete & (seen.gain <= scalars.precision.eps * seen.typical_xhx)
+    xhx = jnp.minimum(seen.typical_xhx, record.xhx)
+    is_hidden = model.complete & (seen.gain <= scalars.precision.eps * xhx)
     shown = jnp.where(is_hidden & (scalars.step.phase == Phase.FAILED), 8 * seen.gain, 0)
     return Verdict(verdict.status, record, undetermined, jnp.maximum(verdict.noise, shown))
-
-
-def _drop(seen: Evidence) -> Array:
-    """How much lower f is than at any earlier examination."""
-    return seen.scalars.examination.fun - seen.fun
-
-
-def _has_fallen(seen: Evidence) -> Array:
-    """By more than its likely noise."""
-    level, is_refining = seen.level / CAUTION**2, seen.scalars.examination.is_refining
-    return _drop(seen) > jnp.where(is_refining, jnp.minimum(level, seen.own_level), level)
 
 
 def _track_progress(
     seen: Evidence, stalled: Array, in_budget: Array, tests_curvature: bool
 ) -> ExaminationRecord:
     scalars, model, fun, gain, level = seen.scalars, seen.model, seen.fun, seen.gain, seen.level
-    before, drop = scalars.examination, _drop(seen)
-    progress = _has_fallen(seen) & (drop > PROGRESS * jnp.fmin(gain, before.gain))
+    before, drop = scalars.examination, seen.drop
+    progress = seen.has_fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
     progress |= ~seen.is_step_slight & (drop > seen.typical_level) & tests_curvature
     # Where f is too coarse to show it, the gain falls, or long Newton steps do as the model says.
     progress |= model.complete & (gain < before.gain / 16)

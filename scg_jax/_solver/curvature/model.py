@@ -39,6 +39,8 @@ class QuadraticModel(NamedTuple):
     firm_step: Vector  # the Newton step without its drift along directions that may be flat
     metric: Metric
     stiffnesses: list[Array]  # |H_ii|, roughly
+    # The sum of |H_ij x_j|, roughly: rounding x moves g_i by eps times it. Empty with a gtol.
+    couplings: list[Array]
     factor: Factor | None = None
     room: Point | None = None  # the iterate's spare vectors, if the measurement has used them
 
