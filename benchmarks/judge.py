@@ -1,5 +1,6 @@
 """Judges an answer to a `Trap` in float64, by the Hessian's eigenvalues and by a polish."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -31,7 +32,8 @@ class Judge:
             warnings.simplefilter("ignore")
             data = jax.device_put([array.astype(float) for array in data])
             value, gradient = self._value_and_gradient(x, data)
-            if not np.isfinite(value) or not np.isfinite(gradient).all():
+            rows = self._multiply(x, np.ones((len(x), 1)), *data)
+            if not all(np.isfinite(part).all() for part in (value, gradient, rows)):
                 return False
             is_free = True if self._trap.lower is None else (x > self._trap.lower) | (gradient <= 0)
             lowest, way_down = self._lowest_curvature(x, is_free * np.ones(len(x)), data)
@@ -40,7 +42,10 @@ class Judge:
                 self._value_and_gradient(np.asarray(point, float), data)[0]
                 for point in (best, best.astype(self._dtype), start)
             )
+            value_beside = self._least_along_axes(x, gradient, data)
         allowed = self._eps**0.5 * abs(least) + (30 * self._eps) ** 2 * abs(first)
+        if value_beside < value - allowed:  # which the rounding of no other variable can excuse
+            return False
         allowed += 3 * np.nan_to_num(max(rounded - least, 0), posinf=0)
         return lowest > -(self._eps**0.5) and value <= least + allowed
 
@@ -61,6 +66,15 @@ class Judge:
         (low,), way = scipy.sparse.linalg.lobpcg(multiply, guess.copy(), largest=False, maxiter=100)
         (high,), _ = scipy.sparse.linalg.lobpcg(multiply, guess, maxiter=10)
         return low / max(abs(low), abs(high)), way[:, 0]
+
+    def _least_along_axes(self, x: np.ndarray, gradient: np.ndarray, data: Any) -> float:
+        """Moves one of the steepest variables alone, as a polish cannot beside a very stiff one."""
+        values = []
+        for index, share in itertools.product(np.argsort(-abs(gradient * x))[:4], (1e-3, 3e-2)):
+            moved = x.copy()  # it keeps its sign, and so stays within the bounds
+            moved[index] -= share * abs(x[index]) * np.sign(gradient[index])
+            values.append(self._value_and_gradient(moved, data)[0])
+        return min(values)
 
     def _polished(self, x: np.ndarray, data: Any) -> np.ndarray:
         lower, hint = self._trap.lower, self._trap.answer

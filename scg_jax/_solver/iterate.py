@@ -102,6 +102,7 @@ class ExaminationRecord(NamedTuple):
     passed: Array  # whether the last found nothing to gain above the noise
     is_final: Array  # and left nothing to check, so that a polish may end the solve
     is_refining: Array  # or left a long step, so that each step is now a Newton step
+    doubts_autodiff: Array  # whether it was the first to stall with a gain or a saddle in view
     convex_at: Array  # f where a search for negative curvature last found none
     is_singular: Array  # whether some direction had no clear curvature
     softness: Array  # this and the next are the last model's

@@ -31,10 +31,11 @@ def test_the_judge_of_the_sweep_knows_a_saddle_a_pole_and_a_plateau(benchmark_mo
         judge = benchmark_module("judge").Judge(trap, np.dtype("float32"))
         return judge.is_minimum(np.array(x(*data)), start, [np.asarray(array) for array in data])
 
-    saddle, (weibull, *_, saturation, _) = traps.hidden_saddle(100, 1, None), traps.FEW
+    saddle, (weibull, _, mixture, saturation, _) = traps.hidden_saddle(100, 1, None), traps.FEW
     assert is_minimum(saddle, lambda _, centres, __: [15, 15, *centres])
     assert not is_minimum(saddle, lambda _, centres, __: [0, 0, *centres])
     assert not is_minimum(weibull, lambda y: [0.6, y.min() - 1e-6, 3.5])
+    assert not is_minimum(mixture, lambda y: [0, y[-1], 0, -60, -4])
     assert not is_minimum(saturation, lambda y: [y[1:].mean(), y[1:].mean() - y[0], 186])
 
 
@@ -154,6 +155,34 @@ def test_the_best_of_a_batch_is_no_spike(traps):
     batch = multistart(traps.mixture, starts, (y,))
     assert list(batch.success) == [False, True, True]
     assert batch.fun[0] < batch.best().fun and np.all(batch.best().x[2:4] > -1)
+
+
+@slow
+def test_a_spike_is_no_success_even_where_the_gradient_overflows(traps, dtype):
+    with jax.enable_x64(dtype == "float64"):
+        for seed in range(40):
+            result = minimize(traps.mixture, *traps.draw_mixture(rng(seed)))
+            assert result.success == np.all(abs(result.x[2:4]) < 5), seed
+            assert result.x.dtype == dtype
+
+
+@slow
+@pytest.mark.parametrize(("n", "precision"), [(3, "float64"), (100, "float32")])
+def test_a_coefficient_far_down_its_tail_is_undetermined(n, precision, traps):
+    """Its curvature may be 1e-150 of the others', and a difference would step off the tail."""
+    trap = traps.among(n, 1, traps.FEW[-1])
+    with jax.enable_x64(precision == "float64"):
+        for seed in range(40):
+            assert minimize(trap.fun, *trap.draw(rng(seed))).undetermined, seed
+
+
+@slow
+def test_the_error_in_x_does_not_make_a_symmetry_seem_determined(benchmark_module):
+    script = benchmark_module("false_successes")
+    (family,) = (family for family in script.FAMILIES if family.name == "redundant")
+    with jax.enable_x64(True):
+        found = script.sweep(family._replace(count=100), np.dtype("float64"))
+    assert found["Right, flagged"] >= 99
 
 
 def saturation_data(traps, seed):

@@ -138,6 +138,12 @@ def test_seeded_valleys_and_saddles_give_no_false_success(name, most_failures, b
 
 
 @pytest.mark.slow
+def test_a_long_step_that_fails_in_a_valley_is_not_taken_for_noise(benchmark_module):
+    script = benchmark_module("false_successes")
+    assert script.sweep(script.valley(2, 100), np.dtype("float32"))["False"] == 0
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [100, 3000])
 def test_a_stiff_smoother_is_right_or_blames_the_dtype(n, benchmark_module):
     traps, rng = benchmark_module("traps"), np.random.default_rng

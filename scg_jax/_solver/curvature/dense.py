@@ -114,17 +114,19 @@ class Dense(Measurement[Basis]):
         directions, stiffness, sizes = basis.directions, basis.stiffness, jnp.abs(basis.curvatures)
         slopes = each_row(directions, gradient)
         scales = jnp.maximum(each_row(directions**2, stiffness), sizes)
-        xhx, stiffest, over_softest = together(
+        xhx, stiffest, over_softest, steepness = together(
             dtype,
             Total([jnp.where(free, stiffness * x**2, 0)]),
             Largest([stiffness]),
             Largest([jnp.where(stiffness > 0, 1 / stiffness, 0)]),
+            Total([jnp.where(stiffness > 0, gradient * (gradient / stiffness), 0)]),
         )
         clear = sizes > CLEAR * eps * scales
 
         # A step along a flat direction whose slope is mere rounding would only carry x away.
         far = jnp.abs(slopes) * jnp.sqrt(scales) >= IDLE_STEP * sizes * jnp.sqrt(xhx)
-        is_idle = ~clear & (excess_slope(slopes, scales, scalars) == 0) & far
+        may_be_flat = free & clear & (sizes < self._error_in_x(steepness, xhx) * scales)
+        is_idle = ((~clear & far) | may_be_flat) & (excess_slope(slopes, scales, scalars) == 0)
         pivots = jnp.where(is_idle, scales, jnp.maximum(sizes, FLATTEST * eps * scales))
         is_firm = sizes > FIRM * eps * scales
         is_resolved = basis.curvatures > RESOLVED * eps**2 * scales
@@ -150,6 +152,7 @@ class Dense(Measurement[Basis]):
             Total([free & ~clear]),
             Total([jnp.where(free & ~clear, logarithms, 0)]),
             Total([jnp.where(basis.curvatures < -FIRM * eps * scales, gains, 0)]),
+            Total([may_be_flat]),
             Total([scales + roots]),
         )
         if self.is_test:
@@ -165,7 +168,7 @@ class Dense(Measurement[Basis]):
 
         def summarise(scalars: Scalars, tally: Any, found: tuple[Array, ...]) -> ModelScalars:
             xhx, over_softest, negative, is_coupled, *sums = found
-            gain, hidden_gain, unclear, softness, concave_gain, checksum = sums
+            gain, hidden_gain, unclear, softness, concave_gain, suspects, checksum = sums
             return ModelScalars(
                 gain=gain,
                 hidden_gain=hidden_gain,
@@ -175,6 +178,7 @@ class Dense(Measurement[Basis]):
                 escaping=is_time_to_escape(scalars, negative, gain, xhx),
                 stiffness=jnp.where(over_softest > 0, 1 / over_softest, 0),
                 is_singular=unclear > 0,
+                may_be_singular=(suspects > 0) & (unclear == 0),
                 softness=softness,
                 is_searched=~is_coupled,
                 complete=(tally.answers == len(free)) & jnp.isfinite(checksum),
@@ -199,6 +203,14 @@ class Dense(Measurement[Basis]):
             couplings=[] if couplings is None else flattening.unflatten_sizes(couplings, point.x),
             factor=Factor(directions * rows[:, None], slopes * roots),
         )
+
+    def _error_in_x(self, steepness: Array, xhx: Array) -> Array | float:
+        """Relative, and generous. It curves a symmetry by as much, though not at the minimum."""
+        if not self.is_test:
+            return 0.0
+        scalars = self.point.scalars
+        size = xhx + jnp.abs(scalars.fun).astype(xhx.dtype) / scalars.line.unit
+        return jnp.fmin(4 * jnp.sqrt(steepness / size), scalars.precision.eps**0.5)
 
     def _across_valley(
         self, directions: Array, pivots: Array, firmness: Array

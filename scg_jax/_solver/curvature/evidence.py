@@ -44,7 +44,7 @@ class Evidence:
 
     @cached_property
     def xhx(self) -> Array:
-        measured = self._weighted(self.sizes.x)
+        measured = self.sizes.x * self._unit
         return jnp.where(self.model.complete, measured, self.scalars.examination.xhx)
 
     @cached_property
@@ -92,9 +92,17 @@ class Evidence:
         return self.open_gain + self.hidden_gain <= allowed
 
     @cached_property
+    def is_open_gain_noise(self) -> Any:
+        """By the rounding that reaches those variables. At a spike, that of its centre does not."""
+        if self.sizes.shares is None:
+            return np.True_
+        felt = self.own_level + noise.from_xhx(self.scalars, self._felt_xhx)
+        return self.open_gain <= CAUTION**2 * felt
+
+    @cached_property
     def gradient_is_noise(self) -> Array:
         """Along the Newton step. It still shows the way when f has long become too coarse to."""
-        rounding = noise.in_slope(self.scalars, self._weighted(self.sizes.step)) / 2
+        rounding = noise.in_slope(self.scalars, self.sizes.step * self._unit) / 2
         rounding += 4 * noise.least_gain(self.scalars, self.xhx)
         return self.gain <= rounding + self.scalars.precision.tiny
 
@@ -131,7 +139,7 @@ class Evidence:
 
     @cached_property
     def is_step_long(self) -> Array:
-        return self._weighted(self.sizes.step) > LONG_STEP**2 * (self.xhx + jnp.abs(self.fun))
+        return self.sizes.step * self._unit > LONG_STEP**2 * (self.xhx + jnp.abs(self.fun))
 
     @cached_property
     def drop(self) -> Array:
@@ -183,13 +191,9 @@ class Evidence:
     def _part_of_xhx(self, part: Array) -> Array:
         return jnp.minimum(part * self._unit, self.xhx)
 
-    def _weighted(self, length: Array) -> Array:
-        """The sum of H_ii s_i^2, from the squared length of s in the metric."""
-        return self.model.stiffness * length * self._unit
-
     def _is_within(self, rest: Array, floor: Array) -> Array:
         """A share of each variable; the `rest` of the step is in those that are near 0."""
-        return (self._weighted(rest) <= floor) & (self.model.gain < jnp.inf)
+        return (rest * self._unit <= floor) & (self.model.gain < jnp.inf)
 
     def _is_slight(self, gain: Array) -> Array:
         fallen = self.scalars.monitor.start_fun - self.fun  # a constant in f is no scale

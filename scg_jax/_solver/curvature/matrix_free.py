@@ -276,6 +276,7 @@ class MatrixFree(Measurement[Krylov]):
             escaping=is_time_to_escape(scalars, negative, gain, scaling.typical * scaling.xx),
             stiffness=scaling.typical,
             is_singular=is_flat,
+            may_be_singular=is_flat & False,
             softness=jnp.full_like(gain, jnp.nan),
             is_searched=random.has_begun | is_known | is_saddle | (not self.is_test),
             complete=complete & jnp.isfinite(cg.rz + runs.rz + scaling.size),

@@ -186,8 +186,7 @@ def take_products(
             return product, tally
         # Where the gradient is right, its derivative can still be 0 times infinity, or be cut off
         # by a stop_gradient. So differences get one try before the solve gives up.
-        examination = point.scalars.examination
-        doubted = (examination.stalls == 1) & ~examination.passed
+        doubted = point.scalars.examination.doubts_autodiff
         doubted |= ~jnp.isfinite(measurement.differences(so_far, central).slope_of(product))
         if falls_back:
             return by_differences(so_far, tally, tally.active & doubted, product)

@@ -8,7 +8,7 @@ from jax import Array
 from scg_jax._core.status import Status
 from scg_jax._solver.curvature.evidence import Evidence
 from scg_jax._solver.curvature.model import MAX_ESCAPES, ModelScalars, is_known_convex
-from scg_jax._solver.curvature.sizes import NOISY_STEP, Sizes
+from scg_jax._solver.curvature.sizes import Sizes
 from scg_jax._solver.iterate import Due, ExaminationRecord, Scalars, first_true
 from scg_jax._solver.search.line_search import Phase
 from scg_jax._solver.settings import Settings
@@ -49,14 +49,14 @@ def judge(
         is_resolved=jnp.where(before.is_refining, is_refined, seen.is_resolved) | seen.has_vanished,
         is_polished=seen.is_polished,
         is_near=is_convex & (seen.hidden_gain <= seen.level) & seen.is_near & seen.is_gain_credible,
+        open_gain_is_noise=seen.is_open_gain_noise,
         stalled_too_often=record.stalls >= termination.max_stalls,
     )
     passed, ended = termination.judge(scalars, found)
     # Beside a pole, xhx is huge but is no noise, and searches that allowed for it would climb.
     is_real = not termination.tests_curvature or seen.is_gain_credible & ~seen.is_on_concave_slope
-    is_harmless = noise.from_xhx(scalars, seen.xhx) <= NOISY_STEP * jnp.abs(seen.fun)
     record = record._replace(
-        xhx=jnp.where(is_real | is_harmless, seen.xhx, 0),
+        xhx=jnp.where(is_real, seen.xhx, 0),
         stiffness=jnp.where(model.complete, model.stiffness * scalars.line.unit, before.stiffness),
         passed=passed,
         is_singular=model.is_singular,
@@ -85,8 +85,10 @@ def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) 
     is_reproduced = jnp.abs(model.softness - before.softness) <= AGREEMENT
     is_reproduced &= before.is_reproduced | (jnp.abs(seen.gain - before.last_gain) > seen.gain / 2)
     is_coupled = model.has_factor & model.complete & ~model.is_searched & (seen.gain <= seen.level)
+    is_low = found.is_convex & found.gain_below_noise
     record = record._replace(
-        is_final=record.passed & found.is_resolved,
+        doubts_autodiff=(record.stalls == 1) & ~record.passed & ~is_low,
+        is_final=record.passed & found.is_resolved & ~model.may_be_singular,
         is_refining=record.passed & ~found.is_resolved,
         convex_at=jnp.where(is_saddle, jnp.inf, convex_at),
         softness=model.softness,
@@ -100,6 +102,7 @@ def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) 
     # Terms that cancel, as in cosh(x) - 1, are rounded to eps xhx, and hide a smaller gain from f.
     xhx = jnp.minimum(seen.typical_xhx, record.xhx)
     is_hidden = model.complete & (seen.gain <= scalars.precision.eps * xhx)
+    is_hidden &= ~seen.is_step_long  # which may have failed for a bend in its valley
     shown = jnp.where(is_hidden & (scalars.step.phase == Phase.FAILED), 8 * seen.gain, 0)
     return Verdict(verdict.status, record, undetermined, jnp.maximum(verdict.noise, shown))
 

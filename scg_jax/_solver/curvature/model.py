@@ -27,6 +27,7 @@ class ModelScalars(NamedTuple):
     escaping: Array  # whether the direction is that way
     stiffness: Array  # |H_ii| is about this over the metric's D_i
     is_singular: Array  # whether some direction has no clear curvature
+    may_be_singular: Array  # or else one that the error in x could have caused
     softness: Array  # the sum of the logarithms of such curvatures, or NaN if any may be 0
     is_searched: Array  # whether negative curvature would have been found
     complete: Array  # False if the evaluations ran out, or the products were not finite

@@ -38,7 +38,7 @@ class Shares(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The first four, like the open step, are squared lengths in the model's metric."""
+    """The first four, like the open step, are sums of H_ii s_i^2."""
 
     x: Array
     step: Array
@@ -57,7 +57,7 @@ def sizes_at(point: Iterate, model: QuadraticModel, face: Face) -> Sizes:
     steps = (face.keep(x), step, beyond(precision.roundings(POLISHED), step, x), noisy_step)
     found = vectors.together(
         precision.dtype,
-        *(_length(vector, model) for vector in steps),
+        *(Total(_terms(vector, model)) for vector in steps),
         Largest(x),
         Total([jnp.abs(g * leaf) for g, leaf in zip(point.gradient, x, strict=True)]),
     )
@@ -66,11 +66,10 @@ def sizes_at(point: Iterate, model: QuadraticModel, face: Face) -> Sizes:
     # These seem to need the others, or XLA would hold the terms of all the sums at once.
     x = [jnp.where(sum(found) < 0, 0, leaf) for leaf in x]
     open_step = kept(beyond(precision.eps**0.5, model.firm_step, x))
-    pairs = zip(model.stiffnesses, kept(face.keep(x)), strict=True)
-    terms = [stiffness * jnp.abs(x).astype(precision.dtype) ** 2 for stiffness, x in pairs]
+    terms = _terms(kept(face.keep(x)), model)
     shares = vectors.together(
         precision.dtype,
-        _length(open_step, model),
+        Total(_terms(open_step, model)),
         Product(face.keep(point.gradient), open_step),
         Total(list(map(_felt, model.couplings, model.stiffnesses, open_step, noisy_step))),
         Total([term > 0 for term in terms]),
@@ -85,8 +84,10 @@ def beyond(share: float | Array, step: Vector, x: Vector) -> Vector:
     return [jnp.where(jnp.abs(s) <= share * jnp.abs(leaf), 0, s) for s, leaf in pairs]
 
 
-def _length(vector: Vector, model: QuadraticModel) -> Product:
-    return Product(vector, model.metric.over_diagonal(vector))
+def _terms(vector: Vector, model: QuadraticModel) -> list[Array]:
+    """Each H_ii s_i^2. The model's metric will not do for H_ii, as its range is cut short."""
+    sizes = (jnp.abs(leaf).astype(model.scalars.dtype) for leaf in vector)
+    return [size * (own * size) for size, own in zip(sizes, model.stiffnesses, strict=True)]
 
 
 def _without_vanished(point: Iterate, step: Vector) -> Operator:

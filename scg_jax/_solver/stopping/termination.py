@@ -32,6 +32,7 @@ class Findings(NamedTuple):
     has_vanished: Array  # x and f have both all but reached 0
     is_polished: Array  # the Newton step is within a few roundings of x
     is_near: Array  # to a minimum, as near as searches get on a noisy objective
+    open_gain_is_noise: Array  # in the variables that are not resolved, by what reaches them
     stalled_too_often: Array
 
 
@@ -142,7 +143,8 @@ class LocalMinimum(Termination):
         # Two passes are not enough, as a solve that creeps down a valley has them too.
         settled = held | (passed_before & ((scalars.due == Due.STALLED) | found.has_vanished))
         ended = passed & (found.is_polished | settled) & found.is_resolved
-        return passed, ended | (found.stalled_too_often & (found.is_near | passed))
+        will_do = found.is_near | (passed & found.open_gain_is_noise)
+        return passed, ended | (found.stalled_too_often & will_do)
 
 
 def _is_next_step_within(scalars: Scalars, share: float) -> Array:
