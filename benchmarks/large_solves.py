@@ -14,7 +14,7 @@ import numpy as np
 
 import scg_jax
 
-N, ROUNDS = 1_000_000, 5
+N, ROUNDS = 1_000_000, 9
 
 
 def bowl(x: Any, data: Any) -> Any:
@@ -45,7 +45,7 @@ def main() -> None:
                 assert result.success
                 times.append(time.perf_counter() - began)
             counts = (result.nit, result.njev, result.nhev)
-            measure.print_row([fun.__name__, gtol, *counts, f"{min(times):.2f} s"])
+            measure.print_row([fun.__name__, gtol, *counts, f"{min(times) * 1000:.0f} ms"])
 
 
 if __name__ == "__main__":

@@ -16,8 +16,8 @@ from scg_jax._solver.curvature.model import CLEAR
 from scg_jax._solver.iterate import Scalars
 
 # The part of a `random_like` vector along any unit vector has a density of at most 1 / sqrt(2),
-# so it is smaller than this with a probability of 0.7% at most.
-RESIDUAL = 0.005
+# so it is smaller than this with a probability of under 1%.
+RESIDUAL = 0.007
 FLAT = 1  # roundings of the largest row, below which a curvature may be none at all
 MOST_STEPS = 20_000  # or 4 n, beyond twice the iterations of the solve
 STEPS_IF_FLAT = 1000  # the same, once it is known that x is undetermined

@@ -26,7 +26,7 @@ class CGScalars(NamedTuple):
     gain: Array  # b'x - x'H x / 2
     alpha: Array  # the last step; where it is 0, the direction stays as well
     beta: Array
-    steps: Array  # the first may be along any direction, as the next is not made conjugate to it
+    steps: Array  # the second is not made conjugate to the first
 
     @classmethod
     def before(cls, length: Array, is_steepest: Array | bool = False) -> "CGScalars":
@@ -47,6 +47,13 @@ class LinearCG(NamedTuple):
 StepSize = Callable[[CGScalars, Array], Array]
 
 
+class Shift(NamedTuple):
+    """Adds `amount` times P^-1 to H, without a pass of its own over the product."""
+
+    amount: Array
+    product: Vector  # what that adds to H p
+
+
 def step(
     cg: LinearCG,
     product: Vector,
@@ -54,21 +61,29 @@ def step(
     size: StepSize,
     normal: bool = False,
     keeps_x: Array | bool = False,
+    shift: Shift | None = None,
 ) -> LinearCG:
     """`product` is H times the direction.
 
     If `normal`, this is CG on the normal equations, and `precondition` must be H itself.
     """
-    left = product if normal else cg.direction
 
-    def choose(now: CGScalars, php: Array, slope: Array) -> CGScalars:
+    def choose(now: CGScalars, php: Array, slope: Array | None, amount: Array | None) -> CGScalars:
+        php = php if amount is None else php + amount * now.length
+        slope = now.rz if slope is None else slope  # which spares a pass over the vectors
         now = now._replace(php=php, curvature=php / now.length, steps=now.steps + 1)
         alpha = size(now, slope / php)
         gain = jnp.where(alpha == 0, now.gain, now.gain + alpha * (slope - alpha * php / 2))
         return now._replace(alpha=alpha, gain=gain)
 
-    products = (Product(left, other) for other in (product, cg.residual))
-    chosen = derive(choose, cg.scalars, *vectors.together(cg.scalars.dtype, *products))
+    dtype, slope = cg.scalars.dtype, None
+    if normal:
+        php, slope = vectors.together(dtype, *(Product(product, v) for v in (product, cg.residual)))
+    else:
+        php = vectors.dot(cg.direction, product, dtype)
+    chosen = derive(choose, cg.scalars, php, slope, shift and shift.amount)
+    if shift is not None:
+        product = optax.tree.add(product, shift.product)
     alpha = chosen.open().alpha
     x = vectors.add_scaled(cg.x, jnp.where(keeps_x, 0, alpha), cg.direction)
     residual = vectors.select(

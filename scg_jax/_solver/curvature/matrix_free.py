@@ -27,7 +27,7 @@ from scg_jax._core.vectors import Product, Total, Vector
 from scg_jax._solver.curvature import equilibration, linear_cg
 from scg_jax._solver.curvature.convexity import RandomRun, most_steps
 from scg_jax._solver.curvature.equilibration import Scaling, Sweep
-from scg_jax._solver.curvature.linear_cg import CGScalars, LinearCG
+from scg_jax._solver.curvature.linear_cg import CGScalars, LinearCG, Shift
 from scg_jax._solver.curvature.measurement import Measured, Measurement, Tally
 from scg_jax._solver.curvature.metric import STORED, Metric
 from scg_jax._solver.curvature.model import (
@@ -124,9 +124,10 @@ class MatrixFree(Measurement[Krylov]):
     def absorb(self, data: Krylov, answers: Array, product: Vector) -> Krylov:
         scaling, random, scalars = data.scaling.open(), data.runs.open().random, self.point.scalars
         product, metric = self.face.only(product), Metric(data.diagonal)
+        shift = None
         if self.is_test:
-            shift = random.shift(scalars) * scaling.size
-            product = vectors.add_scaled(product, shift, metric.over_diagonal(data.cg.direction))
+            amount, raised = random.shift(scalars), metric.over_diagonal(data.cg.direction)
+            shift = Shift(amount, vectors.scale(amount * scaling.size, raised))
 
         def step_size(cg: CGScalars, exact: Array) -> Array:
             least = jnp.where(random.has_begun, 0, scalars.precision.eps)
@@ -137,7 +138,9 @@ class MatrixFree(Measurement[Krylov]):
         x, gradient = vectors.select(answers == 0, self._origin(), last)
         cg = data.cg._replace(x=x, residual=optax.tree.scale(-1, gradient))
         precondition = partial(_precondition, metric, scaling.size)
-        cg = linear_cg.step(cg, product, precondition, step_size, keeps_x=random.has_begun)
+        cg = linear_cg.step(
+            cg, product, precondition, step_size, keeps_x=random.has_begun, shift=shift
+        )
         runs = self.packed.scalars.derive(self._after_step, data.scaling, data.runs, cg.scalars)
         is_due = ~scaling.is_settled | runs.open().is_random_due
         return update_if(is_due, partial(self._redirect, product), data._replace(cg=cg, runs=runs))
