@@ -109,8 +109,10 @@ def conclude(
         back, is_suspect = plateau.way_back(point, model, face, record.xhx)
         looks_back = is_suspect & (verdict.open().status == Status.CONVERGED)
         record = record._replace(is_final=record.is_final & ~is_suspect)
-        # The slope in a variable that the step cannot move would mislead the search.
-        lost = jnp.where(summary.escaping, 0, point.scalars.precision.eps / 4)
+        # The slope in a variable that the step cannot move would mislead the search. So would
+        # that in a stiff one, which it only moves to the next number.
+        roundings = jnp.where(record.is_refining, 1, 1 / 4)
+        lost = jnp.where(summary.escaping, 0, roundings * point.scalars.precision.eps)
         step = beyond(lost, model.direction, point.x)
         model = model._replace(direction=vectors.select(looks_back, back, step))
     h, aim = _direction(point, model, face, looks_back)

@@ -213,8 +213,9 @@ class MatrixFree(Measurement[Krylov]):
         direction = vectors.select(is_scaling | begins_random, direction, cg.direction)
         pairs = zip(self.face.keep(point.x), diagonal, strict=True)
         terms = [jnp.abs(x).astype(dtype) ** 2 / d.astype(dtype) for x, d in pairs]
-        own = Product(direction, residual)
-        *sums, length = vectors.together(dtype, Total(terms), Product(rows, terms), own)
+        rows, own = [leaf.astype(STORED) for leaf in rows], Product(direction, residual)
+        weighted = Total([row.astype(dtype) * term for row, term in zip(rows, terms, strict=True)])
+        *sums, length = vectors.together(dtype, Total(terms), weighted, own)
 
         def restart(_: Scalars, old: CGScalars, found: tuple[Array, ...]) -> CGScalars:
             length, begins, is_changed = found
@@ -243,7 +244,7 @@ class MatrixFree(Measurement[Krylov]):
             packed.derive(advance, now, sweep, sums),
             packed.derive(begin, data.runs, begins_random, length),
             diagonal,
-            [leaf.astype(STORED) for leaf in rows],
+            rows,
             couplings,
             LinearCG(cg.x, residual, direction, packed.derive(restart, cg.scalars, found)),
         )

@@ -112,7 +112,10 @@ def _track_progress(
 ) -> ExaminationRecord:
     scalars, model, fun, gain, level = seen.scalars, seen.model, seen.fun, seen.gain, seen.level
     before, drop = scalars.examination, seen.drop
-    progress = seen.has_fallen & (drop > PROGRESS * jnp.fmin(gain, before.gain))
+    promised = jnp.fmin(gain, before.gain)
+    if tests_curvature:  # the rest of the gain is then in variables that the steps leave alone
+        promised = jnp.where(before.is_refining, seen.open_gain, promised)
+    progress = seen.has_fallen & (drop > PROGRESS * promised)
     progress |= ~seen.is_step_slight & (drop > seen.typical_level) & tests_curvature
     # Where f is too coarse to show it, the gain falls, or long Newton steps do as the model says.
     progress |= model.complete & (gain < before.gain / 16)
