@@ -22,6 +22,12 @@ def like(scalar: Array, leaf: Array) -> Array:
     return scalar.astype(jnp.finfo(leaf.dtype).dtype)
 
 
+def full_like(x: Vector, value: float, dtype: Any = None) -> Vector:
+    """Unless an Explicit mesh is set, `jnp.full_like` would lose the sharding."""
+    shaped = (leaf if dtype is None else leaf.real.astype(dtype) for leaf in x)
+    return [jnp.where(False, leaf, value) for leaf in shaped]
+
+
 def scale(factor: Array, vector: Vector) -> Vector:
     return [like(factor, leaf).astype(leaf.dtype) * leaf for leaf in vector]
 

@@ -14,7 +14,7 @@ from scg_jax._core import vectors
 from scg_jax._core.packing import Packed, derive, pack
 from scg_jax._core.precision import Precision
 from scg_jax._core.status import Status
-from scg_jax._core.vectors import Tree, Vector
+from scg_jax._core.vectors import Tree, Vector, full_like
 from scg_jax._inputs.objective import Evaluation
 from scg_jax._solver.curvature.metric import Metric
 from scg_jax._solver.history import History
@@ -366,8 +366,7 @@ def blank_iterate(x: Vector, shapes: Evaluation) -> Iterate:
         precision=precision,
     )
     aux = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes.aux]
-    # Unless an Explicit mesh is set, `zeros_like` would lose the sharding.
-    zeros = [jnp.where(False, leaf, 0) for leaf in x]
+    zeros = full_like(x, 0)
     return Iterate(x, zeros, zeros, aux, None, scalars)
 
 

@@ -57,10 +57,7 @@ def _extremes(sizes: Array) -> tuple[Largest, Largest]:
 
 
 def blank_window(x: Vector) -> Window:
-    def zeros(dtype: Any = None) -> list[Array]:
-        return [jnp.zeros_like(leaf, dtype) for leaf in x]
-
-    return Window(zeros(STORED), zeros(STORED), zeros(STORED), zeros())
+    return Window(*(vectors.full_like(x, 0, dtype) for dtype in (STORED, STORED, STORED, None)))
 
 
 def cleared(window: Window) -> Window:

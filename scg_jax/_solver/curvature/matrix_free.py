@@ -72,7 +72,7 @@ class Krylov(NamedTuple):
 class MatrixFree(Measurement[Krylov]):
     def blank(self) -> Krylov:
         point, packed = self.packed.vectors, self.packed.scalars
-        ones = [jnp.ones_like(leaf, STORED) for leaf in point.x]
+        ones = vectors.full_like(point.x, 1, STORED)
         diagonal, window = point.metric.diagonal or ones, point.learned and point.learned.window
 
         def no_runs(scalars: Scalars, largest_x: Array) -> Runs:

@@ -100,9 +100,8 @@ def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) 
     undetermined |= (seen.is_step_long | seen.may_hide_gain) & ~seen.has_vanished
     undetermined |= ~found.is_resolved & ~seen.is_step_slight
     # Terms that cancel, as in cosh(x) - 1, are rounded to eps xhx, and hide a smaller gain from f.
-    xhx = jnp.minimum(seen.typical_xhx, record.xhx)
-    is_hidden = model.complete & (seen.gain <= scalars.precision.eps * xhx)
-    is_hidden &= ~seen.is_step_long  # which may have failed for a bend in its valley
+    is_hidden = model.complete & (seen.gain <= scalars.precision.eps * seen.typical_xhx)
+    is_hidden &= ~seen.is_step_long & ~seen.is_on_concave_slope  # a bend or a pole is no noise
     shown = jnp.where(is_hidden & (scalars.step.phase == Phase.FAILED), 8 * seen.gain, 0)
     return Verdict(verdict.status, record, undetermined, jnp.maximum(verdict.noise, shown))
 
