@@ -92,6 +92,7 @@ def test_stiff_variables_do_not_excuse_the_others(n):
     for weight, seed in itertools.product((1e8, 1e12, 1e14, 1e16), range(20 if n < 100 else 2)):
         start = np.r_[1.5, 1.5, -1.2, 1, np.zeros(n - 4)] + 0.05 * rng(seed).normal(size=n)
         result = minimize(fun, start, np.array([weight, weight ** (seed % 2)]))
+        assert result.success or weight > 1e12, (weight, seed)
         is_clear = result.success and not result.undetermined
         # An inexact step of linear CG stirs the stiff ones, whose rounding then hides a gain.
         assert is_clear or (n > 100 and weight > 1e8), (weight, seed)
