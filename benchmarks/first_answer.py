@@ -26,7 +26,7 @@ from jax.flatten_util import ravel_pytree
 
 import scg_jax
 
-ROUNDS = 2
+ROUNDS = 3
 
 
 class Problem(NamedTuple):

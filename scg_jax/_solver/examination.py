@@ -52,7 +52,7 @@ def kinds_for(settings: Settings) -> tuple[Kind, ...]:
     """The measurements that a solve may take."""
     if not settings.plan.dense:
         return (MatrixFree,)
-    return (MatrixFree, Dense) if settings.plan.costly and _tests(settings) else (Dense,)
+    return (MatrixFree, Dense) if settings.plan.costly and settings.tests_curvature else (Dense,)
 
 
 def kind_due(scalars: Scalars, settings: Settings) -> Array:
@@ -88,7 +88,7 @@ def measure(
 ) -> Measured:
     """Only the measurement that has the last word on a success doubts autodiff."""
     settings = measurement.settings
-    is_checked = _tests(settings) and isinstance(measurement, kinds_for(settings)[-1])
+    is_checked = settings.tests_curvature and isinstance(measurement, kinds_for(settings)[-1])
     return take_products(measurement, objective, wanted, falls_back if is_checked else None)
 
 
@@ -97,7 +97,7 @@ def conclude(
 ) -> PackedIterate:
     packed, settings, face = measurement.packed, measurement.settings, measurement.face
     point, summary = packed.open(), model.scalars.open()
-    sizes = sizes_at(point, model, face)
+    sizes = sizes_at(point, model, face, settings.tests_curvature)
     verdict = packed.scalars.derive(
         partial(minimum_test.judge, settings), model.scalars, sizes, tally.open().njev
     )
@@ -105,7 +105,7 @@ def conclude(
         point._replace(last_evaluated=model.room or point.last_evaluated), model, settings
     )
     record, looks_back = verdict.open().record, jnp.asarray(False)
-    if _tests(settings):
+    if settings.tests_curvature:
         back, is_suspect = plateau.way_back(point, model, face, record.xhx)
         looks_back = is_suspect & (verdict.open().status == Status.CONVERGED)
         record = record._replace(is_final=record.is_final & ~is_suspect)
@@ -116,7 +116,7 @@ def conclude(
         step = beyond(lost, model.direction, point.x)
         model = model._replace(direction=vectors.select(looks_back, back, step))
     h, aim = _direction(point, model, face, looks_back)
-    if _tests(settings) and not settings.plan.dense:
+    if settings.tests_curvature and not settings.plan.dense:
         h, aim = _as_long_as_gradient(h, aim, ~(looks_back | summary.escaping))
     changed = packed.scalars.updated(partial(_go_on, settings), verdict, model.scalars, tally, aim)
     schedule = _schedule(point.scalars, summary, settings)
@@ -126,10 +126,6 @@ def conclude(
         pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),
     )
     return PackedIterate.of(point, changed.with_review(schedule, record))
-
-
-def _tests(settings: Settings) -> bool:
-    return settings.termination.tests_curvature
 
 
 def _learn(point: Iterate, model: QuadraticModel, settings: Settings) -> Iterate:
@@ -248,7 +244,7 @@ def _go_on(
         jnp.where(saddle, jnp.where(scalars.fun == 0, short, escape), aim.newton), longest
     )
     # Values of f cannot show where so slight a Newton step should end.
-    has_no_probe = saddle | (_tests(settings) & (model.gain <= level))
+    has_no_probe = saddle | (settings.tests_curvature & (model.gain <= level))
     # The slope at a saddle is about 0, so give the search a small one from the curvature.
     off_saddle = jnp.minimum(-aim.gh, guess * model.negative_curvature / ESCAPE)
     line = scalars.line._replace(

@@ -43,5 +43,10 @@ class Settings:
         return termination_for(self.limits.gtol, self.method)
 
     @property
+    def tests_curvature(self) -> bool:
+        """Whether a success rests on a measurement of the Hessian."""
+        return self.termination.tests_curvature
+
+    @property
     def dot(self) -> vectors.Dot:
         return vectors.plain_dot if self.method.traits.keeps_rounding else vectors.dot

@@ -43,7 +43,7 @@ def begin_probe(scalars: PackedScalars, settings: Settings, wanted: Array) -> Pa
         useful &= settings.direction_update.wants_probe(scalars.line.carried)
         affordable = _can_probe(scalars.nfev, settings)
         first = probe.begin(scalars, useful & affordable)
-        looks_back = settings.termination.tests_curvature
+        looks_back = settings.tests_curvature
         return probe.or_look_back(first, scalars, affordable) if looks_back else first
 
     return scalars.derive(begin, when=wanted)
@@ -257,7 +257,7 @@ def _with_review_due(old: Scalars, new: Scalars, settings: Settings) -> Scalars:
     running &= jnp.logical_not(criteria.is_out_of_evaluations(settings, new.nfev, reserve=0))
     due = stall.what_is_due(old, new, settings.termination)
     new = dataclasses.replace(new, due=jnp.where(running & ~new.needs_evaluation, due, 0))
-    if not settings.termination.tests_curvature:
+    if not settings.tests_curvature:
         return new
     confirmed = settings.termination.is_confirmed(new)
     ending = first_true([(new.examination.has_run_away, Status.UNBOUNDED)], Status.CONVERGED)

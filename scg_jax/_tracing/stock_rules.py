@@ -5,6 +5,7 @@ calls.
 """
 
 import functools
+import pkgutil
 import types
 from collections.abc import Hashable
 from typing import Any
@@ -16,12 +17,20 @@ from scg_jax._tracing import high_level
 from scg_jax._tracing.equality import closed_over
 
 WRAPPERS = 3  # at most, between a high-level operation and the rule as it was written
+# With the number of inputs. The commonest come first, as each is traced only when it is reached.
+STOCK = (
+    ("jax.numpy:logaddexp", 2),
+    *((f"jax.nn:{name}", 1) for name in ("relu", "softmax", "logsumexp", "relu6", "log1mexp")),
+    *((f"jax.scipy.special:{name}", 2) for name in ("xlogy", "xlog1py")),
+    *((f"jax.scipy.special:{name}", 1) for name in ("log_ndtr", "logit")),
+)
 
 
 def stock_name(equation: Any) -> Hashable | None:
     """A lasting name for the rule of a `custom_jvp` call, if it is one of these."""
     name = _places(equation)
-    is_stock = name and name in _stock_names(high_level.kind_of(equation))
+    kind = high_level.kind_of(equation)
+    is_stock = name and any(name in _names_in(*function, kind) for function in STOCK)
     return name if is_stock else None
 
 
@@ -47,14 +56,8 @@ def _code_in(item: Any, depth: int) -> tuple[Any, ...]:
 
 
 @functools.cache
-def _stock_names(_kind: str) -> frozenset[Hashable]:
+def _names_in(function: str, inputs: int, _kind: str) -> frozenset[Hashable]:
     """For each kind of equation, as JAX's settings decide which one a rule is traced to."""
-    from jax.scipy import special
-
-    def use_all(x: jax.Array) -> Any:
-        unary: Any = (jax.nn.relu, jax.nn.relu6, jax.nn.softmax, jax.nn.log1mexp, special.logsumexp)
-        unary += (special.log_ndtr, special.logit)
-        binary = (jax.numpy.logaddexp, special.xlogy, special.xlog1py)
-        return [function(x) for function in unary], [function(x, x) for function in binary]
-
-    return frozenset(map(_places, jax.make_jaxpr(use_all)(np.ones(1, np.float32)).eqns))
+    apply = pkgutil.resolve_name(function)
+    traced = jax.make_jaxpr(lambda x: apply(*[x] * inputs))(np.ones(1, np.float32))
+    return frozenset(map(_places, traced.eqns))

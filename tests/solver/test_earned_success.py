@@ -160,11 +160,10 @@ def test_the_best_of_a_batch_is_no_spike(traps):
 
 @slow
 def test_a_spike_is_no_success_even_where_the_gradient_overflows(traps, dtype):
-    with jax.enable_x64(dtype == "float64"):
-        for seed in range(40):
-            result = minimize(traps.mixture, *traps.draw_mixture(rng(seed)))
-            assert result.success == np.all(abs(result.x[2:4]) < 5), seed
-            assert result.x.dtype == dtype
+    for seed in range(40):
+        result = minimize(traps.mixture, *traps.draw_mixture(rng(seed)))
+        assert result.success == np.all(abs(result.x[2:4]) < 5), seed
+        assert result.x.dtype == dtype
 
 
 @slow

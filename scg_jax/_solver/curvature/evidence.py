@@ -25,6 +25,8 @@ LONG_STEP = 0.01  # relative to x
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:
+    """All that a solve with a gtol needs, which takes the variables together."""
+
     scalars: Scalars
     model: ModelScalars
     sizes: Sizes
@@ -38,19 +40,13 @@ class Evidence:
         return self.model.gain * self._unit
 
     @cached_property
-    def open_gain(self) -> Array:
-        """The part in variables that the step moves by far more than their own rounding."""
-        return jnp.minimum(self.gain, jnp.abs(self._shares.open_slope) * self._unit / 2)
-
-    @cached_property
     def xhx(self) -> Array:
         measured = self.sizes.x * self._unit
         return jnp.where(self.model.complete, measured, self.scalars.examination.xhx)
 
     @cached_property
     def typical_xhx(self) -> Array:
-        shares = self.sizes.shares
-        return self.xhx if shares is None else self._part_of_xhx(shares.typical_xhx)
+        return self.xhx
 
     @cached_property
     def level(self) -> Array:
@@ -61,19 +57,10 @@ class Evidence:
         return noise.of_f_alone(self.scalars)
 
     @cached_property
-    def typical_level(self) -> Array:
-        return self.own_level + noise.from_xhx(self.scalars, self.typical_xhx)
-
-    @cached_property
     def valley_gain(self) -> Array:
         """What directions without clear curvature may hide."""
         hidden = CAUTION * self.model.hidden_gain * self._unit
         return jnp.where(self._is_all_noise(CAUTION**2 * self._shared_xhx), 0, hidden)
-
-    @cached_property
-    def may_hide_gain(self) -> Array:
-        """Were it not that f has fallen to its noise."""
-        return (self.model.hidden_gain + self.model.unsolved_gain) * self._unit > self.level
 
     @cached_property
     def hidden_gain(self) -> Array:
@@ -85,19 +72,7 @@ class Evidence:
 
     @cached_property
     def is_gain_credible(self) -> Any:
-        """As noise. What stiff variables cause in the others cannot exceed f, as in a misfit."""
-        if self.sizes.shares is None:
-            return np.True_
-        allowed = CAUTION * self.typical_level + 2 * jnp.abs(self.fun)
-        return self.open_gain + self.hidden_gain <= allowed
-
-    @cached_property
-    def is_open_gain_noise(self) -> Any:
-        """By the rounding that reaches those variables. At a spike, that of its centre does not."""
-        if self.sizes.shares is None:
-            return np.True_
-        felt = self.own_level + noise.from_xhx(self.scalars, self._felt_xhx)
-        return self.open_gain <= CAUTION**2 * felt
+        return np.True_
 
     @cached_property
     def gradient_is_noise(self) -> Array:
@@ -114,20 +89,6 @@ class Evidence:
         return ~(is_noise | self._is_all_noise(self.typical_xhx))
 
     @cached_property
-    def is_polished(self) -> Array:
-        floor = self.scalars.precision.roundings(POLISHED) ** 2 / 16 * self.xhx
-        return self._is_within(self.sizes.step_beyond_polish, floor)
-
-    @cached_property
-    def is_resolved(self) -> Any:
-        """Each variable on its own terms, and by a step that was not cut short for a stiff one."""
-        if self.sizes.shares is None:
-            return np.True_
-        level = self.own_level + noise.from_xhx(self.scalars, self._shared_xhx)
-        is_solved = self.model.unsolved_gain * self._unit <= level
-        return self._is_within(self._shares.open_step, self._near_zero) & is_solved
-
-    @cached_property
     def is_step_slight(self) -> Array:
         floor = NOISY_STEP**4 * self._felt_xhx + self._near_zero
         return self._is_within(self.sizes.step_beyond_noise, floor)
@@ -136,10 +97,6 @@ class Evidence:
     def is_near(self) -> Array:
         """Searches fail this near a minimum if f is noisier than its dtype, or g a little off."""
         return self.is_step_slight | self._is_slight(self.gain)
-
-    @cached_property
-    def is_step_long(self) -> Array:
-        return self.sizes.step * self._unit > LONG_STEP**2 * (self.xhx + jnp.abs(self.fun))
 
     @cached_property
     def drop(self) -> Array:
@@ -153,10 +110,6 @@ class Evidence:
         return self.drop > jnp.where(is_refining, jnp.minimum(level, self.own_level), level)
 
     @cached_property
-    def has_vanished(self) -> Array:
-        return noise.has_collapsed(self.scalars, self.sizes.largest_x)
-
-    @cached_property
     def has_run_away(self) -> Array:
         """Whether x has grown until rounding stopped it, with f falling as steeply as ever."""
         monitor, eps = self.scalars.monitor, self.scalars.precision.eps
@@ -168,11 +121,6 @@ class Evidence:
     def _unit(self) -> Array:
         return self.scalars.line.unit
 
-    @property
-    def _shares(self) -> Shares:
-        assert self.sizes.shares is not None
-        return self.sizes.shares
-
     @cached_property
     def _shared_xhx(self) -> Array:
         """Halfway between the two, as variables near 0 pull the typical one far down."""
@@ -180,16 +128,12 @@ class Evidence:
 
     @cached_property
     def _felt_xhx(self) -> Array:
-        shares = self.sizes.shares
-        return self.xhx if shares is None else self._part_of_xhx(shares.felt_xhx)
+        return self.xhx
 
     @cached_property
     def _near_zero(self) -> Array:
         share = self.scalars.precision.roundings(NEAR_ZERO)
         return share**2 * (self._felt_xhx + jnp.abs(self.fun))
-
-    def _part_of_xhx(self, part: Array) -> Array:
-        return jnp.minimum(part * self._unit, self.xhx)
 
     def _is_within(self, rest: Array, floor: Array) -> Array:
         """A share of each variable; the `rest` of the step is in those that are near 0."""
@@ -206,3 +150,70 @@ class Evidence:
         is_low = (self.fun < NOISY_STEP * start) & (self.fun >= -precision.eps * start)
         is_low &= self.model.hidden_gain < jnp.inf  # a slope with no curvature at all
         return is_low & (size <= precision.eps**2 * xhx + precision.tiny / precision.eps)
+
+
+class EvidenceByVariable(Evidence):
+    """What a success without a gtol rests on: the rounding that reaches each variable."""
+
+    @cached_property
+    def typical_xhx(self) -> Array:
+        return self._part_of_xhx(self._shares.typical_xhx)
+
+    @cached_property
+    def typical_level(self) -> Array:
+        return self._level_at(self.typical_xhx)
+
+    @cached_property
+    def open_gain(self) -> Array:
+        """The part in variables that the step moves by far more than their own rounding."""
+        return jnp.minimum(self.gain, jnp.abs(self._shares.open_slope) * self._unit / 2)
+
+    @cached_property
+    def may_hide_gain(self) -> Array:
+        """Were it not that f has fallen to its noise."""
+        return (self.model.hidden_gain + self.model.unsolved_gain) * self._unit > self.level
+
+    @cached_property
+    def is_gain_credible(self) -> Array:
+        """As noise. What stiff variables cause in the others cannot exceed f, as in a misfit."""
+        allowed = CAUTION * self.typical_level + 2 * jnp.abs(self.fun)
+        return self.open_gain + self.hidden_gain <= allowed
+
+    @cached_property
+    def is_open_gain_noise(self) -> Array:
+        """By the rounding that reaches those variables. At a spike, that of its centre does not."""
+        return self.open_gain <= CAUTION**2 * self._level_at(self._felt_xhx)
+
+    @cached_property
+    def is_polished(self) -> Array:
+        floor = self.scalars.precision.roundings(POLISHED) ** 2 / 16 * self.xhx
+        return self._is_within(self.sizes.step_beyond_polish, floor)
+
+    @cached_property
+    def is_resolved(self) -> Array:
+        """Each variable on its own terms, and by a step that was not cut short for a stiff one."""
+        is_solved = self.model.unsolved_gain * self._unit <= self._level_at(self._shared_xhx)
+        return self._is_within(self._shares.open_step, self._near_zero) & is_solved
+
+    @cached_property
+    def is_step_long(self) -> Array:
+        return self.sizes.step * self._unit > LONG_STEP**2 * (self.xhx + jnp.abs(self.fun))
+
+    @cached_property
+    def has_vanished(self) -> Array:
+        return noise.has_collapsed(self.scalars, self.sizes.largest_x)
+
+    @property
+    def _shares(self) -> Shares:
+        assert self.sizes.shares is not None
+        return self.sizes.shares
+
+    @cached_property
+    def _felt_xhx(self) -> Array:
+        return self._part_of_xhx(self._shares.felt_xhx)
+
+    def _part_of_xhx(self, part: Array) -> Array:
+        return jnp.minimum(part * self._unit, self.xhx)
+
+    def _level_at(self, xhx: Array) -> Array:
+        return self.own_level + noise.from_xhx(self.scalars, xhx)

@@ -54,8 +54,7 @@ class Measurement(abc.ABC, Generic[Data]):
 
     @property
     def is_test(self) -> bool:
-        """Whether a success rests on it."""
-        return self.settings.termination.tests_curvature
+        return self.settings.tests_curvature
 
     @property
     def face(self) -> Face:

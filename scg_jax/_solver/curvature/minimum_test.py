@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core.status import Status
-from scg_jax._solver.curvature.evidence import Evidence
+from scg_jax._solver.curvature.evidence import Evidence, EvidenceByVariable
 from scg_jax._solver.curvature.model import MAX_ESCAPES, ModelScalars, is_known_convex
 from scg_jax._solver.curvature.sizes import Sizes
 from scg_jax._solver.iterate import Due, ExaminationRecord, Scalars, first_true
 from scg_jax._solver.search.line_search import Phase
 from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, noise
-from scg_jax._solver.stopping.termination import Findings
+from scg_jax._solver.stopping.termination import Findings, Resolution
 
 PROGRESS = 1e-4  # the least share of the promised gain that f must fall by
 AGREEMENT = 0.05  # relative, of the soft curvatures at two points
@@ -31,26 +31,20 @@ def judge(
 ) -> Verdict:
     """The model took `njev` gradients."""
     termination, before = settings.termination, scalars.examination
-    seen = Evidence(scalars, model, sizes)
+    seen = (EvidenceByVariable if termination.tests_curvature else Evidence)(scalars, model, sizes)
     stalled = (scalars.due == Due.STALLED) | termination.counts_as_stall(seen.gradient_is_noise)
     in_budget = criteria.can_measure(scalars, settings, njev)
-    record = _track_progress(seen, stalled, in_budget, termination.tests_curvature)
+    record = _track_progress(seen, stalled, in_budget)
 
     has_tried = (record.escapes >= MAX_ESCAPES) & ~model.escaping & ~seen.is_on_concave_slope
     is_convex = model.complete & model.is_searched & ((model.negative_curvature == 0) | has_tried)
     is_convex &= seen.level < jnp.inf  # or else xhx has overflowed, and would excuse anything
-    is_refined = (seen.is_resolved | seen.is_step_slight) & ~seen.has_fallen
     found = Findings(
         is_convex=is_convex,
         gain_below_noise=(seen.gain + seen.hidden_gain <= seen.level) & seen.is_gain_credible,
-        gradient_is_noise=seen.gradient_is_noise,
-        f_has_fallen=seen.has_fallen,
-        has_vanished=seen.has_vanished,
-        is_resolved=jnp.where(before.is_refining, is_refined, seen.is_resolved) | seen.has_vanished,
-        is_polished=seen.is_polished,
         is_near=is_convex & (seen.hidden_gain <= seen.level) & seen.is_near & seen.is_gain_credible,
-        open_gain_is_noise=seen.is_open_gain_noise,
         stalled_too_often=record.stalls >= termination.max_stalls,
+        resolution=_resolution(seen) if isinstance(seen, EvidenceByVariable) else None,
     )
     passed, ended = termination.judge(scalars, found)
     # Beside a pole, xhx is huge but is no noise, and searches that allowed for it would climb.
@@ -67,7 +61,7 @@ def judge(
         (ended, termination.at_precision_limit),
     ]
     verdict = Verdict(scalars.status, record, ended & False, noise.from_xhx(scalars, record.xhx))
-    if termination.tests_curvature:
+    if isinstance(seen, EvidenceByVariable):
         verdict = _with_what_success_needs(verdict, seen, found)
         # Noise explains the slope, but the dtype cannot show that a soft direction hides no gain.
         is_noise = is_convex & (seen.gain <= seen.level) & (seen.open_gain <= jnp.abs(seen.fun))
@@ -76,7 +70,24 @@ def judge(
     return verdict._replace(status=first_true(cases, Status.RUNNING))
 
 
-def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) -> Verdict:
+def _resolution(seen: EvidenceByVariable) -> Resolution:
+    is_refined = (seen.is_resolved | seen.is_step_slight) & ~seen.has_fallen
+    is_resolved = jnp.where(seen.scalars.examination.is_refining, is_refined, seen.is_resolved)
+    return Resolution(
+        is_resolved=is_resolved | seen.has_vanished,
+        gradient_is_noise=seen.gradient_is_noise,
+        f_has_fallen=seen.has_fallen,
+        has_vanished=seen.has_vanished,
+        is_polished=seen.is_polished,
+        open_gain_is_noise=seen.is_open_gain_noise,
+    )
+
+
+def _with_what_success_needs(
+    verdict: Verdict, seen: EvidenceByVariable, found: Findings
+) -> Verdict:
+    assert found.resolution is not None
+    is_resolved = found.resolution.is_resolved
     scalars, model, record = seen.scalars, seen.model, verdict.record
     before, is_saddle = scalars.examination, model.negative_curvature < 0
     is_proven = model.complete & model.is_searched & ~is_known_convex(scalars, seen.level)
@@ -88,8 +99,8 @@ def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) 
     is_low = found.is_convex & found.gain_below_noise
     record = record._replace(
         doubts_autodiff=(record.stalls == 1) & ~record.passed & ~is_low,
-        is_final=record.passed & found.is_resolved & ~model.may_be_singular,
-        is_refining=record.passed & ~found.is_resolved,
+        is_final=record.passed & is_resolved & ~model.may_be_singular,
+        is_refining=record.passed & ~is_resolved,
         convex_at=jnp.where(is_saddle, jnp.inf, convex_at),
         softness=model.softness,
         last_gain=seen.gain,
@@ -98,7 +109,7 @@ def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) 
     )
     undetermined = (model.is_singular & ~is_reproduced) | is_saddle
     undetermined |= (seen.is_step_long | seen.may_hide_gain) & ~seen.has_vanished
-    undetermined |= ~found.is_resolved & ~seen.is_step_slight
+    undetermined |= ~is_resolved & ~seen.is_step_slight
     # Terms that cancel, as in cosh(x) - 1, are rounded to eps xhx, and hide a smaller gain from f.
     is_hidden = model.complete & (seen.gain <= scalars.precision.eps * seen.typical_xhx)
     is_hidden &= ~seen.is_step_long & ~seen.is_on_concave_slope  # a bend or a pole is no noise
@@ -106,16 +117,15 @@ def _with_what_success_needs(verdict: Verdict, seen: Evidence, found: Findings) 
     return Verdict(verdict.status, record, undetermined, jnp.maximum(verdict.noise, shown))
 
 
-def _track_progress(
-    seen: Evidence, stalled: Array, in_budget: Array, tests_curvature: bool
-) -> ExaminationRecord:
+def _track_progress(seen: Evidence, stalled: Array, in_budget: Array) -> ExaminationRecord:
     scalars, model, fun, gain, level = seen.scalars, seen.model, seen.fun, seen.gain, seen.level
     before, drop = scalars.examination, seen.drop
-    promised = jnp.fmin(gain, before.gain)
-    if tests_curvature:  # the rest of the gain is then in variables that the steps leave alone
+    promised, progress = jnp.fmin(gain, before.gain), stalled & False
+    if isinstance(seen, EvidenceByVariable):
+        # While refining, the rest of the gain is in variables that the steps leave alone.
         promised = jnp.where(before.is_refining, seen.open_gain, promised)
-    progress = seen.has_fallen & (drop > PROGRESS * promised)
-    progress |= ~seen.is_step_slight & (drop > seen.typical_level) & tests_curvature
+        progress = ~seen.is_step_slight & (drop > seen.typical_level)
+    progress |= seen.has_fallen & (drop > PROGRESS * promised)
     # Where f is too coarse to show it, the gain falls, or long Newton steps do as the model says.
     progress |= model.complete & (gain < before.gain / 16)
     progress |= before.is_refining & ~seen.is_step_slight & scalars.monitor.took_first_trial

@@ -49,9 +49,8 @@ class Sizes(NamedTuple):
     shares: Shares | None  # only where a success rests on them
 
 
-def sizes_at(point: Iterate, model: QuadraticModel, face: Face) -> Sizes:
+def sizes_at(point: Iterate, model: QuadraticModel, face: Face, is_test: bool) -> Sizes:
     precision, x, step = point.scalars.precision, point.x, model.direction
-    is_test = bool(model.couplings)
     kept = _without_vanished(point, step) if is_test else list
     noisy_step = kept(beyond(NOISY_STEP, step, x))
     steps = (face.keep(x), step, beyond(precision.roundings(POLISHED), step, x), noisy_step)

@@ -21,19 +21,25 @@ FIRST_EXAMINATION = 1000  # iterations, after which a solve has one even if it h
 LAST_STEP = 4  # roundings of x; if the next step should be shorter still, the solve has stalled
 
 
-class Findings(NamedTuple):
-    """What an examination has found at a point."""
+class Resolution(NamedTuple):
+    """How far the point has settled, which only the test of a minimum asks."""
 
-    is_convex: Array  # no direction has negative curvature
-    gain_below_noise: Array  # a Newton step would lower f by less than its noise
     is_resolved: Array  # the Newton step leaves half of the digits of each variable alone
     gradient_is_noise: Array
     f_has_fallen: Array  # since the last examination, by more than its likely noise
     has_vanished: Array  # x and f have both all but reached 0
     is_polished: Array  # the Newton step is within a few roundings of x
-    is_near: Array  # to a minimum, as near as searches get on a noisy objective
     open_gain_is_noise: Array  # in the variables that are not resolved, by what reaches them
+
+
+class Findings(NamedTuple):
+    """What an examination has found at a point."""
+
+    is_convex: Array  # no direction has negative curvature
+    gain_below_noise: Array  # a Newton step would lower f by less than its noise
+    is_near: Array  # to a minimum, as near as searches get on a noisy objective
     stalled_too_often: Array
+    resolution: Resolution | None
 
 
 class Termination(abc.ABC):
@@ -135,15 +141,16 @@ class LocalMinimum(Termination):
         )
 
     def judge(self, scalars: Scalars, found: Findings) -> tuple[Array, Array]:
-        passed_before = scalars.examination.passed
+        passed_before, seen = scalars.examination.passed, found.resolution
+        assert seen is not None
         # Polishing may drift along a symmetry and stir up the gradient, but it finds no lower f.
-        held = passed_before & ~found.f_has_fallen
-        is_flat = found.gain_below_noise & (found.gradient_is_noise | held)
-        passed = found.is_convex & (is_flat | found.has_vanished)
+        held = passed_before & ~seen.f_has_fallen
+        is_flat = found.gain_below_noise & (seen.gradient_is_noise | held)
+        passed = found.is_convex & (is_flat | seen.has_vanished)
         # Two passes are not enough, as a solve that creeps down a valley has them too.
-        settled = held | (passed_before & ((scalars.due == Due.STALLED) | found.has_vanished))
-        ended = passed & (found.is_polished | settled) & found.is_resolved
-        will_do = found.is_near | (passed & found.open_gain_is_noise)
+        settled = held | (passed_before & ((scalars.due == Due.STALLED) | seen.has_vanished))
+        ended = passed & (seen.is_polished | settled) & seen.is_resolved
+        will_do = found.is_near | (passed & seen.open_gain_is_noise)
         return passed, ended | (found.stalled_too_often & will_do)
 
 
