@@ -41,13 +41,17 @@ class _OverBudget(Exception):
     pass
 
 
-def load_problems(kind: str) -> dict[str, Any]:
-    """Import one kind of sif2jax's problems without its constrained ones, which take minutes."""
+def stub_package(*names: str) -> None:
+    """So that a part of sif2jax can be imported without the rest, which takes minutes."""
     (root,) = importlib.util.find_spec("sif2jax").submodule_search_locations
-    for name in ("sif2jax", "sif2jax.cutest"):
+    for name in names:
         spec = importlib.machinery.ModuleSpec(name, loader=None, is_package=True)
         spec.submodule_search_locations = [str(Path(root).parent.joinpath(*name.split(".")))]
         sys.modules[name] = importlib.util.module_from_spec(spec)
+
+
+def load_problems(kind: str) -> dict[str, Any]:
+    stub_package("sif2jax", "sif2jax.cutest")
     module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
     return {problem.name: problem for problem in getattr(module, f"{kind}_minimisation_problems")}
 

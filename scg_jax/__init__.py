@@ -10,6 +10,7 @@ from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.starts import sample_starts
 from scg_jax._core.status import Status
+from scg_jax._inputs.constraints import Constraint
 from scg_jax._methods.spectral import SCG, SCGMMWLS
 from scg_jax._task.implicit_options import Implicit
 from scg_jax._task.result import Result
@@ -19,6 +20,7 @@ __all__ = [
     "SCG",
     "SCGMMWLS",
     "BatchResult",
+    "Constraint",
     "Implicit",
     "Minima",
     "Result",

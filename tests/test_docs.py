@@ -84,6 +84,14 @@ def test_tune_regularisation(tmp_path):
 
 
 @pytest.mark.slow
+def test_cart_pole(tmp_path):
+    output = run_python(ROOT / "examples/cart_pole.py", cwd=tmp_path)
+    assert "success: True" in output and number_after("goal by", output) < 1e-9
+    slope = number_after("pole's length", output)
+    assert slope == pytest.approx(number_after("by differences", output), rel=1e-3)
+
+
+@pytest.mark.slow
 def test_train_network(tmp_path):
     output = run_python(ROOT / "examples/train_network.py", cwd=tmp_path)
     assert number_after("training accuracy", output) > 98

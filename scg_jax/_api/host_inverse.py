@@ -33,7 +33,8 @@ class HostInverse:
 
     @classmethod
     def for_small(cls, task: Task) -> "HostInverse | None":
-        return cls(task) if flattening.size(task.variables) <= MOST_VARIABLES else None
+        is_small = flattening.size(task.variables) <= MOST_VARIABLES
+        return cls(task) if is_small and task.penalty is None else None
 
     def compile_in_background(self) -> None:
         if is_slow_to_compile(self._task):

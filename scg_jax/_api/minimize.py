@@ -53,6 +53,7 @@ def minimize(
     jac: Literal["reverse", "forward"] | Callable[..., Any] = "reverse",
     bounds: Any = None,
     fixed: Any = None,
+    constraints: Any = (),
     stop: Callable[[State], Any] | None = None,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
@@ -83,6 +84,8 @@ def minimize(
         bounds: `(lower, upper)`, each None, a number or a pytree like x0, or SciPy's `Bounds`.
             `fun` is never called outside them, and `gtol` is then for the projected gradient.
         fixed: Booleans like x0, or a prefix of it: True holds a variable at its start.
+        constraints: A `Constraint`, one of SciPy's, or a list of them. The start may violate them,
+            and `gtol` is then for the gradient of the Lagrangian, at a feasible point.
         stop: `stop(state)`, written with JAX, is asked after each iteration; True ends the solve.
         callback: `callback(state)`, any Python function, is called after each iteration.
         progress: Whether to show a progress bar.

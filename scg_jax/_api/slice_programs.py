@@ -74,6 +74,9 @@ class SlicePrograms:
     def rescale(self) -> Part:
         return self._part(_rescale, has_objective=False)
 
+    def end_round(self) -> Part:
+        return self._part(_end_round)
+
     def measure(self, kind: Kind, falls_back: bool) -> Part:
         return self._part(_measure, (kind, falls_back), uses_up=False)
 
@@ -170,6 +173,11 @@ def _iterate(point: PackedIterate, pause_at: Array, task: Task) -> tuple[list[Ar
 
 def _rescale(point: PackedIterate, task: Task) -> list[Array]:
     return jax.tree.leaves(learning.rescale(point, task.settings()))
+
+
+def _end_round(point: PackedIterate, task: Task) -> list[Array]:
+    assert task.rounds is not None
+    return jax.tree.leaves(task.rounds.review(point, task.objective, task.settings()))
 
 
 def _measure(point: PackedIterate, kind: Kind, falls_back: bool, task: Task) -> Any:

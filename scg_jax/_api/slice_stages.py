@@ -15,7 +15,7 @@ from scg_jax._core.placement import home_of, to_host
 from scg_jax._core.vectors import Vector
 from scg_jax._solver.curvature.measurement import Asking, take_gradients
 from scg_jax._solver.examination import Kind
-from scg_jax._solver.iterate import NEVER
+from scg_jax._solver.iterate import NEVER, Due
 from scg_jax._solver.stopping.termination import FIRST_EXAMINATION
 from scg_jax._task.result import Result
 from scg_jax._task.state import ResultStructure, contents_of, with_contents
@@ -33,7 +33,7 @@ def is_slow_to_compile(task: Task) -> bool:
     `gradient_of` then gives them, so that they are compiled only once.
     """
     objective = task.objective
-    is_dear = objective.function.summary.has_while_loop
+    is_dear = objective.function.summary.has_while_loop and task.penalty is None
     return is_dear and not objective.has_second_derivatives(task.variables)
 
 
@@ -71,6 +71,8 @@ class Stages:
         iterate.program.run.eval_shape(*self._inputs(iterate, *programs.shapes, np.int32(0)))
         point = self.prepare()
         self._compile(iterate, *point, np.int32(0))
+        if self._task.penalty is not None:
+            self._compile(programs.end_round(), *point)
         if _is_sure_to_examine(self._task):
             self._compile_examination(point, programs.kinds[0])
         if meanwhile is not None:
@@ -91,10 +93,14 @@ class Stages:
         point, report = self._call(self._programs.iterate(), *point, np.int32(pause_at))
         return point, to_host(report)
 
-    def rescale(self, point: Point) -> Point:
-        return self._call(self._programs.rescale(), *point)
+    def review(self, point: Point, due: int, kind_index: int) -> Point:
+        if due == Due.ROUND:
+            return self._call(self._programs.end_round(), *point)
+        if due == Due.RESCALE:
+            return self._call(self._programs.rescale(), *point)
+        return self._examine(point, kind_index)
 
-    def examine(self, point: Point, kind_index: int) -> Point:
+    def _examine(self, point: Point, kind_index: int) -> Point:
         kind = self._programs.kinds[kind_index]
         if kind not in self._programs.examined:
             with self._supervisor.clock_stopped():

@@ -44,7 +44,7 @@ def solve_in_slices(
             has_result = False
             point, (status, nit, due, kind) = stages.iterate(point, pause_at)
             while due != Due.NOTHING:
-                point = stages.rescale(point) if due == Due.RESCALE else stages.examine(point, kind)
+                point = stages.review(point, due, kind)
                 point, (status, nit, due, kind) = stages.iterate(point, pause_at)
             has_result = True
         return nit - before, status == Status.RUNNING

@@ -100,8 +100,15 @@ def lockstep(tasks: TaskBatch, reporter: Reporter, passes: int) -> Result:
 def _advance(apply: Apply, batch: Lane, passes: int, tasks: TaskBatch) -> Lane:
     """A fixed number of passes, which an accelerator runs without asking the host, then reviews."""
     batch = shards.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
-    if not tasks.example().method.traits.safeguarded:
+    if tasks.example().method.traits.safeguarded:
+        batch = _review(apply, batch)
+    if tasks.example().penalty is None:
         return batch
+    is_over = jnp.any(apply(lambda _, lane: review.is_round_over(lane.scalars), batch))
+    return update_if(is_over, lambda batch: apply(_end_round, batch), batch)
+
+
+def _review(apply: Apply, batch: Lane) -> Lane:
     rescaling = jnp.any(apply(lambda _, lane: review.is_rescale_due(lane.scalars), batch))
     batch = update_if(rescaling, lambda batch: apply(_rescale, batch), batch)
     # An examination costs as much for one lane as for all, so wait until enough lanes need one.
@@ -132,6 +139,13 @@ def _examine(task: Task, lane: Lane) -> Lane:
     settings = task.settings()
     return lanes.review(
         lane, lambda at: review.examine_if_due(at, task.objective, settings), settings
+    )
+
+
+def _end_round(task: Task, lane: Lane) -> Lane:
+    settings = task.settings()
+    return lanes.review(
+        lane, lambda at: review.end_round_if_due(at, task.objective, settings), settings
     )
 
 

@@ -21,7 +21,7 @@ def with_outdated_starts_reopened(
 ) -> list[Any]:
     """A file does not say which objective, data, bounds or gtol its starts ran under."""
     start = template.task.start
-    if not (isinstance(start, State) and is_loaded(start)):
+    if template.task.penalty or not (isinstance(start, State) and is_loaded(start)):
         return columns
     found = call.run(_recheck_rows, columns, template)
     changed = dict(zip(*map(jax.tree.leaves, (_checked_fields(start), found)), strict=True))

@@ -11,7 +11,7 @@ from scg_jax._batch.rows import take_rows
 from scg_jax._core.placement import allows_transfers
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
-from scg_jax._task.state import without_origin
+from scg_jax._task.state import contents_of, without_origin
 
 
 @jax.tree_util.register_dataclass
@@ -33,9 +33,12 @@ class BatchResult(Result):
 
     @allows_transfers
     def best(self) -> Result:
-        """The lowest successful result; with no success the lowest finite one, still a failure."""
+        """The lowest success; or else the lowest finite failure, feasible or as near as any is."""
         self._require_one_axis("best")
         finite = jnp.isfinite(self.fun) & (self.status != Status.NONFINITE)
+        if (rows := contents_of(self.state).rows) is not None:
+            violation = jnp.where(rows.is_feasible, 0, self.violation)
+            finite &= violation == jnp.nanmin(jnp.where(finite, violation, jnp.inf))
         eligible = jnp.where(jnp.any(self.success), self.success, finite)
         return self[jnp.argmin(jnp.where(eligible, self.fun, jnp.inf))]
 

@@ -8,7 +8,6 @@ _OPTIONS = {
     "disp": "Write progress=True, or print the result.",
     "maxfun": "Write maxfev=.",
     "return_all": 'Write history="x".',
-    "constraints": "Only bounds=(lower, upper) are supported.",
     "preconditioner": "Write method=scg_jax.SCG(preconditioner=...).",
     "rescale": "Write method=scg_jax.SCG(rescale=...).",
     "safeguarded": 'Write method=scg_jax.methods.CG("hs", safeguarded=False), or the like.',

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 7
     STOPPED = 8
     TIME_LIMIT = 9
+    INFEASIBLE = 10
 
     @property
     def message(self) -> str:
@@ -60,4 +61,8 @@ _MESSAGES = {
     ),
     Status.STOPPED: "The stop function ended the solve. Resume from result.state to go on.",
     Status.TIME_LIMIT: "The time limit was reached. Resume from result.state to go on.",
+    Status.INFEASIBLE: (
+        "The constraints cannot all be met near x, where no step lowers their violation. Look for "
+        "limits or bounds that contradict each other, or start from another point."
+    ),
 }

@@ -15,6 +15,7 @@ from scg_jax._core.memory import require_memory
 from scg_jax._core.precision import Precision
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Operator, Vector
+from scg_jax._implicit.reduced import reduce
 from scg_jax._inputs.objective import Objective
 from scg_jax._solver.curvature.inverse import (
     FlatMinimum,
@@ -36,12 +37,14 @@ from scg_jax._task.state import (
 from scg_jax._task.task import Task
 
 MATRICES = 10  # of n by n, that are alive at once
+JACOBIANS = 4
 UNREAD = ("start", "stop", "rule", "callback", "preconditioner")  # fields of the task
 
 
 def added_to(result: Result, find: Callable[[State], InverseHessian]) -> Result:
     """It is no part of the solve's program, which is thus the same without it."""
-    found = find(public_part(result.state))
+    state, is_free = result.state, contents_of(result.state).rows is None
+    found = find(public_part(state) if is_free else with_contents(state, history=None))
     return Result(result.success, with_contents(result.state, inverse_hessian=found))
 
 
@@ -53,8 +56,9 @@ def failed(task: Task) -> InverseHessian:
 
 def require_room(task: Task, solves: int = 1) -> None:
     n, dtype = _size_and_dtype(task)
+    rows = task.penalty.size if task.penalty else 0
     require_memory(
-        (MATRICES + solves) * n**2 * dtype.itemsize,
+        ((MATRICES + solves) * n + JACOBIANS * rows) * n * dtype.itemsize,
         f"hess_inv for {n:,} variables" + f" in each of {solves:,} solves" * (solves > 1),
         "Leave it out, or hold most of the variables with fixed=.",
     )
@@ -69,9 +73,13 @@ def solves_at_once(task: Task) -> int:
 def inverse_hessian(task: Task, state: State) -> InverseHessian:
     contents = contents_of(state)
     precision = Precision.of(contents.x, state.fun.dtype)
-    at = flat_solution(task, contents.x, contents.jac, state.fun)
+    objective: Any = task.objective
+    if task.penalty is None:
+        at = flat_solution(task, contents.x, contents.jac, state.fun)
+    else:
+        objective, at = reduce(task, state, flat_solution)
     like = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in contents.x]
-    is_exact = task.objective.jac_derivative(contents.x) is not None
+    is_exact = objective.jac_derivative(contents.x) is not None
     may_hold_variables = type(task.region) is not Region
 
     @jax.custom_jvp
@@ -101,7 +109,8 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
         change = -jnp.matmul(jnp.where(at.free[None], change, 0), rows, precision="highest")
         return found, InverseHessian(change, jax.custom_derivatives.zero_from_primal(found.rank))
 
-    return inverse(task.objective, at, state.status != Status.CONVERGED)
+    found = inverse(objective, at, state.status != Status.CONVERGED)
+    return found if task.penalty is None else objective.expanded(found)
 
 
 def _size_and_dtype(task: Task) -> tuple[int, Any]:

@@ -12,8 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from scg_jax._core import shards
+from scg_jax._core.static_tree import split
 
 
 def failure_flag(failed: Array, dummy: Array, tangents: list[Array]) -> Array:
@@ -24,13 +26,20 @@ def failure_flag(failed: Array, dummy: Array, tangents: list[Array]) -> Array:
     )
 
 
-def spoil(failed: Array, failure_flag: Array, tangents: list[Array]) -> list[Array]:
+def spoil(failed: Array, failure_flag: Array, tree: Any) -> Any:
     """The outputs' tangents, which are NaN if the flag is set."""
+    tangents, static_tree = split(tree, is_inexact)
     marks = [
         _mark(failed, tied, jnp.nan, 1.0)
         for tied in tie(failure_flag, map(jnp.zeros_like, tangents))
     ]
-    return [jnp.where(failed, mark, tangent) for mark, tangent in zip(marks, tangents, strict=True)]
+    pairs = zip(marks, tangents, strict=True)
+    return static_tree.fill([jnp.where(failed, mark, tangent) for mark, tangent in pairs])
+
+
+def is_inexact(leaf: Any) -> bool:
+    kind: Any = leaf.aval if isinstance(leaf, SymbolicZero) else jax.typeof(leaf)
+    return bool(jax.dtypes.issubdtype(kind.dtype, jnp.inexact))
 
 
 def tie(failure_flag: Array, arrays: Iterable[Array]) -> list[Array]:

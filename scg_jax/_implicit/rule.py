@@ -13,7 +13,8 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from scg_jax._core import shards
 from scg_jax._core.static_tree import split
 from scg_jax._core.status import Status
-from scg_jax._implicit import nan_on_failure
+from scg_jax._implicit import kkt, nan_on_failure
+from scg_jax._implicit.nan_on_failure import is_inexact
 from scg_jax._implicit.tangents import PerturbedTask, Tangents, at_solution
 from scg_jax._task.result import Result
 from scg_jax._task.state import State, contents_of, with_contents
@@ -60,18 +61,24 @@ def _tangents(task: Task, dtask: Task, state: State, dummy: Array) -> tuple[Stat
     x = [nan_on_failure.hold_if(failed, leaf) for leaf in contents.x]
     perturbed = _perturbed_task(task, dtask, failed, max(SMALL, sum(leaf.size for leaf in x)))
     if perturbed.inputs:
-        found = at_solution(perturbed, jax.lax.stop_gradient(task), x, state, failed, failure_flag)
+        tangents_at = at_solution if task.penalty is None else kkt.at_solution
+        found = tangents_at(perturbed, jax.lax.stop_gradient(task), x, state, failed, failure_flag)
     else:  # only the start or a limit varies, which a solution does not notice
-        found = jax.tree.map(_zero, Tangents(x, state.fun, x, contents.aux))
-    found = _spoil(failed, failure_flag, found)
+        multipliers = contents.rows and contents.rows.multipliers
+        found = jax.tree.map(_zero, Tangents(x, state.fun, x, contents.aux, multipliers))
+    found = nan_on_failure.spoil(failed, failure_flag, found)
     zeros = jax.tree.map(_zero, state)
     # The path to a solution has no implicit derivative.
     history, always = contents_of(zeros).history, jnp.asarray(True)
     if history is not None:
-        history = _spoil(always, nan_on_failure.failure_flag(always, dummy, given), history)
+        history = nan_on_failure.spoil(
+            always, nan_on_failure.failure_flag(always, dummy, given), history
+        )
     moved = with_contents(  # the constants in x are those of x0
         zeros, x=found.x, jac=found.jac, aux=found.aux, history=history, structure=dtask.structure
     )
+    if (rows := contents_of(zeros).rows) is not None:
+        moved = with_contents(moved, rows=rows._replace(multipliers=found.multipliers))
     return dataclasses.replace(moved, fun=found.fun), failure_flag
 
 
@@ -96,7 +103,7 @@ def _perturbed_task(task: Task, dtask: Task, failed: Array, small: int) -> Pertu
     # A higher derivative may be taken in any leaf, but vmap would copy a large one for each lane.
     held = [
         nan_on_failure.hold_if(failed, leaf)
-        if is_own(leaf) and _is_inexact(leaf) and (i in varying or jnp.size(leaf) <= small)
+        if is_own(leaf) and is_inexact(leaf) and (i in varying or jnp.size(leaf) <= small)
         else leaf
         for i, leaf in enumerate(leaves)
     ]
@@ -110,21 +117,9 @@ def _perturbed_task(task: Task, dtask: Task, failed: Array, small: int) -> Pertu
     return PerturbedTask(task_at, [held[i] for i in varying], cut)
 
 
-def _spoil(failed: Array, failure_flag: Array, tree: Any) -> Any:
-    tangents, static_tree = split(tree, _is_inexact)
-    return static_tree.fill(nan_on_failure.spoil(failed, failure_flag, tangents))
-
-
-def _is_inexact(leaf: Any) -> bool:
-    kind: Any = leaf.aval if isinstance(leaf, SymbolicZero) else jax.typeof(leaf)
-    return bool(jax.dtypes.issubdtype(kind.dtype, jnp.inexact))
-
-
 def _is_perturbed(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and _is_inexact(tangent)
+    return not isinstance(tangent, SymbolicZero) and is_inexact(tangent)
 
 
 def _zero(leaf: Array) -> Any:
-    return (
-        jnp.zeros_like(leaf) if _is_inexact(leaf) else zero_from_primal(leaf, symbolic_zeros=True)
-    )
+    return jnp.zeros_like(leaf) if is_inexact(leaf) else zero_from_primal(leaf, symbolic_zeros=True)

@@ -49,6 +49,7 @@ class Tangents(NamedTuple):
     fun: Array
     jac: Vector
     aux: list[Array]
+    multipliers: Array | None = None
 
 
 def at_solution(
@@ -64,7 +65,7 @@ def at_solution(
         return task.region.pin(x, pinned)
 
     def free_jac(task: Task, x: Vector = x) -> Vector:
-        return _free(pinned, task.objective.jac(placed(task, x)))
+        return only_free(pinned, task.objective.jac(placed(task, x)))
 
     def solve(b: Vector, mismatch: Mismatch) -> Vector:
         return system.solve([jnp.where(failed, 0, jnp.conj(leaf)) for leaf in b], mismatch)
@@ -77,8 +78,8 @@ def at_solution(
         pull = jax.vjp(lambda inputs: free_jac(on.task_at(inputs), at), inputs)[1]
         return shards.agree(jax.lax.pmax, _relative_sensitivity(pull, direction, system))
 
-    free_dx = _symmetric_solve(
-        _derivative_of_jac(on.task_at(on.inputs).objective, x, pinned),
+    free_dx = symmetric_solve(
+        derivative_of_jac(on.task_at(on.inputs).objective, x, pinned),
         # JAX cannot transpose a solve unless every leaf of b depends on the tangents.
         nan_on_failure.tie(failure_flag, optax.tree.scale(-1, on.jvp(free_jac))),
         lambda b: solve(b, unmatched_share),
@@ -95,7 +96,7 @@ def at_solution(
 
     djac = optax.tree.zeros_like(x)
     if pinned is not None:
-        djac = _free(pinned, djac, total(lambda task, x: task.objective.jac(x)))
+        djac = only_free(pinned, djac, total(lambda task, x: task.objective.jac(x)))
     has_aux = len(fixed.output_shapes) > 1
     return Tangents(
         x=total(lambda _, x: x),
@@ -106,7 +107,7 @@ def at_solution(
     )
 
 
-def _symmetric_solve(
+def symmetric_solve(
     matrix: Operator, b: Vector, solve: Operator, transposed: Operator, data_axes: shards.Axes
 ) -> Vector:
     """JAX types its vectors as varying wherever the data does, even if the shards share them."""
@@ -122,7 +123,7 @@ def _symmetric_solve(
     return shared(jax.lax.custom_linear_solve(operator, b, forward, backward, symmetric=True))
 
 
-def _free(pinned: Pinned, vector: Vector, elsewhere: Vector | None = None) -> Vector:
+def only_free(pinned: Pinned, vector: Vector, elsewhere: Vector | None = None) -> Vector:
     """The vector in the variables that no bound holds, and 0 or `elsewhere` in the others."""
     if pinned is None:
         return vector
@@ -130,23 +131,26 @@ def _free(pinned: Pinned, vector: Vector, elsewhere: Vector | None = None) -> Ve
     return jax.tree.map(lambda side, a, b: jnp.where(side == 0, a, b), pinned, vector, others)
 
 
-def _derivative_of_jac(objective: Objective, x: Vector, pinned: Pinned) -> Operator:
+def derivative_of_jac(objective: Objective, x: Vector, pinned: Pinned) -> Operator:
     """It is symmetric, so reverse mode gives it too, and that also suits a `custom_vjp`."""
     if objective.forward_mode or objective.given_gradient is not None:
         push = jax.linearize(objective.jac, x)[1]
     else:
         pull = jax.vjp(objective.jac, x)[1]
         push = lambda vector: pull(vector)[0]  # noqa: E731
-    return lambda vector: _free(pinned, push(_free(pinned, vector)), vector)
+    return lambda vector: only_free(pinned, push(only_free(pinned, vector)), vector)
 
 
 def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem:
     precision = Precision.of(x, task.output_shapes[0].dtype)
-    gradient, apply = optax.tree.conj(_free(pinned, contents_of(state).jac)), task.preconditioner
+    gradient, apply = (
+        optax.tree.conj(only_free(pinned, contents_of(state).jac)),
+        task.preconditioner,
+    )
     largest, x_size = (vectors.max_abs(vector, precision.dtype) for vector in (gradient, x))
 
     def hessian_at(x: Vector) -> Operator:
-        derivative = _derivative_of_jac(task.objective, x, pinned)
+        derivative = derivative_of_jac(task.objective, x, pinned)
         return lambda vector: optax.tree.conj(derivative(vector))
 
     def nearby(over_curvature: Array) -> Operator:
@@ -158,10 +162,10 @@ def _system(task: Task, x: Vector, state: State, pinned: Pinned) -> LinearSystem
     known = learned_curvature(to_iterate(state), examined=task.limits.gtol is None)
     if known is not None:
         learned = known.precondition
-        known = known._replace(precondition=lambda vector: _free(pinned, learned(vector)))
+        known = known._replace(precondition=lambda vector: only_free(pinned, learned(vector)))
     problem = Problem(
         hessian=hessian_at(x),
-        precondition=None if apply is None else lambda vector: _free(pinned, apply(vector)),
+        precondition=None if apply is None else lambda vector: only_free(pinned, apply(vector)),
         learned=known,
         precision=precision,
         rtol=options.rtol or max(precision.roundings(8), 1e-12),

@@ -26,7 +26,7 @@ _facts: Cache[bool] = Cache()
 class Evaluation(NamedTuple):
     fun: Array
     gradient: Vector  # points uphill, so for complex x it is the conjugate of jax.grad's
-    aux: list[Array]
+    aux: list[Any]
 
 
 class Evaluator(Protocol):

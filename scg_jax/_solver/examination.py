@@ -89,6 +89,7 @@ def measure(
     """Only the measurement that has the last word on a success doubts autodiff."""
     settings = measurement.settings
     is_checked = settings.tests_curvature and isinstance(measurement, kinds_for(settings)[-1])
+    objective = settings.objective_at(measurement.packed, objective)
     return take_products(measurement, objective, wanted, falls_back if is_checked else None)
 
 
@@ -125,7 +126,8 @@ def conclude(
         direction=[jnp.where(_is_usable(summary, aim), -leaf, 0) for leaf in h],
         pairs=point.pairs and point.pairs._replace(written=0 * point.pairs.written),
     )
-    return PackedIterate.of(point, changed.with_review(schedule, record))
+    packed = PackedIterate.of(point, changed.with_review(schedule, record))
+    return packed if settings.outer is None else settings.outer.after_examination(packed)
 
 
 def _learn(point: Iterate, model: QuadraticModel, settings: Settings) -> Iterate:

@@ -66,6 +66,7 @@ def fresh_monitor(x: Vector, dtype: Any) -> StallMonitor:
 class Due(enum.IntEnum):
     """What must be done before the next iteration."""
 
+    ROUND = -1  # the outer loop's review
     NOTHING = 0
     RESCALE = 1  # reconsider the diagonal preconditioner
     MEASURE = 2  # examine the point by its Hessian, on schedule
@@ -240,13 +241,19 @@ class Iterate(NamedTuple):
     x: Vector
     gradient: Vector  # this and the direction are in the line's unit
     direction: Vector
-    aux: list[Array]
+    aux: list[Any]
     history: History | None
     scalars: Scalars
     pairs: SecantPairs | None = None
     learned: LearnedPreconditioner | None = None
     last_evaluated: Point | None = None  # while x is modelled; else spare room
     origin: Vector | None = None  # the start, if the solve may have to look back to it
+    outer: Any = None  # the state of an `OuterLoop`, whose objective puts the user's last in aux
+
+    @property
+    def users_fun(self) -> Array:
+        """At the last point that was evaluated."""
+        return self.scalars.evaluated_fun if self.outer is None else self.aux[-1].fun
 
     def evaluated(self) -> "Iterate":
         """Back at the last point that was evaluated. The direction is still that from x."""

@@ -33,6 +33,7 @@ def run(
 
     Without `reviews` it returns whenever one is due, and takes up from there in the next call.
     """
+    has_rounds = reviews and settings.outer is not None
     plan, reviews = settings.plan, reviews and settings.method.traits.safeguarded
     learns_apart = plan.learns and plan.windows
 
@@ -61,9 +62,11 @@ def run(
         if reviews:
             point = review.rescale_if_due(point, settings)
             point = review.examine_if_due(point, objective, settings)
+        if has_rounds:
+            point = review.end_round_if_due(point, objective, settings)
         return report.if_due(point, settings)
 
-    if not (learns_apart or reviews or settings.is_watched):
+    if not (learns_apart or reviews or has_rounds or settings.is_watched):
         return run_of_iterations(point)
     has_work = _on_scalars(lambda scalars: is_wanted(scalars) | report.is_due(scalars))
     return shards.while_loop(has_work, one_round, point)

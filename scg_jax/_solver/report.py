@@ -81,7 +81,7 @@ def _largest_gradient(point: Iterate, settings: Settings) -> Array:
 
 def _row(point: Iterate, settings: Settings, step_record: StepRecord, with_x: bool) -> History:
     return History(
-        fun=point.scalars.evaluated_fun,
+        fun=point.users_fun,
         grad_norm=_largest_gradient(point, settings),
         nfev=point.scalars.nfev,
         njev=point.scalars.njev,

@@ -1,4 +1,4 @@
-"""What happens between runs of iterations: a change of metric, or an examination of the point."""
+"""What happens between runs of iterations: a new metric, an examination, or a new round."""
 
 from collections.abc import Callable
 
@@ -15,6 +15,18 @@ from scg_jax._solver.settings import Settings
 
 def is_rescale_due(scalars: Scalars) -> Array:
     return scalars.due == Due.RESCALE
+
+
+def is_round_over(scalars: Scalars) -> Array:
+    return scalars.due == Due.ROUND
+
+
+def end_round_if_due(
+    point: PackedIterate, objective: Evaluator, settings: Settings
+) -> PackedIterate:
+    if (outer := settings.outer) is None:
+        return point
+    return if_due(is_round_over, lambda at: outer.review(at, objective, settings), point)
 
 
 def rescale_if_due(point: PackedIterate, settings: Settings) -> PackedIterate:

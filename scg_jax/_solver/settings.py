@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
 from scg_jax._core import vectors
+from scg_jax._inputs.objective import Evaluator
 from scg_jax._methods.base import Method
 from scg_jax._solver.curvature.plan import CurvaturePlan
 from scg_jax._solver.direction.plain import DirectionUpdate
@@ -26,6 +27,22 @@ class Limits(NamedTuple):
     maxfev: Any
 
 
+class OuterLoop(Protocol):
+    """Changes the objective between rounds of one solve, as the method of multipliers does."""
+
+    def objective_at(self, point: PackedIterate, objective: Any) -> Evaluator: ...
+
+    def settings_at(self, point: PackedIterate, settings: "Settings") -> "Settings": ...
+
+    def after_iteration(self, point: PackedIterate, wanted: Array) -> PackedIterate: ...
+
+    def after_examination(self, point: PackedIterate) -> PackedIterate: ...
+
+    def review(
+        self, point: PackedIterate, objective: Any, settings: "Settings"
+    ) -> PackedIterate: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     method: Method
@@ -37,6 +54,11 @@ class Settings:
     observers: tuple[Observer, ...] = ()
     is_watched: bool = False  # by those, or for a history
     pause_at: Array | None = None  # the iteration at which a slice of the solve ends
+    outer: OuterLoop | None = None
+
+    def objective_at(self, point: PackedIterate, objective: Evaluator) -> Evaluator:
+        """The one that is minimised from there, given the user's."""
+        return objective if self.outer is None else self.outer.objective_at(point, objective)
 
     @property
     def termination(self) -> Termination:

@@ -61,6 +61,7 @@ def take_probe(
         affordable = _can_probe(scalars.nfev + probing.made, settings)
         return probing._replace(active=probing.active & affordable)
 
+    objective = settings.objective_at(point, objective)
     value = objective.value(settings.region.along(point.open(), probing.open().alpha))
     return point.scalars.derive(judge, probing, value, replaces=probing, when=wanted)
 
@@ -105,6 +106,7 @@ def take_trial(
         return line_search.with_next_step(old, new, scalars, settings.method)
 
     point, alpha, derive = packed.open(), search.open().alpha, packed.scalars.derive
+    objective = settings.objective_at(packed, objective)
     trial = objective.evaluate(trial_point(point, settings, alpha), point.scalars.next_unit)
     slopes = settings.region.slopes(point, alpha, trial.gradient, settings.dot)
     judged = derive(judge, probed, search, trial.fun, slopes, replaces=search, when=wanted)
@@ -124,7 +126,8 @@ def end_iteration(
 
     Its vectors are meaningless where it is not `wanted`.
     """
-    point, search = packed.open(), ended.open()
+    point, search, outer = packed.open(), ended.open(), settings.outer
+    settings = settings if outer is None else outer.settings_at(packed, settings)
     at_new_point, h = _inner_products(point, settings, search, trial)
     decide = partial(_decide, settings)
     decided = packed.scalars.updated(decide, probed, ended, at_new_point, when=wanted)
@@ -143,7 +146,8 @@ def end_iteration(
         pairs=h.pairs,
         last_evaluated=point.last_evaluated and Point(tried, trial.gradient),
     )
-    return PackedIterate.of(moved, decided)
+    packed = PackedIterate.of(moved, decided)
+    return packed if outer is None else outer.after_iteration(packed, wanted)
 
 
 def trial_point(point: Iterate, settings: Settings, alpha: Array) -> Vector:

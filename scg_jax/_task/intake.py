@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scg_jax._constrained.penalty import Penalty, Standing, outline, trace_penalty
 from scg_jax._core import shards
 from scg_jax._core.aliasing import snapshot
 from scg_jax._core.precision import Precision
@@ -76,7 +77,9 @@ def _resumed(state: State, fixed: Any, masks_leaves: bool) -> State:
     def structure_of(start: Start, origin: Vector | None) -> ResultStructure:
         wholly_masked = frozenset(frozen.intersection(start.layout.variable_places))
         layout = dataclasses.replace(start.layout, wholly_masked=wholly_masked)
-        return ResultStructure(start.constants, layout, contents.structure.aux_static_tree, origin)
+        return dataclasses.replace(
+            contents.structure, constants=start.constants, layout=layout, origin=origin
+        )
 
     origin = contents.structure.origin
     if is_same and not is_loaded(state):
@@ -109,6 +112,15 @@ def _resumed(state: State, fixed: Any, masks_leaves: bool) -> State:
     )
 
 
+def _for_constraints(state: State, penalty: Penalty | None) -> State:
+    """A solve under other constraints, or from a file, is only a place to start."""
+    rows = contents_of(state).rows
+    sizes = [0 if rows is None else rows.multipliers.shape[-1], penalty.size if penalty else 0]
+    if sizes[0] != sizes[1]:
+        return as_unfinished(with_contents(state, rows=None, memory=None))
+    return as_unfinished(state) if penalty and is_loaded(state) else state
+
+
 def as_unfinished(state: State) -> State:
     """With the status RUNNING, since a finished state without memory would not be resumed."""
     status: Any = np.full(state.status.shape, Status.RUNNING, np.int32)
@@ -134,14 +146,21 @@ def build_task(
     check_data("args", args)
     fun, aux_static_tree = trace_fun(options.fun, options.has_aux, args, parts)
     value, aux = fun.shapes
+    rows = outline(options.constraints, args, parts, value.dtype) if options.constraints else None
     axes = frozenset() if call.is_plain else _mesh_axes(options, x, value, region)
+    axes |= rows.axes if rows else frozenset()
     if axes and any(shards.axes_of(leaf) != axes for leaf in x):  # each shard gets an x of its own
         x = [_varying(leaf, axes) for leaf in x]
         parts = parts._replace(variables=x)
         fun, aux_static_tree = trace_fun(options.fun, options.has_aux, args, parts)
         value, aux = fun.shapes
+    penalty = None
+    if rows is not None and rows.layout.size:
+        rows, forward_mode = rows._replace(axes=axes), options.jac == "forward"
+        penalty = trace_penalty(options.constraints, args, parts, rows, forward_mode, call)
     if isinstance(start, State):
         _check_same_outputs((start.fun, contents_of(start).aux), (value, aux))
+        start = _for_constraints(start, penalty)
     jac = preconditioner = stop = None
     if callable(options.jac):
         jac = trace_on_vectors("jac", options.jac, args, parts, takes_x=True)
@@ -151,13 +170,13 @@ def build_task(
         preconditioner = call.traced(
             trace_on_vectors("preconditioner", precondition, args, parts, takes_x=False)
         )
-    structure = ResultStructure(constants, layout, aux_static_tree)
+    structure = ResultStructure(constants, layout, aux_static_tree, row_layout=rows and rows.layout)
     bare = ResultStructure(list(map(narrowing.fresh_view, constants)))
     if options.stop is not None:
-        stop = call.traced(
-            observers.trace_stop(options.stop, _example(x, value, aux, bare, axes), structure)
-        )
+        example = _example(x, value, aux, bare, axes, penalty)
+        stop = call.traced(observers.trace_stop(options.stop, example, structure))
     method, rule = split_rule(method, x, value.dtype, call)
+    work = fun.summary.work + (penalty.terms.function.summary.work if penalty else 0)
     task = Task(
         start=bare.attach_to(start) if isinstance(start, State) else x,
         structure=bare,
@@ -170,7 +189,8 @@ def build_task(
         callback=options.callback and observers.HostCallback.of(options.callback, structure, call),
         output_shapes=(value, *aux),
         axes=axes,
-        plan=plan_for(x, method, preconditioner is not None, fun.summary.work),
+        plan=plan_for(x, method, preconditioner is not None, work),
+        penalty=penalty,
         method=method,
         progress=options.progress,
         history=options.history,
@@ -234,12 +254,21 @@ def _check_signature(preconditioner: Callable[..., Any], x: Vector, args: tuple[
 
 
 def _example(
-    x: Vector, value: Any, aux: list[Any], structure: ResultStructure, axes: shards.Axes
+    x: Vector,
+    value: Any,
+    aux: list[Any],
+    structure: ResultStructure,
+    axes: shards.Axes,
+    penalty: Penalty | None,
 ) -> State:
     """The shapes of a state's public part."""
     count, value = _scalar(jnp.int32, axes), _scalar(value.dtype, axes)
     scalars = dict.fromkeys(PUBLIC_SCALARS, count) | {"fun": value}
-    return new_state(scalars, Contents(x, x, aux, structure))
+    rows = None
+    if penalty is not None:
+        column = shards.vary(np.zeros(penalty.size, Precision.of(x, value.dtype).dtype), axes)
+        rows = Standing(column, column, _scalar(bool, axes))
+    return new_state(scalars, Contents(x, x, aux, structure, rows=rows))
 
 
 def _scalar(dtype: Any, axes: shards.Axes) -> Any:

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from scg_jax._core.bar import open_bar
 from scg_jax._core.precision import is_x64
 from scg_jax._core.status import Status
+from scg_jax._core.words import from_words, to_words
 from scg_jax._inputs.arguments import trace
 from scg_jax._solver.iterate import PackedIterate
 from scg_jax._solver.settings import Observer
@@ -71,30 +71,12 @@ class HostCallback:
             def on_host(operands: Any, words: list[Array], moved: Array) -> None:
                 if moved:  # under vmap the call is made for finished lanes too
                     with jax.enable_x64(x64):
-                        arrays = map(_from_words, words, dtypes)
+                        arrays = map(from_words, words, dtypes)
                         function(*operands, jax.tree.unflatten(treedef, arrays))
 
-            jax.debug.callback(on_host, self.operands, list(map(_to_words, leaves)), moved)
+            jax.debug.callback(on_host, self.operands, list(map(to_words, leaves)), moved)
 
         return send
-
-
-def _is_wide(dtype: Any) -> bool:
-    return dtype in (np.float64, np.complex128, np.int64, np.uint64)
-
-
-def _to_words(leaf: Array) -> Array:
-    """XLA may call back from a thread in which x64 is off, where JAX would narrow the array."""
-    if not _is_wide(leaf.dtype):
-        return leaf
-    parts = jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf[..., None]
-    return jax.lax.bitcast_convert_type(jax.lax.stop_gradient(parts), jnp.uint32)
-
-
-def _from_words(words: Array, dtype: Any) -> Array:
-    if not _is_wide(dtype):
-        return words
-    return jax.device_put(np.array(words).reshape(-1).view(dtype).reshape(words.shape[:-2]))
 
 
 class ProgressBar:
@@ -116,7 +98,7 @@ class ProgressBar:
         state = point.scalars.open()
         is_mere_evaluation = (state.status == Status.MAX_ITER) & (state.nit == 0)
         live = (ended & ~is_mere_evaluation) | (state.status == Status.RUNNING)
-        numbers = jax.lax.stop_gradient((state.nit, state.evaluated_fun, largest))
+        numbers = jax.lax.stop_gradient((state.nit, point.open().users_fun, largest))
         jax.debug.callback(self._show, *_over_lanes(live, live & ~ended, *numbers))
 
     def _show(self, live: Array, running: Array, nit: Array, fun: Array, largest: Array) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from scg_jax._core import scipy_hints
 from scg_jax._core.static_tree import is_traced
 from scg_jax._inputs.bounds import as_pair
+from scg_jax._inputs.constraints import Constraint, as_constraints
 from scg_jax._methods.base import Method
 from scg_jax._methods.registry import resolve_method
 from scg_jax._solver.settings import Limits
@@ -100,6 +101,7 @@ class Options:
     jac: Annotated[str | Callable[..., Any], _jac]
     bounds: Annotated[Any, lambda _, bounds: as_pair(bounds)]
     fixed: Annotated[Any, lambda _, mask: mask]  # against x0, later
+    constraints: Annotated[tuple[Constraint, ...], lambda _, given: as_constraints(given)]
     stop: Annotated[Callable[..., Any] | None, _function]
     callback: Annotated[Callable[..., Any] | None, _function]
     progress: Annotated[bool, _flag]
@@ -116,6 +118,11 @@ class Options:
         options = cls(fun, **{name: check(name, keywords[name]) for name, check in _CHECKS.items()})
         if options.history and is_traced(options.maxiter):
             raise TypeError("maxiter sets the length of the history, so it cannot be traced.")
+        if options.constraints and options.derivative.solve is not None:
+            raise TypeError(
+                "Implicit(solve=...) is given the Hessian alone, but under constraints a "
+                "derivative needs the KKT system. Leave it out."
+            )
         return options
 
     @property

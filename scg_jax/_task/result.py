@@ -51,6 +51,19 @@ class Result:
         return self.state.aux
 
     @property
+    def multipliers(self) -> list[Any]:
+        """For each constraint, like its output: the derivative of `fun` in its active limit.
+
+        So it is 0 or more on a lower limit, 0 or less on an upper, and 0 between them.
+        """
+        return self.state.multipliers
+
+    @property
+    def violation(self) -> Array:
+        """The most that a constraint lies beyond a limit at `x`, in its own units, or 0."""
+        return self.state.violation
+
+    @property
     def status(self) -> Array:
         """An integer array that compares equal to a `Status`."""
         return self.state.status
@@ -140,7 +153,8 @@ class Result:
             raise TypeError("message exists only outside jit and vmap. Inside them, use status.")
         loose = np.sum(jax.device_get(self.undetermined))
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
+            text = Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
+            return text + self._worst_violation() if self.status == Status.INFEASIBLE else text
         lines = [
             f"{count} {status.name}: {status.message}" for status, count in _tally(self.status)
         ]
@@ -154,6 +168,14 @@ class Result:
         indent = "\n" + " " * 11
         return "\n".join(f"{name:>9}: " + text.replace("\n", indent) for name, text in rows.items())
 
+    def _worst_violation(self) -> str:
+        contents = contents_of(self.state)
+        if contents.rows is None or contents.structure.row_layout is None:
+            return ""
+        violations = np.asarray(contents.rows.violations)
+        name = contents.structure.row_layout.name(int(violations.argmax()))
+        return f" The worst is {name}, which misses its limit by {violations.max():.3g}."
+
     def _single_rows(self) -> dict[str, str]:
         largest = max(np.max(np.abs(leaf), initial=0) for leaf in contents_of(self.state).jac)
         with np.printoptions(threshold=12, edgeitems=3):
@@ -165,6 +187,7 @@ class Result:
             "fun": str(self.fun),
             "x": x,
             "max|jac|": f"{float(largest):.3g}",
+            **({"violation": f"{float(self.violation):.3g}"} if self.multipliers else {}),
             "nit": str(self.nit),
             "nfev": str(self.nfev),
             "njev": str(self.njev),
@@ -172,7 +195,8 @@ class Result:
         }
 
     def _batch_rows(self) -> dict[str, str]:
-        spreads = {name: _spread(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
+        names = ("fun", *["violation"] * bool(self.multipliers), "nit", "nfev", "njev")
+        spreads = {name: _spread(getattr(self, name)) for name in names}
         loose = np.sum(jax.device_get(self.undetermined))
         remark = f", {loose} of them undetermined" if loose else ""
         return {

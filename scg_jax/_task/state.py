@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from scg_jax._constrained.duals import Duals
+from scg_jax._constrained.lagrangian import Real
+from scg_jax._constrained.penalty import Rows, Standing
+from scg_jax._constrained.rows import RowLayout
 from scg_jax._core import vectors
 from scg_jax._core.placement import allows_transfers
 from scg_jax._core.static_tree import is_traced
@@ -42,6 +46,7 @@ class ResultStructure:
     aux_static_tree: Any = dataclasses.field(default=None, metadata={"static": True})
     # Nor has it the variables at a batch's first start, which show `minima` the unit of each.
     origin: Vector | None = None
+    row_layout: RowLayout | None = dataclasses.field(default=None, metadata={"static": True})
 
     def attach_to(self, state: "State") -> "State":
         """The state with this structure around its own constants."""
@@ -49,7 +54,13 @@ class ResultStructure:
         return with_contents(state, structure=dataclasses.replace(self, constants=constants))
 
     def without_arrays(self) -> "ResultStructure":
-        return ResultStructure([], self.layout, self.aux_static_tree)
+        return dataclasses.replace(self, constants=[], origin=None)
+
+
+class ConstrainedMemory(NamedTuple):
+    gradient: Vector  # of the augmented Lagrangian, in the line's unit
+    rows: Rows
+    duals: Duals
 
 
 class SolverMemory(NamedTuple):
@@ -61,6 +72,7 @@ class SolverMemory(NamedTuple):
     pairs: SecantPairs | None
     learned: LearnedPreconditioner | None  # with the bits of each bfloat16 array
     origin: Vector | None
+    constrained: ConstrainedMemory | None
 
 
 class InverseHessian(NamedTuple):
@@ -79,6 +91,7 @@ class Contents(NamedTuple):
     memory: SolverMemory | None = None  # a loaded state has none
     inverse_hessian: InverseHessian | None = None
     undetermined: Array | None = None  # as a file says it, in place of the memory
+    rows: Standing | None = None  # under constraints
 
 
 @jax.tree_util.register_dataclass
@@ -117,6 +130,24 @@ class State:
     def aux(self) -> Any:
         """The objective's second output at `x`, or None."""
         return self._contents.structure.aux_static_tree.fill(self._contents.aux)
+
+    @property
+    @allows_transfers
+    def multipliers(self) -> list[Any]:
+        """For each constraint, like its output: the derivative of `fun` in its active limit."""
+        layout, rows = self._contents.structure.row_layout, self._contents.rows
+        if layout is None:
+            return []
+        nothing = jnp.zeros((*self.fun.shape, 0), self.fun.dtype)
+        return layout.assemble(nothing if rows is None else rows.multipliers)
+
+    @property
+    @allows_transfers
+    def violation(self) -> Array:
+        """The most that a constraint lies beyond a limit, in its own units; 0 if none does."""
+        if self._contents.rows is None:
+            return jnp.zeros_like(self.fun)
+        return self._contents.rows.violations.max(axis=-1)
 
     @allows_transfers
     def _assembled(self, field: str, to_arrays: Callable[..., list[Any]]) -> Any:
@@ -159,6 +190,14 @@ def new_state(scalars: dict[str, Any], contents: Contents) -> State:
 def to_state(packed: PackedIterate, structure: ResultStructure) -> State:
     iterate = packed.open()
     scalars, last_evaluated = iterate.scalars, iterate.evaluated()
+    public = {name: getattr(last_evaluated.scalars, name) for name in PUBLIC_SCALARS}
+    aux, constrained, rows = iterate.aux, None, None
+    if iterate.outer is None:
+        jac = optax.tree.conj(vectors.scale(scalars.line.unit, last_evaluated.gradient))
+    else:
+        *aux, (public["fun"], jac, found) = aux
+        constrained = ConstrainedMemory(last_evaluated.gradient, found, iterate.outer)
+        rows = iterate.outer.standing(found, scalars.precision.eps)
     memory = SolverMemory(
         modelled=iterate.last_evaluated and Point(iterate.x, iterate.gradient),
         direction=iterate.direction,
@@ -166,12 +205,10 @@ def to_state(packed: PackedIterate, structure: ResultStructure) -> State:
         pairs=iterate.pairs,
         learned=_viewed(iterate.learned, STORED, jnp.uint16),
         origin=iterate.origin,
+        constrained=constrained,
     )
-    jac = optax.tree.conj(vectors.scale(scalars.line.unit, last_evaluated.gradient))
-    return new_state(
-        {name: getattr(last_evaluated.scalars, name) for name in PUBLIC_SCALARS},
-        Contents(last_evaluated.x, jac, iterate.aux, structure, iterate.history, memory),
-    )
+    contents = Contents(last_evaluated.x, jac, aux, structure, iterate.history, memory, rows=rows)
+    return new_state(public, contents)
 
 
 def to_iterate(state: State) -> Iterate:
@@ -179,12 +216,20 @@ def to_iterate(state: State) -> Iterate:
     if memory is None:
         return _iterate_without_memory(state)
     scalars = memory.scalars.open().with_status(state.status)  # which the host may have set
-    last_evaluated = Point(contents.x, uphill(contents.jac, scalars.line.unit))
+    aux: list[Any] = contents.aux
+    if memory.constrained is None:
+        last_evaluated, outer = Point(contents.x, uphill(contents.jac, scalars.line.unit)), None
+    else:
+        last_evaluated, outer = (
+            Point(contents.x, memory.constrained.gradient),
+            memory.constrained.duals,
+        )
+        aux = [*aux, Real(state.fun, contents.jac, memory.constrained.rows)]
     x, gradient = memory.modelled or last_evaluated
     learned = _viewed(memory.learned, jnp.uint16, STORED)
-    rest = (contents.aux, contents.history, scalars, memory.pairs, learned)
+    rest = (aux, contents.history, scalars, memory.pairs, learned)
     spare = memory.modelled and last_evaluated
-    return Iterate(x, gradient, memory.direction, *rest, spare, memory.origin)
+    return Iterate(x, gradient, memory.direction, *rest, spare, memory.origin, outer)
 
 
 def _viewed(tree: Any, old: Any, new: Any) -> Any:

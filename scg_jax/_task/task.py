@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from scg_jax._constrained.penalty import Penalty
+from scg_jax._constrained.rounds import Rounds
 from scg_jax._core import flattening, shards
 from scg_jax._core.static_tree import describe
 from scg_jax._core.status import Status
@@ -62,12 +64,13 @@ class Task:
     history: bool | str = dataclasses.field(metadata=_STATIC)
     history_length: int | None = dataclasses.field(metadata=_STATIC)
     derivative: Implicit = dataclasses.field(metadata=_STATIC)
+    penalty: Penalty | None = None  # for the constraints
     pause_at: Any = None  # if set, take up `start` just as it is, until this iteration
 
     @property
     def definition(self) -> dict[str, Any]:
         """The fields that the solution depends on."""
-        return {"objective": self.objective, "region": self.region}
+        return {"objective": self.objective, "region": self.region, "penalty": self.penalty}
 
     @property
     def variables(self) -> Vector:
@@ -95,12 +98,18 @@ class Task:
     def without(self, *fields: str) -> "Task":
         """For a program that does not read these, so that tasks which differ in them share it."""
         blanks: dict[str, Any] = dict.fromkeys(fields)
+        if "objective" in fields and self.penalty is not None:
+            blanks["penalty"] = self.penalty.without_function()
         return dataclasses.replace(self, **blanks)
 
     def pinned(self, x: Vector, jac: Vector) -> list[Array] | None:
         """At a solution, not 0 where a variable is masked or rests on a bound."""
         gtol = self.limits.gtol
         return self.region.pinned(x, jac, jnp.asarray(0.0 if gtol is None else gtol))
+
+    @property
+    def rounds(self) -> Rounds | None:
+        return None if self.penalty is None else Rounds(self.penalty)
 
     def settings(self) -> Settings:
         observers = [] if self.callback is None else [self.callback.observer(self.structure)]
@@ -122,25 +131,28 @@ class Task:
             tuple(observers),
             bool(observers or ask or self.history),
             self.pause_at,
+            self.rounds,
         )
 
     def first_iterate(self, reopen: bool = True) -> PackedIterate:
-        settings = self.settings()
+        settings, rounds = self.settings(), self.rounds
         if not isinstance(self.start, State):
             fun, *aux = self.output_shapes
             point = starting.start(self.start, Evaluation(fun, self.start, aux), settings)
+            point = rounds.begin(point) if rounds else point
         elif self.pause_at is not None:
             return PackedIterate.of(to_iterate(self.start))
         elif is_loaded(self.start):
             point = starting.restart(to_iterate(self.start), settings)
+            point = rounds.begin(point, contents_of(self.start).rows) if rounds else point
         else:
             point = starting.with_origin(to_iterate(self.start), settings.termination)
             blank = learning.prepare(point, settings.direction_update, self.plan)
             point = learning.restore_factor(point, blank)
             if describe(blank) != describe(point):  # it was made by another method
-                point = starting.reopen(blank, settings, outdated=True)
+                point = (rounds or starting).reopen(blank, settings, outdated=True)
             elif reopen:
-                point = starting.reopen(point, settings)
+                point = (rounds or starting).reopen(point, settings)
         point = report.with_history(point, settings, self.history, self.history_length)
         return shards.vary(PackedIterate.of(point))
 

@@ -135,8 +135,8 @@ def test_options():
         solve(rosen, options={"ftol": 1, "maxiter": 0})
     with pytest.raises(ValueError, match="c1"):
         solve(rosen, options={"c1": 0.5})
-    with pytest.raises(ValueError, match="constraints"):
-        solve(rosen, constraints={"type": "eq", "fun": np.sum})
+    with pytest.raises(ValueError, match="Under constraints"):
+        solve(rosen, constraints={"type": "eq", "fun": np.sum}, options={"norm": 2})
 
 
 def test_both_callback_forms_and_stop_iteration():

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Never, cast
 
 import chex
 import jax
@@ -61,7 +61,7 @@ class _Private(NamedTuple):
 
 @allows_transfers
 def as_optax(
-    method: MethodLike = "scg", *, gtol: ArrayLike | None = None
+    method: MethodLike = "scg", *, gtol: ArrayLike | None = None, **unknown: Never
 ) -> optax.GradientTransformationExtraArgs:
     """A transformation to use wherever `optax.lbfgs()` is. Each update is one iteration.
 
@@ -82,6 +82,11 @@ def as_optax(
         >>> print(x.round(3))
         [2. 2. 2.]
     """
+    for name in unknown:
+        reason = " Its steps are judged by the loss alone." * (name == "constraints")
+        raise TypeError(
+            f"as_optax takes no {name}.{reason} Use minimize, or Solver for single steps."
+        )
     chosen = resolve_method(method)
     precondition = split_preconditioner(chosen)[1]
     gtol = check_limits(gtol, 0).gtol

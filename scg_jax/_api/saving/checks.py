@@ -1,6 +1,7 @@
 """Whether the arrays of a file make up a result. A `ValueError` says why they do not."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,18 +16,26 @@ from scg_jax._task.state import COUNTS
 Shape = tuple[int, ...]
 
 
-def check_entries(arrays: dict[str, Any], roles: tuple[Role, ...], aux_count: int) -> None:
-    def expect(name: str, shape: Shape | None, kind: Any = None) -> Any:
-        """None stands for any shape that starts with the batch's."""
-        array = arrays[name]
-        wanted = batch + (array.shape[len(batch) :] if shape is None else shape)
-        if array.shape != wanted:
-            raise ValueError(f"it is damaged: {name} has shape {array.shape}, and not {wanted}")
-        if kind is not None and not jax.dtypes.issubdtype(array.dtype, kind):
-            raise ValueError(f"it is damaged: {name} has dtype {array.dtype}, not {kind.__name__}")
-        return array
+def _expect(arrays: dict[str, Any], name: str, shape: Shape | None, kind: Any = None) -> Any:
+    """None stands for any shape that starts with the batch's."""
+    array, batch = arrays[name], arrays["status"].shape
+    wanted = batch + (array.shape[len(batch) :] if shape is None else shape)
+    if array.shape != wanted:
+        raise ValueError(f"it is damaged: {name} has shape {array.shape}, and not {wanted}")
+    if kind is not None and not jax.dtypes.issubdtype(array.dtype, kind):
+        raise ValueError(f"it is damaged: {name} has dtype {array.dtype}, not {kind.__name__}")
+    return array
 
-    batch, variables = arrays["status"].shape, []
+
+def check_constraints(arrays: dict[str, Any], count: int) -> None:
+    feasible = _expect(arrays, "feasible", (), np.bool_)
+    for place in range(count):
+        shape = _expect(arrays, f"multipliers/{place}", None, jnp.floating).shape
+        _expect(arrays, f"violations/{place}", shape[feasible.ndim :], jnp.floating)
+
+
+def check_entries(arrays: dict[str, Any], roles: tuple[Role, ...], aux_count: int) -> None:
+    batch, variables, expect = arrays["status"].shape, [], partial(_expect, arrays)
     for name in ("status", *COUNTS):
         expect(name, (), np.int32)
     expect("fun", (), jnp.floating)

@@ -1,6 +1,7 @@
 """`save` and `load`. A file holds only what a result shows, and nothing of the solver's own."""
 
 import dataclasses
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,10 @@ import jax
 import numpy as np
 
 from scg_jax._api.saving import archive, trees
-from scg_jax._api.saving.checks import check_entries
+from scg_jax._api.saving.checks import check_constraints, check_entries
 from scg_jax._batch.result import BatchResult
+from scg_jax._constrained.penalty import Standing
+from scg_jax._constrained.rows import RowLayout
 from scg_jax._core.placement import allows_transfers
 from scg_jax._core.static_tree import StaticTree, is_array, is_traced, split
 from scg_jax._core.status import Status
@@ -81,6 +84,13 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         "roles": [_ROLE_NAMES[role] for role in layout.roles],
         "aux": trees.to_json(contents.structure.aux_static_tree),
     }
+    if (row_layout := structure.row_layout) is not None:
+        header["constraints"] = trees.to_json(row_layout.static_tree)
+        nothing = np.zeros((*result.status.shape, 0), result.fun.dtype)
+        standing = contents.rows or Standing(nothing, nothing, np.ones(result.status.shape, bool))  # type: ignore[arg-type]
+        arrays |= _numbered("multipliers", row_layout.separate(standing.multipliers))
+        arrays |= _numbered("violations", row_layout.separate(standing.violations))
+        arrays["feasible"] = standing.is_feasible
     archive.write(path, header, arrays)
 
 
@@ -155,17 +165,43 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
         inverse = InverseHessian(arrays["hess_inv"], arrays["rank"])
     has_origin = any(name.startswith("x0/") for name in arrays)
     origin = [arrays[f"x0/{place}"] for place in places] if has_origin else None
+    row_layout, standing = _constraints_in(header, arrays)
+    aux_tree = trees.from_json(header["aux"])
     contents = Contents(
         x=layout.variables_among(x),
         jac=[arrays[f"jac/{place}"] for place in places],
         aux=[arrays[f"aux/{place}"] for place in range(aux_count)],
-        structure=ResultStructure(constants, layout, trees.from_json(header["aux"]), origin),
+        structure=ResultStructure(constants, layout, aux_tree, origin, row_layout),
         history=history,
         inverse_hessian=inverse,
         undetermined=arrays["undetermined"],
+        rows=standing,
     )
     state = new_state({name: arrays[name] for name in PUBLIC_SCALARS}, contents)
     return (BatchResult if status.ndim else Result)(status == Status.CONVERGED, state)
+
+
+def _constraints_in(
+    header: dict[str, Any], arrays: dict[str, Any]
+) -> tuple[RowLayout | None, Standing | None]:
+    if "constraints" not in header:
+        return None, None
+    batch, places = arrays["status"].shape, range(len(trees.array_paths(header["constraints"])))
+    check_constraints(arrays, len(places))
+    shapes = tuple(arrays[f"multipliers/{place}"].shape[len(batch) :] for place in places)
+    layout = RowLayout(trees.from_json(header["constraints"]), shapes)
+    if not layout.size:
+        return layout, None
+
+    def joined(name: str) -> Any:
+        parts = [arrays[f"{name}/{place}"] for place in places]
+        rows = [
+            part.reshape(*batch, math.prod(shape))
+            for part, shape in zip(parts, shapes, strict=True)
+        ]
+        return rows[0].__array_namespace__().concatenate(rows, axis=-1)
+
+    return layout, Standing(joined("multipliers"), joined("violations"), arrays["feasible"])
 
 
 def _matching_tree(like: Any, saved: Any, x: list[Any], batch: tuple[int, ...]) -> StaticTree:

@@ -63,6 +63,20 @@ class Differences:
             self._checked_second = np.where(doubtful, found.second_difference, self._checked_second)
         return Estimate(found.slope, eps * abs(value) / found.reach.min() / 2, found.values)
 
+    def jacobian(
+        self, fun: Callable[..., np.ndarray], x: np.ndarray, values: np.ndarray, dtype: np.dtype
+    ) -> np.ndarray:
+        """Of a function with many values, by the steps that have suited the objective."""
+        points = self._neighbours(
+            x, self._step(x, 1, float(np.finfo(dtype).eps)) * self._shortening
+        )
+        jacobian = np.zeros((values.size, x.size))
+        for index in np.flatnonzero((points[0] != x) & (points[0] != points[1])):
+            is_own = np.arange(x.size) == index
+            rises = [fun(np.where(is_own, point, x)) - values for point in points]
+            jacobian[:, index] = _slope(rises, *(points[:, index] - x[index]))
+        return jacobian
+
     def _stencil(
         self, fun: Callable[..., float], x: np.ndarray, value: float, step: np.ndarray, wanted: Any
     ) -> _Stencil:
@@ -80,7 +94,7 @@ class Differences:
         values, rises = np.fromiter(self.map(fun, points()), float), np.zeros((2, x.size))
         with np.errstate(all="ignore"):  # the solver backs away from what is not finite
             rises[:, moved] = values.reshape(2, -1) - value
-            slope = (rises[0] * (b / a) - rises[1] * (a / b)) / (b - a)
+            slope = _slope(rises, a, b)
             second_difference = abs(rises[0] - slope * a)
         slope, second_difference = np.where(moved, [slope, second_difference], 0)
         return _Stencil(slope, second_difference, np.where(moved, abs(a), np.inf), values)
@@ -99,6 +113,11 @@ class Differences:
         if self.absolute_step is None:
             return step
         return np.where(x + self.absolute_step == x, step, np.abs(self.absolute_step))
+
+
+def _slope(rises: Any, a: Any, b: Any) -> np.ndarray:
+    """At 0, of the parabola that rises by these at a and at b."""
+    return (rises[0] * (b / a) - rises[1] * (a / b)) / (b - a)
 
 
 def _shorten(

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scg_jax._api.scipy import host_loop
+from scg_jax._api.scipy import constrained, host_loop
 from scg_jax._api.scipy.differences import Differences
 from scg_jax._api.scipy.host_loop import HostIterate
 from scg_jax._api.scipy.host_objective import HostObjective
@@ -40,6 +40,7 @@ _ENDINGS = {
     Status.PRECISION_LIMIT: _PRECISION_LOSS,
     Status.UNBOUNDED: (2, Status.UNBOUNDED.message),
     Status.NONFINITE: (3, "NaN result encountered."),
+    Status.INFEASIBLE: (4, Status.INFEASIBLE.message),
     Status.STOPPED: (99, "`callback` raised `StopIteration`."),
 }
 
@@ -76,7 +77,7 @@ def scipy_method(
 
     It takes the options of "CG", `maxfun` and `maxcor` of "L-BFGS-B", and `method`, which is as for
     `scg_jax.minimize`. Without `jac`, a function that returns a JAX array is differentiated by
-    JAX, and any other by differences.
+    JAX, and any other by differences. The same goes for each of the `constraints`.
 
     Example:
         >>> import scg_jax
@@ -89,7 +90,9 @@ def scipy_method(
 
     from scg_jax._api.scipy.inverse_hessian import lazy_inverse_hessian
 
-    _check_unused(constraints, hess, hessp, unknown)
+    _check_unused(hess, hessp, unknown)
+    if constraints and norm != np.inf:
+        raise ValueError(f"Under constraints gtol is for the largest entry, but norm is {norm}.")
     if np.iscomplexobj(x0):
         raise TypeError("x0 must be real. For complex variables, use scg_jax.minimize.")
     x0 = np.array(x0, np.float64).ravel()
@@ -124,7 +127,14 @@ def scipy_method(
     with _mapper(workers) as mapper:
         differences = Differences(eps, finite_diff_rel_step, mapper, lower, upper, gtol)
         objective = HostObjective(fun, jac, args, x0, differences, call_for(chosen))
-        end = host_loop.solve(objective, x0, chosen, limits, region, review)
+        if constraints:
+            options = {"method": chosen, "gtol": gtol, "maxiter": limits.maxiter}
+            options["bounds"] = None if bounds is None else (lower, upper)
+            end, found = constrained.solve(
+                objective, x0, args, constraints, differences, review, **options
+            )
+        else:
+            end = host_loop.solve(objective, x0, chosen, limits, region, review)
 
     unproven = end.status == Status.CONVERGED and objective.jac_error > gtol
     code, message = _UNPROVEN if unproven else _ENDINGS[end.status]
@@ -133,7 +143,11 @@ def scipy_method(
     if objective.by_differences:  # none can be taken in a variable that the bounds fix
         result.jac = np.where(lower == upper, np.nan, end.jac)
     differences.map = _one_by_one  # any pool has closed
-    result.hess_inv = lazy_inverse_hessian(objective, end, code == 0, (lower, upper), gtol)
+    if constraints:
+        result.update(multipliers=found.multipliers, maxcv=float(found.violation))
+        result.message = found.message if end.status == Status.INFEASIBLE else message
+    else:
+        result.hess_inv = lazy_inverse_hessian(objective, end, code == 0, (lower, upper), gtol)
     if return_all:
         result.allvecs = path
     if disp:
@@ -147,11 +161,9 @@ def scipy_method(
 scipy_method.lower = lambda: "_custom"  # type: ignore[attr-defined]
 
 
-def _check_unused(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
+def _check_unused(hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
     from scipy.optimize import OptimizeWarning
 
-    if constraints:
-        raise ValueError('scipy_method takes no constraints. Use "SLSQP" or "trust-constr".')
     if hess is not None or hessp is not None:
         warn_caller("scipy_method does not use hess or hessp.", RuntimeWarning)
     if unknown:

@@ -22,6 +22,7 @@ from scg_jax._solver.direction.advance import first_step
 from scg_jax._solver.iterate import Factor, PackedIterate, PackedScalars, Scalars
 from scg_jax._solver.region import Face
 from scg_jax._solver.search.line_search import Phase
+from scg_jax._solver.settings import Settings
 
 
 def from_diagonal(entries: list[Array], x: Vector, dtype: Any) -> Factor:
@@ -34,7 +35,7 @@ def is_in_use(scalars: Scalars) -> Array:
 
 
 def update_direction(
-    packed: PackedIterate, face: Face, method: Method, rarely: bool
+    packed: PackedIterate, face: Face, settings: Settings, rarely: bool
 ) -> PackedIterate:
     """Take in the step that led here, and turn the direction into -P g."""
     point = packed.open()
@@ -44,7 +45,7 @@ def update_direction(
     gradient = root * flattening.flatten(face.keep(point.gradient), dtype)
 
     def update(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
-        factor = _update(carry[0], gradient, packed.scalars, method)
+        factor = _update(carry[0], gradient, packed.scalars, settings.method)
         return factor, mix_rows(factor.gradient, factor.matrix)
 
     carry = (learned.factor, gradient)
@@ -58,7 +59,10 @@ def update_direction(
         return _is_due(scalars) & (scalars.step.phase != Phase.FAILED) & (gh > 0) & (hh < jnp.inf)
 
     def aim(scalars: Scalars, gh: Array, hh: Array) -> Scalars:
-        guess = jnp.where(scalars.step.phase == Phase.ACCEPTED, 1, first_step(scalars, hh))
+        is_warm = scalars.step.phase == Phase.ACCEPTED
+        if settings.outer is not None:  # a new round starts where the factor was learned
+            is_warm |= scalars.nit > scalars.learning.factor_from
+        guess = jnp.where(is_warm, 1, first_step(scalars, hh))
         line = scalars.line._replace(slope=-gh, dd=hh, guess=guess)
         step = scalars.step._replace(theta=jnp.ones_like(gh), beta=jnp.zeros_like(gh))
         aimed = dataclasses.replace(scalars, line=line, step=step)

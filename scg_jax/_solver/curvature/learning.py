@@ -70,7 +70,7 @@ def learn(point: PackedIterate, settings: Settings) -> PackedIterate:
     wanted = point.scalars.open().update_due
     if plan.dense:
         # A factor that waits for a measurement is not in use for much of a solve.
-        point = factor.update_direction(point, face, settings.method, plan.factor_from == NEVER)
+        point = factor.update_direction(point, face, settings, plan.factor_from == NEVER)
     else:
         point = point._replace(scalars=point.scalars.updated(Scalars.without_update_due))
     return diagonal.sample(point, face, wanted) if plan.windows else point

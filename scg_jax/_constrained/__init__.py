@@ -1,0 +1,1 @@
+"""Constraints, by the method of multipliers: the one solver minimises an augmented Lagrangian."""

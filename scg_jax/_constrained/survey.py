@@ -1,0 +1,140 @@
+"""Finds the units of x, f and each row from a few evaluations nearby, with no Jacobian.
+
+The weight that suits a row is the stiffness of f over the square of the row's slope, which is in
+the user's units of both, whatever they are.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from scg_jax._constrained.lagrangian import Real
+from scg_jax._constrained.penalty import Penalty, Rows
+from scg_jax._core import shards, vectors
+from scg_jax._core.random import random_like
+from scg_jax._core.vectors import Total, Vector
+from scg_jax._inputs.objective import Objective
+from scg_jax._solver.region import Region
+
+MEMORY = 1 / 16  # of a variable's last extent, as it may only be passing through 0
+FAR = 0.3  # of its extent: a move after which the scales are out of date
+SHARES = 1e-2, 30.0  # of its extent: the least and the most that a variable's unit may be
+TILT = 0.1
+FLAT = 0.1  # of its distance from a limit: the least slope that a row is taken to have
+NEAR_ZERO = 1e-3  # of its slope: the size of a row whose terms all vanish
+
+
+class Scales(NamedTuple):
+    x: Vector  # where they were taken
+    extents: list[Array]  # about |x|
+    units: list[Array]  # the step in each variable that changes f by `fun`
+    fun: Array
+    slopes: Array  # how much such steps change each row
+    reach: Array  # that, or else how far the row is from its limit
+    sizes: Array  # that of the terms in each row, whose rounding it inherits
+
+    @property
+    def weights(self) -> Array:
+        return self.fun / self.slopes / self.slopes
+
+
+def unknown(x: Vector, rows: Array) -> Scales:
+    zeros, far = vectors.full_like(x, 0, rows.dtype), jnp.full_like(rows, jnp.inf)
+    return Scales(x, zeros, zeros, jnp.ones((), rows.dtype), far, far, jnp.zeros_like(rows))
+
+
+def evaluations(penalty: Penalty) -> int:
+    """Those of a survey, of which one is a gradient."""
+    return 1 + 2 * _probes(penalty)
+
+
+def _probes(penalty: Penalty) -> int:
+    """Along each of two sizes of step. Among many rows, one's terms may cancel in a few."""
+    return 3 + penalty.size.bit_length() // 3
+
+
+def has_moved(scales: Scales, x: Vector) -> Array:
+    pairs = zip(x, scales.x, scales.extents, strict=True)
+    beyond = [jnp.abs(new - old).astype(extent.dtype) > FAR * extent for new, old, extent in pairs]
+    return vectors.together(scales.fun.dtype, Total(beyond))[0] > 0
+
+
+def survey(
+    last: Scales, x: Vector, real: Real, objective: Objective, penalty: Penalty, region: Region
+) -> Scales:
+    dtype, share = last.fun.dtype, penalty.eps ** (1 / 3)
+    extents, probes = _extents(last, x), _probes(penalty)
+
+    def beside(lengths: list[Array], draw: Array) -> Vector:
+        """Draw 0 moves all variables the same way, which shows the size of a sum."""
+        signs = [jnp.where(draw == 0, 1, leaf) for leaf in random_like(x, draw)]
+        steps = [s * (share * at).astype(s.dtype) for s, at in zip(signs, lengths, strict=True)]
+        ahead, back = (region.project(move(x, steps)) for move in (optax.tree.add, optax.tree.sub))
+        triples = zip(x, ahead, back, strict=True)
+        return [jnp.where(jnp.abs(a - at) >= jnp.abs(b - at) / 2, a, b) for at, a, b in triples]
+
+    near = beside(extents, jnp.int32(1))
+    fun, units = _units(extents, optax.tree.sub(near, x), real.jac, objective.jac(near), last.fun)
+
+    def probe(draw: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        (sizes, slopes), is_size = found, draw < probes
+        near = beside(vectors.select(is_size, [_size(leaf, dtype) for leaf in x], units), draw)
+        rows = Rows(*penalty.terms.function([*near, zeros, zeros])[1])
+        change = _size(rows.values - real.rows.values, dtype) / share
+        return (
+            jnp.where(is_size, jnp.maximum(sizes, change), sizes),
+            jnp.where(is_size, slopes, jnp.hypot(slopes, change / probes**0.5)),
+        )
+
+    zeros, excess = jnp.zeros_like(real.rows.values), jnp.abs(real.rows.excess)
+    first = jnp.abs(real.rows.values), FLAT * excess
+    sizes, slopes = shards.fori_loop(np.int32(0), np.int32(2 * probes), probe, first)
+    slopes = jnp.where(slopes > 0, slopes, 1)
+    reach = jnp.maximum(slopes, excess)
+    return Scales(x, extents, units, fun, slopes, reach, sizes + NEAR_ZERO * slopes)
+
+
+def _units(
+    extents: list[Array], step: Vector, here: Vector, there: Vector, last: Array
+) -> tuple[Array, list[Array]]:
+    """Those of f and of each variable, from the gradients at the two ends of a step."""
+    parts = zip(extents, step, here, there, strict=True)
+    bends = [at * (at * _size((b - a) / moved, last.dtype)) for at, moved, a, b in parts]
+    tilts = [at * _size(leaf, last.dtype) for at, leaf in zip(extents, here, strict=True)]
+    fun = _typical(optax.tree.add(bends, tilts), last)
+    # A slope says less of a variable's unit than a curvature does, as x may be near 0 by chance.
+    effects = optax.tree.add_scale(bends, TILT, tilts)
+    typical = _typical(effects, fun)
+    return fun, [
+        extent * jnp.where(effect > 0, jnp.clip(jnp.sqrt(typical / effect), *SHARES), 1)
+        for extent, effect in zip(extents, effects, strict=True)
+    ]
+
+
+def _typical(effects: list[Array], otherwise: Array) -> Array:
+    """Of those that are not 0. Neither a few large ones nor a few small sway the mean root."""
+    roots, count = vectors.together(
+        otherwise.dtype, Total(list(map(jnp.sqrt, effects))), Total([leaf > 0 for leaf in effects])
+    )
+    return jnp.where(roots > 0, (roots / count) ** 2, otherwise)
+
+
+def _extents(last: Scales, x: Vector) -> list[Array]:
+    """A variable that has only ever been 0 borrows the mean of the others, or else 1."""
+    dtype = last.fun.dtype
+    sizes = [_size(leaf, dtype) for leaf in x]
+    summed, count = vectors.together(dtype, Total(sizes), Total([size > 0 for size in sizes]))
+    mean = jnp.where(summed > 0, summed / count, 1)
+    return [
+        jnp.where(size > 0, jnp.maximum(size, MEMORY * old), jnp.where(old > 0, old, mean))
+        for size, old in zip(sizes, last.extents, strict=True)
+    ]
+
+
+def _size(values: Array, dtype: np.dtype) -> Array:
+    """A probe that leaves the domain shows nothing."""
+    sizes = jnp.abs(values).astype(dtype)
+    return jnp.where(sizes < jnp.inf, sizes, 0)
