@@ -40,6 +40,7 @@ nav:
       - fitting.md
       - statuses.md
       - options.md
+      - constraints.md
       - batches.md
       - long-runs.md
       - derivatives.md

@@ -11,7 +11,7 @@ import scipy.optimize
 
 import scg_jax
 
-MAXITER = 3000
+MAXITER = 1000
 
 
 class Problem(NamedTuple):
@@ -82,6 +82,8 @@ def keywords(problem: Problem) -> dict[str, Any]:
 
 
 def by_scipy(method: str, problem: Problem, known: Derivatives, args: Any, tol: float) -> Any:
+    # With a tight tolerance, SLSQP may go on long after it has the answer.
+    maxiter = max(200, 16 * len(problem.x0)) if method == "SLSQP" else MAXITER
     no_rows = np.zeros(len(problem.lower))
     rows = scipy.optimize.NonlinearConstraint(
         lambda x: known.rows(x, *args),
@@ -97,7 +99,7 @@ def by_scipy(method: str, problem: Problem, known: Derivatives, args: Any, tol: 
         found = scipy.optimize.minimize(
             known.fun, problem.x0, args, method, known.gradient, **second,
             bounds=scipy.optimize.Bounds(*problem.bounds), constraints=rows, tol=tol,
-            options={"maxiter": MAXITER},
+            options={"maxiter": maxiter},
         )  # fmt: skip
     return found.x, found.success
 

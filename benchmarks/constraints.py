@@ -18,13 +18,14 @@ import jax
 import jax.numpy as jnp
 import measure
 import numpy as np
+import threadpoolctl
 from constrained_peers import Derivatives, Problem
 from cutest import stub_package
 from jax.flatten_util import ravel_pytree
 
 import scg_jax
 
-TOLERANCES = 1e-6, 1e-8, 1e-10, 1e-12  # a peer gets the loosest with which it does best
+TOLERANCES = 1e-6, 1e-8, 1e-10  # a peer gets the loosest with which 90% of its answers are right
 
 
 def from_cutest(name: str) -> Problem:
@@ -80,7 +81,7 @@ def _steered(field: Any, steps: int, seconds: float, end: Any, strongest: float)
 
         return jnp.concatenate(jax.lax.scan(step, tuple(jnp.split(start, 2)), forces)[0])
 
-    limit, end = np.full(steps, strongest), np.asarray(end, float)
+    limit, end = np.full(steps, strongest, float), np.asarray(end, float)
     effort = lambda forces, _: jnp.sum(forces**2) * seconds / steps  # noqa: E731
     return Problem(effort, final_state, end, end, (-limit, limit), np.zeros(steps))
 
@@ -99,14 +100,14 @@ def cart_pole() -> Problem:
 
 
 def control() -> None:
-    """A peer on the host solves the first 50 of a batch, and its time is scaled up."""
+    """A peer on the host solves the first 20 of a batch, and its time is scaled up."""
     starts = np.random.default_rng(0).uniform(-1, 1, (1000, 2))
     _race("1,000 pendulums, n = 12", pendulum(), starts)
     _race("A cart-pole, n = 60", cart_pole(), np.zeros((1, 4)))
 
 
 def _race(title: str, problem: Problem, starts: np.ndarray) -> None:
-    known, few = Derivatives(problem), starts[:50]
+    known, few = Derivatives(problem), starts[:20]
 
     def share_right(xs: Any) -> float:
         pairs = zip(np.asarray(xs), starts, strict=False)
@@ -131,7 +132,7 @@ def _race(title: str, problem: Problem, starts: np.ndarray) -> None:
     for name, make in (makers | {"slsqp-jax": in_jax}).items():
         best = -1.0
         for tol in TOLERANCES:
-            if best < 1 and (share := share_right((call := make(tol))())) > best:
+            if best < 0.9 and (share := share_right((call := make(tol))())) > best:
                 best, calls[name] = share, call
     answers = [call() for call in calls.values()]
     times = measure.median_seconds(list(calls.values()))
@@ -206,4 +207,5 @@ def first_call() -> None:
 
 
 if __name__ == "__main__":
+    threadpoolctl.threadpool_limits(1)  # the peers' small matrices are slower on more
     measure.run_parts(cutest, control, large, first_call)

@@ -53,7 +53,7 @@ def evaluations(penalty: Penalty) -> int:
 
 def _probes(penalty: Penalty) -> int:
     """Along each of two sizes of step. Among many rows, one's terms may cancel in a few."""
-    return 3 + penalty.size.bit_length() // 3
+    return max(3, 2 * penalty.size.bit_length() - 4)
 
 
 def has_moved(scales: Scales, x: Vector) -> Array:

@@ -138,8 +138,7 @@ class State:
         layout, rows = self._contents.structure.row_layout, self._contents.rows
         if layout is None:
             return []
-        nothing = jnp.zeros((*self.fun.shape, 0), self.fun.dtype)
-        return layout.assemble(nothing if rows is None else rows.multipliers)
+        return layout.assemble(self.fun[..., None][..., :0] if rows is None else rows.multipliers)
 
     @property
     @allows_transfers

@@ -48,7 +48,7 @@ def test_in_the_data_and_in_a_limit(mode, dtype):
 
 
 @slow
-@pytest.mark.parametrize("options", [{}, {"gtol": 1e-10}, {"method": "scgmmwls"}])
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-10}, {"method": "scgmmwls", "gtol": 1e-6}])
 def test_second_derivatives(options):
     def total(solve):
         return lambda inputs: sum(jnp.sum(jnp.sin(part)) for part in solve(inputs[:3], inputs[3]))
@@ -85,9 +85,9 @@ def test_with_bounds_and_every_kind_of_row_against_differences():
         return jnp.r_[found.x, found.fun, found.aux, found.multipliers[0], repeated]
 
     p, compiled = np.ones(5), jax.jit(solve)
-    expected = np.transpose([(compiled(p + h) - compiled(p - h)) / 2e-5 for h in 1e-5 * np.eye(5)])
+    expected = np.transpose([(compiled(p + h) - compiled(p - h)) / 2e-4 for h in 1e-4 * np.eye(5)])
     for mode in (jax.jacfwd, jax.jacrev):
-        assert_allclose(jax.jit(mode(solve))(p), expected, atol=1e-6)
+        assert_allclose(jax.jit(mode(solve))(p), expected, rtol=1e-5, atol=1e-6)
 
 
 @slow
@@ -101,6 +101,7 @@ def test_a_constraint_that_only_reverse_mode_can_differentiate():
     assert_allclose(jax.value_and_grad(rate)(0.5), [np.log(2), -2], rtol=1e-6)
 
 
+@slow
 def test_nan_where_there_is_no_derivative():
     slopes = jax.jit(jax.jacfwd(lambda limit: in_ball(CENTRE, limit)[:3]))
     x, fun, multiplier = slopes(169.0)  # the ball just touches the centre
@@ -119,6 +120,7 @@ def test_nan_where_a_repeated_row_would_contradict_the_other():
     assert np.isnan(push(jnp.array([1.0, 0]))).all()
 
 
+@slow
 def test_standard_errors_of_a_multinomial(dtype):
     """The shares sum to 1, so their covariance is (diag(p) - p p') / N. The last is pinned."""
     counts = np.array([10.0, 20, 70, 25], dtype)

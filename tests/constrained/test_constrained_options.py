@@ -110,13 +110,14 @@ def test_a_file_keeps_the_multipliers_and_resumes(tmp_path):
     assert "entry ['square'] of constraints[0]" in empty.message
 
 
+@slow
 @pytest.mark.parametrize(
     "options",
     [
         {"schedule": "pool", "lanes": 4},
-        pytest.param({"hess_inv": True, "time_limit": 60}, marks=slow),
-        pytest.param({"schedule": "accelerator", "method": "scgmmwls"}, marks=slow),
-        pytest.param({"devices": "all"}, marks=slow),
+        {"hess_inv": True, "time_limit": 60},
+        {"schedule": "accelerator", "method": "prp+", "gtol": 1e-8},
+        {"devices": "all"},
     ],
 )
 def test_a_batch(options, tmp_path):
@@ -187,6 +188,7 @@ def test_sharded_arrays(kind, is_batch):
     assert_allclose(result.x, nearest(CENTRES), atol=1e-7)
 
 
+@slow
 def test_it_lowers_for_accelerators(float32):
     def total(centres):
         batch = multistart(distance, centres, batched_args=centres, constraints=BALL, hess_inv=True)

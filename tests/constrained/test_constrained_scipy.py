@@ -27,17 +27,13 @@ def solve(constraints, method=scipy_method, **options):
     )
 
 
+@slow
 @pytest.mark.parametrize(
     "curved",
     [
         NonlinearConstraint(curves, -np.inf, 1),
-        pytest.param(
-            NonlinearConstraint(curves, -np.inf, 1, lambda x: [[2 * x[0], 1], [2 * x[0], -1]]),
-            marks=slow,
-        ),
-        pytest.param(
-            {"type": "ineq", "fun": lambda x, top: top - jnp.sum(x**2), "args": (1,)}, marks=slow
-        ),
+        NonlinearConstraint(curves, -np.inf, 1, lambda x: [[2 * x[0], 1], [2 * x[0], -1]]),
+        {"type": "ineq", "fun": lambda x, top: top - jnp.sum(x**2), "args": (1,)},
     ],
 )
 def test_the_tutorials_example(curved, float32):
