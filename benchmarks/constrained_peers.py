@@ -1,4 +1,4 @@
-"""Solvers for constraints, each with exact and jitted derivatives, and one judge of their answers."""
+"""Solvers for constraints, each with exact, jitted derivatives, and one judge of their answers."""
 
 import warnings
 from collections.abc import Callable

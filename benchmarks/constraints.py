@@ -184,7 +184,8 @@ def _sparse_callbacks(signal: np.ndarray) -> Any:
 FIRST_CALL = """
 import time, jax, jax.numpy as jnp, scg_jax, workloads
 _, fun, x0, args = workloads.logistic_regression(500, {n})
-rows = [scg_jax.Constraint(lambda x, *_: jnp.sum(x), 1, 1), scg_jax.Constraint(lambda x, *_: x @ x, upper=1)]
+rows = [scg_jax.Constraint(lambda x, *_: jnp.sum(x), 1, 1)]
+rows += [scg_jax.Constraint(lambda x, *_: x @ x, upper=1)]
 began = time.perf_counter()
 assert scg_jax.minimize(fun, x0, args, constraints=rows[:{rows}]).success
 print(time.perf_counter() - began)

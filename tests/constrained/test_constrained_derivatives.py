@@ -92,10 +92,11 @@ def test_with_bounds_and_every_kind_of_row_against_differences():
 
 @slow
 def test_a_constraint_that_only_reverse_mode_can_differentiate():
+    def end(k):
+        times = jnp.array([0.0, 1])
+        return odeint(lambda y, _, k: -k * y, 1.0, times, k, rtol=1e-12, atol=1e-12)[-1]
+
     def rate(target):
-        end = lambda k: odeint(
-            lambda y, _, k: -k * y, 1.0, jnp.array([0.0, 1]), k, rtol=1e-12, atol=1e-12
-        )[-1]  # noqa: E731
         return minimize(jnp.square, 0.1, constraints=Constraint(end, upper=target)).x
 
     assert_allclose(jax.value_and_grad(rate)(0.5), [np.log(2), -2], rtol=1e-6)
