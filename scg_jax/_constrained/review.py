@@ -38,7 +38,9 @@ def review(
     is_far = watch.gaps_of(here.real.rows, duals, duals.scales).violation > watch.LOST
     is_old = is_first | (progress.ending != Status.RUNNING) | survey.has_moved(duals.scales, here.x)
     is_old &= ~is_far & ~progress.is_restoring & is_round_over(scalars)
-    is_short = jnp.asarray(criteria.is_out_of_evaluations(settings, scalars.nfev, is_old * cost))
+    is_short = jnp.asarray(
+        criteria.is_out_of_evaluations(settings, scalars.nfev, jnp.where(is_old, cost, 0))
+    )
     surveys = is_old & ~is_short
 
     def take_survey(last: Scales) -> Scales:
@@ -56,7 +58,8 @@ def review(
         refuge=vectors.select(found.is_refuge, here, refuge),
         progress=packed.scalars.derive(lambda _, found: found.progress, judged),
     )
-    counts = {"nfev": scalars.nfev + surveys * cost, "njev": scalars.njev + surveys}
+    taken = surveys.astype(jnp.int32)
+    counts = {"nfev": scalars.nfev + taken * cost, "njev": scalars.njev + taken}
     x, aux = vectors.select(found.retreats, refuge, here)
     point = point._replace(
         x=x, aux=aux, outer=duals, scalars=dataclasses.replace(scalars, **counts)

@@ -57,7 +57,7 @@ class Rounds:
     def begin(self, point: Iterate, known: Standing | None = None) -> Iterate:
         """For an iterate of the objective alone. What a file has `known` is only a first guess."""
         zeros = jnp.zeros(self.penalty.size, point.scalars.precision.dtype)
-        rows = Rows(zeros, zeros + jnp.nan, zeros, zeros, zeros)
+        rows = Rows(zeros, zeros + jnp.inf, zeros, zeros, zeros)
         if known is not None:
             multipliers, excess = (part.astype(zeros.dtype) for part in known[:2])
             rows = rows._replace(excess=excess, multipliers=-multipliers)

@@ -110,7 +110,7 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
     is_restoring = restores | (old.is_restoring & ~has_ended)
     offset = jnp.copysign(seen.work, scalars.fun - old.offset)
     progress = old._replace(
-        rounds=old.rounds + ~seen.is_short,
+        rounds=_counted(old.rounds, ~seen.is_short),
         began_at=scalars.nit,
         ending=0 * ending,
         is_closed=is_closed,
@@ -123,9 +123,9 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
         tolerance=tolerance,
         stiffness=old.stiffness * jnp.where(relaxes, 1 / GROWTH, 1),
         offset=jnp.where(is_restoring, 0, jnp.where(is_lost | ~goes_on, old.offset, offset)),
-        endings=old.endings + has_ended,
-        retreats=old.retreats + is_lost,
-        relaxations=old.relaxations + relaxes,
+        endings=_counted(old.endings, has_ended),
+        retreats=_counted(old.retreats, is_lost),
+        relaxations=_counted(old.relaxations, relaxes),
     )
     return Verdict(
         status=status,
@@ -137,3 +137,7 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
         relaxation=jnp.where(goes_on & relaxes, GROWTH**-2, one),
         progress=progress,
     )
+
+
+def _counted(count: Array, has_happened: Array) -> Array:
+    return count + has_happened.astype(count.dtype)

@@ -197,3 +197,23 @@ def test_it_lowers_for_accelerators(float32):
     kind = jax.ShapeDtypeStruct((12, 3), jnp.float32)
     text = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])(kind).mlir_module()
     assert "callback" not in text and "lapack" not in text and "f64" not in text
+
+
+@slow
+def test_under_jaxs_strictest_settings_with_mixed_dtypes():
+    def cost(x):
+        return distance(x[0].astype(float), CENTRE[:2]) + distance(x[1], CENTRE[2])
+
+    ball = Constraint(lambda x: jnp.sum(x[0].astype(float) ** 2) + x[1] ** 2, upper=1)
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        result = minimize(cost, (np.zeros(2, np.float32), np.zeros(())), constraints=ball)
+    assert result.success and result.x[0].dtype == np.float32
+    assert_allclose([*result.x[0], result.x[1]], CENTRE / 13, rtol=1e-4)
+
+
+@slow
+def test_the_distinct_minima_on_a_circle():
+    starts = np.random.default_rng(0).normal(size=(16, 2))
+    circle = Constraint(lambda x: x @ x, 1, 1)
+    minima = multistart(lambda x: x[0] / 10 - x[0] ** 2, starts, constraints=circle).minima()
+    assert_allclose(minima.fun, [-1.1, -0.9])
