@@ -64,6 +64,11 @@ class Duals(NamedTuple):
         return Standing(0 - rows.multipliers, jnp.maximum(rows.excess, 0), is_feasible)
 
 
+def closed(eps: float) -> float:
+    """The gap that counts as 0, over its row's size. float32 has no digits to spare."""
+    return 2 * eps if eps > 1e-10 else 1024 * eps
+
+
 def first_duals(start: Visit, multipliers: Array, eps: float) -> Duals:
     zero, count = jnp.zeros((), multipliers.dtype), jnp.zeros((), jnp.int32)
     blanks = dict.fromkeys(Progress._fields, zero)
@@ -73,7 +78,7 @@ def first_duals(start: Visit, multipliers: Array, eps: float) -> Duals:
     )
     progress = Progress(**blanks)._replace(
         ending=as_int32(Status.RUNNING),
-        tolerance=zero + eps**0.75 / 4,
+        tolerance=zero + closed(eps),
         stiffness=zero + FIRST_STIFFNESS,
     )
     zeros, scales = jnp.zeros_like(multipliers), survey.unknown(start.x, multipliers)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from scg_jax._core.static_tree import StaticTree, is_array, is_traced, split
+from scg_jax._inputs.arguments import check_signature
 from scg_jax._inputs.constraints import Constraint
 from scg_jax._inputs.tables import to_array
 
@@ -63,6 +64,7 @@ def outputs_of(constraints: tuple[Constraint, ...], x: Any, args: tuple[Any, ...
 
     outputs = []
     for at, constraint in enumerate(constraints):
+        check_signature(constraint.fun, f"constraints[{at}] is called as fun(x, *args)", x, args)
         if (output := constraint.fun(x, *args)) is None:
             raise TypeError(f"constraints[{at}] returned None.")
         outputs.append(jax.tree.map(lambda leaf, at=at: checked(at, leaf), output))

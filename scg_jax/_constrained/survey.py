@@ -6,6 +6,7 @@ the user's units of both, whatever they are.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -19,7 +20,8 @@ from scg_jax._core.vectors import Total, Vector
 from scg_jax._inputs.objective import Objective
 from scg_jax._solver.region import Region
 
-MEMORY = 1 / 16  # of a variable's last extent, as it may only be passing through 0
+MEMORY = 1 / 32  # of its peak, which a variable keeps on its way to 0 unless all shrink with it
+NUDGE = 4  # roundings of x, whose effect on a row shows its size and its own noise
 FAR = 0.3  # of its extent: a move after which the scales are out of date
 SHARES = 1e-2, 30.0  # of its extent: the least and the most that a variable's unit may be
 TILT = 0.1
@@ -29,6 +31,7 @@ NEAR_ZERO = 1e-3  # of its slope: the size of a row whose terms all vanish
 
 class Scales(NamedTuple):
     x: Vector  # where they were taken
+    peaks: list[Array]  # the largest |x| at a survey
     extents: list[Array]  # about |x|
     units: list[Array]  # the step in each variable that changes f by `fun`
     fun: Array
@@ -43,7 +46,7 @@ class Scales(NamedTuple):
 
 def unknown(x: Vector, rows: Array) -> Scales:
     zeros, far = vectors.full_like(x, 0, rows.dtype), jnp.full_like(rows, jnp.inf)
-    return Scales(x, zeros, zeros, jnp.ones((), rows.dtype), far, far, jnp.zeros_like(rows))
+    return Scales(x, zeros, zeros, zeros, jnp.ones((), rows.dtype), far, far, jnp.zeros_like(rows))
 
 
 def evaluations(penalty: Penalty) -> int:
@@ -65,8 +68,8 @@ def has_moved(scales: Scales, x: Vector) -> Array:
 def survey(
     last: Scales, x: Vector, real: Real, objective: Objective, penalty: Penalty, region: Region
 ) -> Scales:
-    dtype, share = last.fun.dtype, penalty.eps ** (1 / 3)
-    extents, probes = _extents(last, x), _probes(penalty)
+    dtype, share = last.fun.dtype, penalty.eps**0.5
+    (extents, peaks), probes = _extents(last, x), _probes(penalty)
 
     def beside(lengths: list[Array], draw: Array) -> Vector:
         """Draw 0 moves all variables the same way, which shows the size of a sum."""
@@ -79,14 +82,16 @@ def survey(
     near = beside(extents, jnp.int32(1))
     fun, units = _units(extents, optax.tree.sub(near, x), real.jac, objective.jac(near), last.fun)
 
+    nudge = NUDGE * penalty.eps
+
     def probe(draw: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         (sizes, slopes), is_size = found, draw < probes
-        near = beside(vectors.select(is_size, [_size(leaf, dtype) for leaf in x], units), draw)
+        near = beside(vectors.select(is_size, [nudge / share * at for at in extents], units), draw)
         rows = Rows(*penalty.terms.function([*near, zeros, zeros])[1])
-        change = _size(rows.values - real.rows.values, dtype) / share
+        change = _size(rows.values - real.rows.values, dtype)
         return (
-            jnp.where(is_size, jnp.maximum(sizes, change), sizes),
-            jnp.where(is_size, slopes, jnp.hypot(slopes, change / probes**0.5)),
+            jnp.where(is_size, jnp.maximum(sizes, change / (2 * nudge)), sizes),
+            jnp.where(is_size, slopes, jnp.hypot(slopes, change / (share * probes**0.5))),
         )
 
     zeros, excess = jnp.zeros_like(real.rows.values), jnp.abs(real.rows.excess)
@@ -94,7 +99,7 @@ def survey(
     sizes, slopes = shards.fori_loop(np.int32(0), np.int32(2 * probes), probe, first)
     slopes = jnp.where(slopes > 0, slopes, 1)
     reach = jnp.maximum(slopes, excess)
-    return Scales(x, extents, units, fun, slopes, reach, sizes + NEAR_ZERO * slopes)
+    return Scales(x, peaks, extents, units, fun, slopes, reach, sizes + NEAR_ZERO * slopes)
 
 
 def _units(
@@ -122,16 +127,16 @@ def _typical(effects: list[Array], otherwise: Array) -> Array:
     return jnp.where(roots > 0, (roots / count) ** 2, otherwise)
 
 
-def _extents(last: Scales, x: Vector) -> list[Array]:
-    """A variable that has only ever been 0 borrows the mean of the others, or else 1."""
+def _extents(last: Scales, x: Vector) -> tuple[list[Array], list[Array]]:
+    """Also returns the peaks. A variable that starts at 0 borrows the others' mean, or else 1."""
     dtype = last.fun.dtype
     sizes = [_size(leaf, dtype) for leaf in x]
     summed, count = vectors.together(dtype, Total(sizes), Total([size > 0 for size in sizes]))
-    mean = jnp.where(summed > 0, summed / count, 1)
-    return [
-        jnp.where(size > 0, jnp.maximum(size, MEMORY * old), jnp.where(old > 0, old, mean))
-        for size, old in zip(sizes, last.extents, strict=True)
-    ]
+    peaks = jax.tree.map(jnp.maximum, sizes, last.peaks)
+    peaks = [jnp.where(peak > 0, peak, jnp.where(summed > 0, summed / count, 1)) for peak in peaks]
+    shrunk = vectors.max_abs(optax.tree.div(sizes, peaks), dtype)
+    share = jnp.where(shrunk > 0, MEMORY * jnp.maximum(shrunk, MEMORY**2), 1)
+    return jax.tree.map(jnp.maximum, sizes, vectors.scale(share, peaks)), peaks
 
 
 def _size(values: Array, dtype: np.dtype) -> Array:

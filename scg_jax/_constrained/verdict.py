@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from scg_jax._constrained.duals import Progress
+from scg_jax._constrained.duals import Progress, closed
 from scg_jax._constrained.watch import SLOW, Gaps, is_long
 from scg_jax._core.status import Status
 from scg_jax._solver.iterate import Scalars, first_true
@@ -17,6 +17,7 @@ from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria
 
 STUCK = 0.9  # of the last round's gap: with a wider one, a round has led nowhere
+NOISY = 8  # times the tolerance, for a gap that a round solved in full cannot close
 TRAVELLING = 30.0
 GROWTH = 10.0  # of a weight
 MAX_ENDINGS, MAX_RETREATS, MAX_RELAXATIONS = 60, 12, 2
@@ -57,8 +58,8 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
     is_slow = (seen.gap > SLOW * seen.last_gap) & (old.gain <= TRAVELLING * gaps.last_gain)
     is_slow &= old.rounds > 1
     # A row may be noisier than its dtype, and a search without safeguards finds half of the digits.
-    loosest = eps ** (2 / 3 if settings.method.traits.safeguarded else 1 / 2)
-    is_noise = is_slow & (has_ended | old.is_stuck) & (gaps.relative <= loosest)
+    loosest = NOISY * closed(eps) if settings.method.traits.safeguarded else eps**0.5
+    is_noise = is_slow & (gaps.relative <= jnp.where(has_ended, loosest, 2 * closed(eps)))
     tolerance = jnp.where(is_noise, jnp.minimum(2 * gaps.relative, loosest), old.tolerance)
     is_closed = (gaps.relative <= tolerance) & ~is_first & ~old.is_restoring
     is_stuck = is_slow & ~is_closed & (seen.gap > STUCK * seen.last_gap)
@@ -87,13 +88,14 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
     restores = is_immovable & ~is_lost & was_never_met
     is_restored = old.is_restoring & has_ended
     gives_up = is_spent | (is_immovable & ~is_lost & ~restores) | (is_restored & is_violated)
+    is_least = (ending != Status.LINE_SEARCH_FAILED) | (not settings.method.traits.safeguarded)
     failure = first_true([(ending == Status.CONVERGED, Status.PRECISION_LIMIT)], ending)
     status = first_true(
         [
             (is_first & (ending == Status.NONFINITE), Status.NONFINITE),
             (seen.is_short, Status.MAX_EVALS),
             (is_settled & has_passed, Status.CONVERGED),
-            (is_restored & is_violated, Status.INFEASIBLE),
+            (is_restored & is_violated & is_least, Status.INFEASIBLE),
             ((is_settled & ~relaxes) | (has_blown_up & (~is_lost | is_spent)), failure),
             (is_spent & seen.is_far, Status.UNBOUNDED),  # as f has outweighed every penalty
             (gives_up & is_violated, Status.LINE_SEARCH_FAILED),

@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import inspect
 import itertools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +38,16 @@ def check_data(name: str, tree: Any) -> None:
             )
         if isinstance(leaf, np.ndarray | np.number | float | list):
             narrowing.check(name + jax.tree_util.keystr(path), np.asarray(leaf))
+
+
+def check_signature(
+    function: Callable[..., Any], usage: str, x: Any, args: tuple[Any, ...]
+) -> None:
+    if isinstance(function, types.FunctionType):
+        try:
+            inspect.signature(function).bind(x, *args)
+        except TypeError as error:
+            raise TypeError(f"{usage}: {error}.") from error
 
 
 def trace(

@@ -1,9 +1,6 @@
 """Builds a task from what the user passed, tracing each of their functions afresh."""
 
 import dataclasses
-import inspect
-import types
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,7 +15,7 @@ from scg_jax._core.static_tree import Row, describe
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs import bounds, narrowing
-from scg_jax._inputs.arguments import check_data, trace
+from scg_jax._inputs.arguments import check_data, check_signature, trace
 from scg_jax._inputs.derivatives import to_objective
 from scg_jax._inputs.fixed import apply_fixed, holds_the_same, with_masks_for_small_leaves
 from scg_jax._inputs.layout import Role
@@ -166,7 +163,7 @@ def build_task(
         jac = trace_on_vectors("jac", options.jac, args, parts, takes_x=True)
     method, precondition = split_preconditioner(options.method)
     if precondition is not None:
-        _check_signature(precondition, x, args)
+        check_signature(precondition, "preconditioner is called as P(g, *args)", x, args)
         preconditioner = call.traced(
             trace_on_vectors("preconditioner", precondition, args, parts, takes_x=False)
         )
@@ -243,14 +240,6 @@ def _mesh_axes(options: Options, x: Vector, value: Any, region: Region) -> shard
             "all, as jnp.zeros(shape) is. To shard x itself, call minimize outside shard_map."
         )
     return shards.axes_of((x, value, region, options.limits))
-
-
-def _check_signature(preconditioner: Callable[..., Any], x: Vector, args: tuple[Any, ...]) -> None:
-    if isinstance(preconditioner, types.FunctionType):
-        try:
-            inspect.signature(preconditioner).bind(x, *args)
-        except TypeError as error:
-            raise TypeError(f"preconditioner is called as P(g, *args): {error}.") from error
 
 
 def _example(

@@ -157,6 +157,37 @@ def test_scipys_forms(form):
     assert_allclose(np.abs(result.multipliers[0]), [1])
 
 
+@slow
+def test_linear_programs_whose_rows_vanish_at_the_answer(dtype):
+    """A row x_i >= 0 has no size of its own there."""
+    rows = Constraint(lambda x, _, matrix: (matrix @ x, x), (None, 0), (1, None))
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        cost, matrix = rng.normal(size=8).astype(dtype), rng.uniform(0.1, 1, (5, 8)).astype(dtype)
+        expected = scipy.optimize.linprog(cost, matrix, np.ones(5))
+        result = minimize(lambda x, c, _: c @ x, jnp.zeros(8), (cost, matrix), constraints=rows)
+        assert result.success, seed
+        assert_allclose(result.x, expected.x, atol=digits(dtype))
+        assert_allclose(
+            result.multipliers[0][0], expected.ineqlin.marginals, atol=20 * digits(dtype)
+        )
+
+
+@slow
+def test_an_offset_in_x_costs_only_its_own_rounding(float32):
+    def solve(offset, upper):
+        rows = Constraint(lambda x, c: (jnp.sum((x - c) ** 2), x[1] - x[0]), (None, 0), (1, upper))
+        fun = lambda x, c: distance(x - c, jnp.array([3.0, 4]))  # noqa: E731
+        return minimize(fun, jnp.full(2, offset), offset, constraints=rows)
+
+    for offset in (1e2, 1e3, 1e4, 1e5):
+        result = solve(offset, 9.0)
+        assert result.success
+        assert_allclose(result.x - offset, [0.6, 0.8], atol=4 * np.spacing(np.float32(offset)))
+        apart = Constraint(lambda x, _: jnp.full(2, x[1] - x[0]), [1, -np.inf], [np.inf, 0])
+        assert not minimize(distance, jnp.full(2, offset), offset, constraints=apart).success
+
+
 def test_constraints_that_cannot_be_met(dtype):
     def discs(x, apart):
         return {"left": jnp.sum(x**2), "right": jnp.array([0.0, jnp.sum((x - apart) ** 2)])}
@@ -269,6 +300,7 @@ def test_many_rows(dtype):
         ),
         (Constraint(jnp.sin, upper="1"), ValueError, "upper must be None, a real number"),
         (Constraint(lambda x: x > 0, 1), TypeError, "real floating-point"),
+        (Constraint(lambda x, y: x, 1), TypeError, r"constraints\[0\] is called as fun\(x, \*args"),
         (Constraint(lambda x: None, 1), TypeError, "returned None"),
         (Constraint(lambda x: np.asarray(x), 1), TypeError, "A constraint is compiled by JAX"),
         ({"type": "less", "fun": jnp.sum}, ValueError, '"eq" or "ineq"'),
