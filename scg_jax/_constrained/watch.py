@@ -21,6 +21,7 @@ LOOSENESS = 0.03  # of what the multipliers can gain: what a round may leave for
 SLOW = 0.4  # of the last round's gap: a wider one calls for more weight
 # Such a round may have only itself to blame, so it must take a few steps and leave far less.
 CAREFUL, CAREFUL_STEPS = 1e-3, 3
+NEARLY = 64  # times the tolerance
 LOST = 4.0  # reaches beyond a limit, from where a round is undone
 LONG_ROUND = 30  # iterations, on top of all earlier ones, after which the scales are checked
 
@@ -84,13 +85,15 @@ def _after_step(scalars: Scalars, progress: Progress, gaps: Gaps) -> Progress:
     # A solve that has taken many steps is slow, and has about a quarter of them still to gain.
     kept = jnp.maximum(1 - 4 / steps.astype(gain.dtype), 0) * progress.recent_gain
     is_slow = gaps.gain > SLOW**2 * gaps.last_gain
+    # Further from the end, a stall is a poor metric's, which an examination mends.
+    is_at_rounding = (scalars.due == Due.STALLED) & (gaps.relative <= NEARLY * progress.tolerance)
     is_solved = accepted & jnp.where(
         is_slow,
         (steps >= CAREFUL_STEPS) & (kept + gain <= CAREFUL * gaps.gain),
         kept + gain * jnp.fmin(line.gg / progress.gg, 1) <= LOOSENESS * gaps.gain,
     )
     return _with_ending(scalars, progress)._replace(
-        is_solved=is_solved | (line.gg == 0) | (~is_slow & (scalars.due == Due.STALLED)),
+        is_solved=is_solved | (line.gg == 0) | (~is_slow & is_at_rounding),
         is_closed=gaps.relative <= progress.tolerance,
         gain=progress.gain + gain,
         recent_gain=kept + gain,

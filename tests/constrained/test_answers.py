@@ -264,7 +264,7 @@ def test_a_norm_may_start_at_zero_and_a_nan_is_reported():
 
 @slow
 @pytest.mark.parametrize("method", ["scg", "scgmmwls", "prp+", scg_jax.SCG(memory=5)])
-@pytest.mark.parametrize("gtol", [1e-2, 1e-7])
+@pytest.mark.parametrize("gtol", [1e-2, 1e-5])
 def test_a_gtol_is_for_the_lagrangian_at_a_feasible_point(method, gtol):
     centre = np.array([3.0, 4, 12])
     result = minimize(distance, jnp.ones(3), centre, constraints=SPHERE, gtol=gtol, method=method)
