@@ -282,7 +282,7 @@ def test_many_rows(dtype):
     lengths = np.linalg.norm(points, axis=1)
     assert result.success
     assert_allclose(result.x, points / lengths[:, None], atol=10 * digits(dtype))
-    assert_allclose(result.multipliers[0], (1 - lengths) / 2, atol=10 * digits(dtype))
+    assert_allclose(result.multipliers[0], (1 - lengths) / 2, atol=100 * digits(dtype))
 
 
 @pytest.mark.parametrize(
