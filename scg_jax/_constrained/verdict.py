@@ -108,7 +108,7 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
     is_solved = has_ended | old.is_solved | ~is_long(scalars, old)
     updates = goes_on & is_solved & ~is_lost & ~is_first & ~old.is_restoring
     growth = jnp.where(is_lost | (updates & is_slow & ~is_closed), GROWTH, one)
-    growth = jnp.where(updates & is_stuck & has_ended, GROWTH**2, growth)
+    growth = jnp.where(updates & is_stuck & has_ended & old.is_strict, GROWTH**2, growth)
     is_restoring = restores | (old.is_restoring & ~has_ended)
     offset = jnp.copysign(seen.work, scalars.fun - old.offset)
     progress = old._replace(

@@ -65,7 +65,10 @@ def test_a_large_problem(dtype):
         jax.jit(jax.grad(lambda *a, solve=solve: solve(*a)[0] @ weights, (0, 1)))(centre, 9.0)
         for solve in (in_ball, in_ball_by_hand)
     )
-    assert_trees_close(found, expected, atol=np.finfo(dtype).eps ** 0.5)
+    digits = np.finfo(dtype).eps ** 0.5
+    assert_allclose(found[0], expected[0], atol=digits)
+    # x moves by 1 / 6 with the limit, and nearly all of that cancels in its product with these.
+    assert_allclose(found[1], expected[1], atol=digits * np.linalg.norm(weights) / 6)
 
 
 @slow
