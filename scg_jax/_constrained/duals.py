@@ -50,14 +50,15 @@ class Visit(NamedTuple):
 class Duals(NamedTuple):
     multipliers: Array
     weights: Array  # 0 until the first survey
+    shifts: Array  # their ratio, which every evaluation reads
     last_gap: Array
     scales: Scales
     refuge: Visit  # the least violation at the end of a round
     progress: Packed[Progress]
 
-    @property
-    def shifts(self) -> Array:
-        return jnp.where(self.weights > 0, self.multipliers / self.weights, 0)
+    def with_weights(self, weights: Array) -> "Duals":
+        shifts = jnp.where(weights > 0, self.multipliers / weights, 0)
+        return self._replace(weights=weights, shifts=shifts)
 
     def standing(self, rows: Rows, eps: float) -> Standing:
         is_feasible = jnp.all(rows.excess <= eps**0.5 * self.scales.sizes)
@@ -82,4 +83,5 @@ def first_duals(start: Visit, multipliers: Array, eps: float) -> Duals:
         stiffness=zero + FIRST_STIFFNESS,
     )
     zeros, scales = jnp.zeros_like(multipliers), survey.unknown(start.x, multipliers)
-    return Duals(multipliers, zeros, zeros + jnp.inf, scales, start, pack(progress, zero.dtype))
+    packed = pack(progress, zero.dtype)
+    return Duals(multipliers, zeros, zeros, zeros + jnp.inf, scales, start, packed)

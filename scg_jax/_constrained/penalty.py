@@ -114,9 +114,9 @@ def _terms(
 ) -> tuple[Array, Rows]:
     above, below = values - upper, values - lower
     # An inequality that only touches its limit counts as free, so that a saddle there shows.
-    is_free = (above <= -shifts) & (below >= -shifts) & (lower < upper)
+    is_free = (above + shifts <= 0) & (below + shifts >= 0) & (above < below)
     gap = jnp.where(is_free, -shifts, jnp.where(above + shifts > 0, above, below))
     # Traced limits cannot be checked, so if they cross, the solve ends as NONFINITE.
-    gap = jnp.where(lower <= upper, gap, jnp.nan)
-    rows = Rows(values, jnp.maximum(above, -below), upper - lower, gap, weights * (shifts + gap))
-    return total(weights * gap * (shifts + gap / 2)), rows
+    gap = jnp.where(above <= below, gap, jnp.nan)
+    rows = Rows(values, jnp.maximum(above, -below), below - above, gap, weights * (shifts + gap))
+    return total(weights * gap * (shifts + 0.5 * gap)), rows

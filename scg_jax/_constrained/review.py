@@ -13,7 +13,7 @@ from scg_jax._constrained.penalty import Penalty, Rows
 from scg_jax._constrained.survey import Scales
 from scg_jax._constrained.verdict import Seen, Verdict
 from scg_jax._core import vectors
-from scg_jax._core.branch import update_if
+from scg_jax._core.branch import once_if
 from scg_jax._core.reduce import any_of, greatest
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Largest, Total
@@ -44,23 +44,22 @@ def review(
     surveys = is_old & ~is_short
 
     def take_survey(last: Scales) -> Scales:
-        found = survey.survey(last, here.x, here.real, objective, penalty, settings.region)
-        return vectors.select(surveys, found, last)
+        return survey.survey(last, here.x, here.real, objective, penalty, settings.region)
 
-    scales = update_if(surveys, take_survey, duals.scales)
-    refuge = vectors.select(is_first, here, duals.refuge)
+    scales = once_if(surveys, take_survey, duals.scales)
+    refuge = once_if(is_first, lambda _: here, duals.refuge)
     seen, widest = _look(point, refuge, scales, settings, is_far, is_short)
     judged = packed.scalars.derive(
         partial(verdict.judge, penalty.eps, settings), duals.progress, seen
     )
     found = judged.open()
+    (x, aux), scales = once_if(found.retreats, lambda _: (refuge, duals.scales), (here, scales))
     duals = _for_next_round(duals, here.real.rows, scales, widest, found, penalty.eps)._replace(
-        refuge=vectors.select(found.is_refuge, here, refuge),
+        refuge=once_if(found.is_refuge, lambda _: here, refuge),
         progress=packed.scalars.derive(lambda _, found: found.progress, judged),
     )
     taken = surveys.astype(jnp.int32)
     counts = {"nfev": scalars.nfev + taken * cost, "njev": scalars.njev + taken}
-    x, aux = vectors.select(found.retreats, refuge, here)
     point = point._replace(
         x=x, aux=aux, outer=duals, scalars=dataclasses.replace(scalars, **counts)
     )
@@ -92,7 +91,6 @@ def _look(
 def _for_next_round(
     duals: Duals, rows: Rows, scales: Scales, widest: Array, found: Verdict, eps: float
 ) -> Duals:
-    scales = vectors.select(found.retreats, duals.scales, scales)
     is_wide = ~(jnp.abs(rows.gap) / scales.reach < NEGLIGIBLE * widest)
     weights = _rescaled(duals, scales, found.progress.stiffness)
     weights *= found.relaxation * jnp.where(is_wide, found.growth, 1)
@@ -103,10 +101,9 @@ def _for_next_round(
     is_new = found.updates | (duals.progress.open().rounds == 0)
     return duals._replace(
         multipliers=jnp.where(found.restores, 0, multipliers),
-        weights=jnp.where(found.restores, scales.weights * eps ** (-2 / 3), weights),
         last_gap=jnp.where(is_new, rows.gap, jnp.where(found.retreats, jnp.inf, duals.last_gap)),
         scales=scales,
-    )
+    ).with_weights(jnp.where(found.restores, scales.weights * eps ** (-2 / 3), weights))
 
 
 def _rescaled(duals: Duals, scales: Scales, stiffness: Array) -> Array:

@@ -73,7 +73,8 @@ class Rounds:
         )
         goes_on = criteria.is_paused(point.scalars) & jnp.logical_not(outdated)
         old, new = point.outer, self._afresh(point)
-        warm = new._replace(weights=old.weights, scales=old.scales._replace(reach=new.scales.reach))
+        scales = old.scales._replace(reach=new.scales.reach)
+        warm = new._replace(scales=scales).with_weights(old.weights)
         new = vectors.select(point.scalars.status == Status.CONVERGED, warm, new)
         return reopened._replace(outer=vectors.select(goes_on, old, new))
 

@@ -24,6 +24,18 @@ def update_if(wanted: Array, update: Callable[[Tree], Tree], values: Tree) -> Tr
     return shards.while_loop(lambda carry: carry[0], turn, (in_any_lane(wanted), values))[1]
 
 
+def once_if(wanted: Array, update: Callable[[Tree], Tree], values: Tree) -> Tree:
+    """For rare work: a loop of one turn compiles no kernel to choose each leaf, as `select` does.
+
+    Whatever in `update` does not depend on the values is always done.
+    """
+
+    def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return jnp.zeros_like(wanted), update(carry[1])
+
+    return shards.while_loop(lambda carry: carry[0], turn, (wanted, values))[1]
+
+
 def cond_on_cpu(
     condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
 ) -> Tree:

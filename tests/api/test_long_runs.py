@@ -64,7 +64,7 @@ def test_a_clock_that_is_stopped_twice_gains_no_time(monkeypatch):
 
 def test_a_time_limit_ends_a_solve_with_its_best_point_and_its_checkpoint(tmp_path):
     result = minimize(narrow_bowl, STARTS[0], time_limit=0.1, checkpoint=tmp_path / "a", **ENDLESS)
-    assert result.status == Status.TIME_LIMIT == max(Status)
+    assert result.status == Status.TIME_LIMIT == 9
     assert_allclose(result.fun, narrow_bowl(result.x))
     assert_same_run(load(tmp_path / "a"), result)
 
