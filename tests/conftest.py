@@ -39,6 +39,12 @@ def float32():
 
 
 @pytest.fixture
+def nnx():
+    """Flax reads JAX's private names, so it may lag behind. CI runs these where it does not."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@pytest.fixture
 def benchmark_module(monkeypatch):
     monkeypatch.syspath_prepend(os.path.join(os.path.dirname(__file__), "..", "benchmarks"))
     return importlib.import_module
@@ -54,6 +60,8 @@ def pytest_itemcollected(item):
     always_both = (*FULLY_OPTIMISED, "test_paper", "test_minima")
     if str(precision) == "float64" and item.module.__name__ not in always_both:
         item.add_marker(pytest.mark.slow)
+    if "nnx" in getattr(item, "fixturenames", ()):
+        item.add_marker(pytest.mark.nnx)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -11,7 +11,8 @@ import scg_jax
 CODE_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 OUTPUT_BLOCK = re.compile(r"^```text\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("recipes.md", "constraints.md")
+SLOW_PAGES = ("constraints.md",)
+RECIPES = ROOT / "docs/recipes.md"
 
 
 def number_after(label, output):
@@ -23,15 +24,24 @@ def number_after(label, output):
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
         for page in PAGES
-        if CODE_BLOCK.search(page.read_text())
+        if CODE_BLOCK.search(page.read_text()) and page != RECIPES
     ],
 )
 def test_page(page, tmp_path):
+    check_page(page, tmp_path)
+
+
+@pytest.mark.slow
+def test_recipes(nnx, tmp_path):
+    check_page(RECIPES, tmp_path)
+
+
+def check_page(page, tmp_path):
     """A page's blocks run as one program, which must print its text blocks and each `# text`."""
     code = "\n".join(CODE_BLOCK.findall(page.read_text()))
     (tmp_path / "page.py").write_text(code)
     printed = run_python("page.py", cwd=tmp_path, cheaply=True).splitlines()
-    promised = re.findall(r"^\s*print\(.*\)  # (.*)$", code, re.MULTILINE)
+    promised = re.findall(r"^\s*(?:print\(.*)?\)  # (.*)$", code, re.MULTILINE)
     promised += "".join(OUTPUT_BLOCK.findall(page.read_text())).splitlines()
     assert promised
     assert [line for line in promised if line not in printed] == [], printed

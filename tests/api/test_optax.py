@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from helpers import rosen
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -74,7 +74,7 @@ def test_it_notices_changed_parameters_and_data():
     settle(x + 1, state, jnp.array([-1.0, 3]))
 
 
-def test_a_flax_model(float32):
+def test_a_flax_model(float32, nnx):
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     optimiser = nnx.Optimizer(model, as_optax(), wrt=nnx.Param)
     inputs = jax.random.normal(jax.random.key(0), (20, 2))

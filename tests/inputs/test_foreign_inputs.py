@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse
-from flax import nnx
 from helpers import rosen
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
@@ -191,16 +190,15 @@ def test_scipys_habits_are_told_what_to_write(options, words):
             solve(rosen, x0, **options)
 
 
-class Net(nnx.Module):
-    def __init__(self, rngs):
-        self.norm = nnx.BatchNorm(1, rngs=rngs, use_running_average=True)
-        self.rngs, self.buffer = rngs, jnp.ones(())
+def test_only_the_parameters_of_an_nnx_module_move(float32, nnx):
+    class Net(nnx.Module):
+        def __init__(self, rngs):
+            self.norm = nnx.BatchNorm(1, rngs=rngs, use_running_average=True)
+            self.rngs, self.buffer = rngs, jnp.ones(())
 
-    def __call__(self, inputs):
-        return self.buffer * self.norm(inputs)
+        def __call__(self, inputs):
+            return self.buffer * self.norm(inputs)
 
-
-def test_only_the_parameters_of_an_nnx_module_move(float32):
     model, inputs = Net(nnx.Rngs(0)), jnp.linspace(-1, 1, 5)[:, None]
     model.norm.mean[...] += 0.5
     loss = lambda model: jnp.sum((model(inputs) - 2 * inputs) ** 2)  # noqa: E731
@@ -211,7 +209,7 @@ def test_only_the_parameters_of_an_nnx_module_move(float32):
         assert old.dtype == new.dtype and jnp.all(old == new)
 
 
-def test_tied_nnx_parameters_are_refused():
+def test_tied_nnx_parameters_are_refused(nnx):
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     with pytest.raises(ValueError, match=r"same nnx\.Param twice.*nnx\.split"):
         minimize(lambda pair: 0.0, nnx.Sequential(model, model))

@@ -121,16 +121,32 @@ def test_zeros_in_a_solution_are_neither_flagged_nor_slow(n):
         assert work(spikes, start, noise) <= 3 * work(values, start, noise), seed
 
 
-@pytest.mark.parametrize("rows", [1000, pytest.param(1_000_000, marks=slow)])
-def test_a_trend_in_calendar_years_is_within_a_standard_error(rows, traps):
+def summed_in_pairs(x, matrix, y):
+    return jnp.sum((jnp.sum(matrix * x[None], axis=1) - y) ** 2)
+
+
+def summed_in_turn(x, matrix, y):
+    """Its gradient adds one row after another, as a product with a matrix may, and loses digits."""
+    return jnp.sum(jax.lax.map(lambda row: row[0] @ x - row[1], (matrix, y)) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("fun", "rows", "errors"),
+    [
+        (least_squares, 1000, 1),
+        (summed_in_turn, 100_000, 1),
+        pytest.param(summed_in_pairs, 1_000_000, 2, marks=slow),  # that is 32 roundings of f
+    ],
+)
+def test_a_trend_in_calendar_years_is_within_its_standard_errors(fun, rows, errors, traps):
     for seed in range(4):
         start, data = traps.trend(rows, 1).draw(rng(seed))
         matrix, y = (array.astype("f") for array in data)
-        result = minimize(least_squares, start, (matrix, y))
+        result = minimize(fun, start, (matrix, y))
         sizes = np.linalg.norm(matrix.astype(float), axis=0)
         fit = sm.OLS(y.astype(float), matrix / sizes).fit()
         assert result.success
-        assert np.all(abs(np.asarray(result.x) * sizes - fit.params) <= fit.bse), seed
+        assert np.all(abs(np.asarray(result.x) * sizes - fit.params) <= errors * fit.bse), seed
 
 
 @pytest.mark.parametrize(

@@ -29,13 +29,21 @@ from scg_jax._solver.curvature.model import (
     least_believed,
     worst_gain,
 )
-from scg_jax._solver.iterate import Due, Factor, PackedScalars, Scalars
+from scg_jax._solver.iterate import Due, Factor, PackedScalars, Scalars, as_int32
 
 FLAT = 0.25  # roundings; dividing by a smaller curvature would only spread its error
 RESOLVED = 256  # squared roundings; rounding the direction itself gives a curvature of a few
 COUPLED = 32  # roundings of a product, beyond which it shows that two directions interact
+MIXED = 0.5  # of a curvature: with more from earlier directions, its own may be far less
+REPEATS = 4  # the most products of a measurement that correct such directions
 WORTHWHILE = 16  # roundings of f: a gain for which a step tries out a curvature that is not clear
 IDLE_STEP = 0.02  # relative to x: the longest step that a slope within its noise may call for
+
+
+class ForTest(NamedTuple):
+    couplings: Array
+    is_mixed: Array  # whether most of a curvature is that of earlier directions
+    finished: Array  # the number of directions, of which some take several products
 
 
 class Basis(NamedTuple):
@@ -44,7 +52,7 @@ class Basis(NamedTuple):
     curvatures: Array
     inverses: Array  # of the curvatures; 0 for a direction that later ones leave alone
     stiffness: Array  # |H_ii|
-    couplings: Array | None
+    for_test: ForTest | None
     next_direction: Array
     weights: Array  # its axis is that direction plus the earlier ones times these
 
@@ -56,8 +64,8 @@ class Dense(Measurement[Basis]):
         zeros = jnp.zeros_like(self._flat(self.packed.vectors.gradient))
         matrix = jnp.broadcast_to(zeros, (len(zeros), len(zeros)))
         first = jnp.where(_axis(len(zeros), 0), 1, zeros)
-        couplings = zeros if self.is_test else None
-        return Basis(matrix, matrix, zeros, zeros, zeros, couplings, first, zeros)
+        for_test = ForTest(zeros, zeros > 0, as_int32(0)) if self.is_test else None
+        return Basis(matrix, matrix, zeros, zeros, zeros, for_test, first, zeros)
 
     def question(self, data: Basis) -> Vector:
         return flattening.unflatten(data.next_direction, self.packed.vectors.x)
@@ -76,36 +84,59 @@ class Dense(Measurement[Basis]):
 
     def absorb(self, data: Basis, answers: Array, product: Vector) -> Basis:
         direction, flat, free = data.next_direction, self._flat(product), self._is_free()
-        axis, eps = _axis(len(flat), answers), self.point.scalars.precision.eps
+        at = data.for_test.finished if data.for_test else answers
+        axis, eps = _axis(len(flat), at), self.point.scalars.precision.eps
         is_free = self.face.is_whole or any_of(axis & free)
         on_axis = jnp.abs(flat + mix_rows(data.weights, data.products))  # H times the axis
         on_axis = jnp.where(is_free | jnp.isfinite(on_axis), on_axis, 0)
         stiffness = jnp.where(axis, on_axis, data.stiffness)
+        on_face = jnp.where(is_free & free, flat, 0)
         terms = [jnp.where(direction != 0, flat * direction, 0), direction**2 * stiffness]
         if self.is_test:
+            overlaps = each_row(data.directions, on_face)
             terms.append(jnp.where(free, on_axis * jnp.abs(self._flat(self.packed.vectors.x)), 0))
-        curvature, scale, *coupling = together(flat.dtype, *(Total([term]) for term in terms))
-        couplings = None if data.couplings is None else jnp.where(axis, coupling[0], data.couplings)
+            terms.append(overlaps * (overlaps * jnp.abs(data.inverses)))
+        curvature, scale, *others = together(flat.dtype, *(Total([term]) for term in terms))
         curvature = jnp.where(is_free | jnp.isfinite(curvature), curvature, 0)
         curvatures = jnp.where(axis, curvature, data.curvatures)
         least = jnp.where(self.point.scalars.examination.has_soft_couplings, RESOLVED * eps, FLAT)
         usable = (
             axis & is_free & ((curvature > least * eps * scale) | (curvature < -FLAT * eps * scale))
         )
-        inverses = jnp.where(usable, 1 / curvatures, data.inverses)
-        directions = flattening.with_row(data.directions, answers, direction)
-        products = flattening.with_row(data.products, answers, jnp.where(is_free & free, flat, 0))
-
-        direction, summed = _axis(len(flat), answers + 1).astype(flat.dtype), 0 * inverses
-        for _ in range(2):  # the second pass takes out what rounding has left of the stiff ones
-            weights = each_row(products, direction) * inverses
-            direction, summed = direction - mix_rows(weights, directions), summed + weights
-        return Basis(
-            directions, products, curvatures, inverses, stiffness, couplings, direction, summed
+        new = data._replace(
+            directions=flattening.with_row(data.directions, at, direction),
+            products=flattening.with_row(data.products, at, on_face),
+            curvatures=curvatures,
+            inverses=jnp.where(usable, 1 / curvatures, data.inverses),
+            stiffness=stiffness,
+        )
+        new = _toward_axis(new, at + 1)
+        if (old := data.for_test) is None:
+            return new
+        # Inexact products, as of a long sum in float32, leave a direction short of conjugate. Its
+        # own product is small, and so shows more exactly what to take out.
+        coupling, borrowed = others
+        is_mixed = borrowed > MIXED * jnp.abs(curvature)
+        repeats = is_mixed & (curvature > RESOLVED * eps**2 * scale) & (answers < at + REPEATS)
+        weights = overlaps * data.inverses
+        return new._replace(
+            inverses=jnp.where(repeats, data.inverses, new.inverses),
+            for_test=ForTest(
+                jnp.where(axis, coupling, old.couplings),
+                jnp.where(axis, is_mixed, old.is_mixed),
+                jnp.where(repeats, at, at + 1),
+            ),
+            next_direction=jnp.where(
+                repeats, direction - mix_rows(weights, data.directions), new.next_direction
+            ),
+            weights=jnp.where(repeats, data.weights + weights, new.weights),
         )
 
+    def progress(self, data: Basis) -> tuple[Any, ...]:
+        return (data.for_test.finished,) if data.for_test else ()
+
     def is_unfinished(self, scalars: Scalars, answers: Array, *progress: Any) -> Array:
-        return answers < flattening.size(self.packed.vectors.x)
+        return (progress[0] if progress else answers) < flattening.size(self.packed.vectors.x)
 
     def model(self, measured: Measured) -> QuadraticModel:
         point, basis, free = self.point, measured.data, self._is_free()
@@ -121,7 +152,8 @@ class Dense(Measurement[Basis]):
             Largest([jnp.where(stiffness > 0, 1 / stiffness, 0)]),
             Total([jnp.where(stiffness > 0, gradient * (gradient / stiffness), 0)]),
         )
-        clear = sizes > CLEAR * eps * scales
+        own = jnp.where(basis.for_test.is_mixed, 0, sizes) if basis.for_test else sizes
+        clear = own > CLEAR * eps * scales
 
         # A step along a flat direction whose slope is mere rounding would only carry x away.
         far = jnp.abs(slopes) * jnp.sqrt(scales) >= IDLE_STEP * sizes * jnp.sqrt(xhx)
@@ -143,8 +175,8 @@ class Dense(Measurement[Basis]):
         roots = jax.lax.rsqrt(pivots)
         step = -mix_rows(slopes / pivots, directions)
 
-        doubtful = sizes <= least_believed(scalars) * scales
-        logarithms = jnp.where(is_resolved, jnp.log(sizes * scalars.line.unit), jnp.nan)
+        doubtful = own <= least_believed(scalars) * scales
+        logarithms = jnp.where(is_resolved & (own > 0), jnp.log(sizes * scalars.line.unit), jnp.nan)
         sums = together(
             dtype,
             Total([gains]),
@@ -169,6 +201,7 @@ class Dense(Measurement[Basis]):
         def summarise(scalars: Scalars, tally: Any, found: tuple[Array, ...]) -> ModelScalars:
             xhx, over_softest, negative, is_coupled, *sums = found
             gain, hidden_gain, unclear, softness, concave_gain, suspects, checksum = sums
+            is_cut_short = self.is_unfinished(scalars, tally.answers, *self.progress(basis))
             return ModelScalars(
                 gain=gain,
                 hidden_gain=hidden_gain,
@@ -181,7 +214,7 @@ class Dense(Measurement[Basis]):
                 may_be_singular=(suspects > 0) & (unclear == 0),
                 softness=softness,
                 is_searched=~is_coupled,
-                complete=(tally.answers == len(free)) & jnp.isfinite(checksum),
+                complete=~is_cut_short & jnp.isfinite(checksum),
                 has_factor=jnp.asarray(True),
             )
 
@@ -191,7 +224,7 @@ class Dense(Measurement[Basis]):
         entries = jnp.where(stiffness > 0, summary.stiffness / stiffness, 1)
         # A saddle's soft curvatures will not last a step, and would carry x far along a symmetry.
         roots = jnp.where(summary.escaping, jax.lax.rsqrt(pivots + scales), roots)
-        couplings, rows = basis.couplings, roots * jax.lax.rsqrt(scalars.line.unit)
+        for_test, rows = basis.for_test, roots * jax.lax.rsqrt(scalars.line.unit)
         return QuadraticModel(
             scalars=packed,
             direction=flattening.unflatten(jnp.where(summary.escaping, escape, step), point.x),
@@ -200,7 +233,7 @@ class Dense(Measurement[Basis]):
             ),
             metric=Metric(stored(flattening.unflatten_sizes(entries, point.x), scalars.precision)),
             stiffnesses=flattening.unflatten_sizes(stiffness, point.x),
-            couplings=[] if couplings is None else flattening.unflatten_sizes(couplings, point.x),
+            couplings=flattening.unflatten_sizes(for_test.couplings, point.x) if for_test else [],
             factor=Factor(directions * rows[:, None], slopes * roots),
         )
 
@@ -250,6 +283,16 @@ class Dense(Measurement[Basis]):
 
 def _axis(n: int, index: Any) -> Array:
     return jnp.arange(n, dtype=jnp.int32) == jnp.asarray(index).astype(jnp.int32)
+
+
+def _toward_axis(basis: Basis, index: Array) -> Basis:
+    """With the next direction, which is that axis made conjugate to the earlier directions."""
+    summed = 0 * basis.inverses
+    direction = _axis(len(summed), index).astype(summed.dtype)
+    for _ in range(2):  # the second pass takes out what rounding has left of the stiff ones
+        weights = each_row(basis.products, direction) * basis.inverses
+        direction, summed = direction - mix_rows(weights, basis.directions), summed + weights
+    return basis._replace(next_direction=direction, weights=summed)
 
 
 def _damping(curvatures: Array, scales: Array, known: Array) -> Array:

@@ -85,7 +85,7 @@ class Measurement(abc.ABC, Generic[Data]):
     def differences(self, so_far: Measured, central: bool) -> Differences:
         return Differences(self.packed, self.settings, self.question(so_far.data), central)
 
-    def progress(self, data: Data) -> tuple[Packed[Any], ...]:
+    def progress(self, data: Data) -> tuple[Any, ...]:
         """The scalars that `is_unfinished` needs."""
         return ()
 
