@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from scg_jax._constrained.penalty import Rows
 from scg_jax._core.reduce import any_of
-from scg_jax._core.vectors import Vector
+from scg_jax._core.vectors import Vector, add_scaled
 from scg_jax._inputs.objective import Evaluation, Objective, uphill
 
 
@@ -30,6 +29,7 @@ class Lagrangian:
     weights: Array
     is_out: Callable[[Rows], Array]  # so far that the value is infinite, as f may fall for ever
     offset: Array  # the size of the terms that cancel, so that the value shows its own noise
+    share: Array  # of f: 1, or 0 in search of the least violation
 
     def value(self, x: Vector) -> Array:
         added, rows = self.terms.function(self._inputs(x))
@@ -39,7 +39,7 @@ class Lagrangian:
         (fun, aux), jac = self.objective.outputs_and_jac(x)
         (added, found), pulls = self.terms.outputs_and_jac(self._inputs(x))
         rows = Rows(*found)
-        gradient = uphill(optax.tree.add(jac, _if_pulling(rows, pulls[: len(x)])), unit)
+        gradient = uphill(add_scaled(_if_pulling(rows, pulls[: len(x)]), self.share, jac), unit)
         return Evaluation(self._sum(fun, added, rows), gradient, [*aux, Real(fun, jac, rows)])
 
     def hessian(self, x: Vector, unit: Array) -> Callable[[Vector], Vector] | None:
@@ -47,13 +47,13 @@ class Lagrangian:
         if own is None or added is None:
             return None
         still = [jnp.zeros_like(self.shifts)] * 2
-        return lambda v: uphill(optax.tree.add(own(v), added([*v, *still])[: len(x)]), unit)
+        return lambda v: uphill(add_scaled(added([*v, *still])[: len(x)], self.share, own(v)), unit)
 
     def _inputs(self, x: Vector) -> Vector:
         return [*x, self.shifts, self.weights]
 
     def _sum(self, fun: Array, added: Array, rows: Rows) -> Array:
-        value = (fun.astype(added.dtype) + added + self.offset).astype(fun.dtype)
+        value = (self.share * fun.astype(added.dtype) + added + self.offset).astype(fun.dtype)
         return jnp.where(self.is_out(rows), jnp.inf, value)
 
 

@@ -35,9 +35,11 @@ def review(
     point, duals = packed.open(), packed.vectors.outer
     here, progress, scalars = Visit(point.x, point.aux), duals.progress.open(), point.scalars
     is_first, cost = progress.rounds == 0, survey.evaluations(penalty)
-    is_far = watch.gaps_of(here.real.rows, duals, duals.scales).violation > watch.LOST
+    violation = watch.gaps_of(here.real.rows, duals, duals.scales).violation
+    is_far = violation > watch.LOST
     is_old = is_first | (progress.ending != Status.RUNNING) | survey.has_moved(duals.scales, here.x)
-    is_old &= ~is_far & ~progress.is_restoring & is_round_over(scalars)
+    is_old &= ~is_far & is_round_over(scalars)
+    is_old &= ~progress.is_restoring | (violation < penalty.eps**0.5)
     is_short = jnp.asarray(
         criteria.is_out_of_evaluations(settings, scalars.nfev, jnp.where(is_old, cost, 0))
     )
@@ -54,7 +56,7 @@ def review(
     )
     found = judged.open()
     (x, aux), scales = once_if(found.retreats, lambda _: (refuge, duals.scales), (here, scales))
-    duals = _for_next_round(duals, here.real.rows, scales, widest, found, penalty.eps)._replace(
+    duals = _for_next_round(duals, here.real.rows, scales, widest, found)._replace(
         refuge=once_if(found.is_refuge, lambda _: here, refuge),
         progress=packed.scalars.derive(lambda _, found: found.progress, judged),
     )
@@ -89,10 +91,10 @@ def _look(
 
 
 def _for_next_round(
-    duals: Duals, rows: Rows, scales: Scales, widest: Array, found: Verdict, eps: float
+    duals: Duals, rows: Rows, scales: Scales, widest: Array, found: Verdict
 ) -> Duals:
     is_wide = ~(jnp.abs(rows.gap) / scales.reach < NEGLIGIBLE * widest)
-    weights = _rescaled(duals, scales, found.progress.stiffness)
+    weights = _rescaled(duals, rows, scales, found.progress.stiffness)
     weights *= found.relaxation * jnp.where(is_wide, found.growth, 1)
     multipliers = jnp.where(found.updates, rows.multipliers, duals.multipliers)
     # With one reach and one weight for all, the penalty is the sum of the squared violations.
@@ -103,13 +105,18 @@ def _for_next_round(
         multipliers=jnp.where(found.restores, 0, multipliers),
         last_gap=jnp.where(is_new, rows.gap, jnp.where(found.retreats, jnp.inf, duals.last_gap)),
         scales=scales,
-    ).with_weights(jnp.where(found.restores, scales.weights * eps ** (-2 / 3), weights))
+    ).with_weights(jnp.where(found.restores, scales.weights, weights))
 
 
-def _rescaled(duals: Duals, scales: Scales, stiffness: Array) -> Array:
-    """A weight follows its scales down. Up, it may have gone ahead of them."""
+def _rescaled(duals: Duals, rows: Rows, scales: Scales, stiffness: Array) -> Array:
+    """A weight follows its scales down. Up, it may have gone ahead of them.
+
+    Where a violated row is flat, as a sphere is at its centre, they say nothing of the way back.
+    """
     old, new = duals.scales.weights, scales.weights
-    wanted = jnp.maximum(stiffness * new, duals.weights * jnp.fmin(new / old, 1))
+    is_flat = survey.FLAT * rows.excess > 0.7 * scales.slopes
+    kept = jnp.where(is_flat, 1, jnp.fmin(new / old, 1))
+    wanted = jnp.maximum(stiffness * new, duals.weights * kept)
     has_drifted = any_of((wanted > DRIFT * duals.weights) | (DRIFT * wanted < duals.weights))
     return jnp.where(has_drifted, wanted, duals.weights)
 

@@ -28,13 +28,14 @@ class Rounds:
 
     def objective_at(self, point: PackedIterate, objective: Any) -> Lagrangian:
         duals: Duals = point.vectors.outer
-        offset = duals.progress.open().offset
+        progress = duals.progress.open()
+        offset, share = progress.offset, (~progress.is_restoring).astype(progress.offset.dtype)
 
         def is_out(rows: Rows) -> Array:
             return total(watch.squares(jnp.maximum(rows.excess, 0), duals.scales)) > WALL**2
 
         return Lagrangian(
-            objective, self.penalty.terms, duals.shifts, duals.weights, is_out, offset
+            objective, self.penalty.terms, duals.shifts, duals.weights, is_out, offset, share
         )
 
     def settings_at(self, point: PackedIterate, settings: Settings) -> Settings:

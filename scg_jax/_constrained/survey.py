@@ -51,10 +51,10 @@ def unknown(x: Vector, rows: Array) -> Scales:
 
 def evaluations(penalty: Penalty) -> int:
     """Those of a survey, of which one is a gradient."""
-    return 1 + 2 * _probes(penalty)
+    return 1 + 4 * _pairs(penalty)
 
 
-def _probes(penalty: Penalty) -> int:
+def _pairs(penalty: Penalty) -> int:
     """Along each of two sizes of step. Among many rows, one's terms may cancel in a few."""
     return max(3, 2 * penalty.size.bit_length() - 4)
 
@@ -68,38 +68,56 @@ def has_moved(scales: Scales, x: Vector) -> Array:
 def survey(
     last: Scales, x: Vector, real: Real, objective: Objective, penalty: Penalty, region: Region
 ) -> Scales:
-    dtype, share = last.fun.dtype, penalty.eps**0.5
-    (extents, peaks), probes = _extents(last, x), _probes(penalty)
-
-    def beside(lengths: list[Array], draw: Array) -> Vector:
-        """Draw 0 moves all variables the same way, which shows the size of a sum."""
-        signs = [jnp.where(draw == 0, 1, leaf) for leaf in random_like(x, draw)]
-        steps = [s * (share * at).astype(s.dtype) for s, at in zip(signs, lengths, strict=True)]
-        ahead, back = (region.project(move(x, steps)) for move in (optax.tree.add, optax.tree.sub))
-        triples = zip(x, ahead, back, strict=True)
-        return [jnp.where(jnp.abs(a - at) >= jnp.abs(b - at) / 2, a, b) for at, a, b in triples]
-
-    near = beside(extents, jnp.int32(1))
+    (extents, peaks), share = _extents(last, x), penalty.eps**0.5
+    steps = _signed(random_like(x, jnp.int32(1)), [share * at for at in extents])
+    ahead, back = (region.project(move(x, steps)) for move in (optax.tree.add, optax.tree.sub))
+    triples = zip(x, ahead, back, strict=True)
+    near = [jnp.where(jnp.abs(a - at) >= jnp.abs(b - at) / 2, a, b) for at, a, b in triples]
     fun, units = _units(extents, optax.tree.sub(near, x), real.jac, objective.jac(near), last.fun)
+    sizes, slopes = _probe_rows(x, real.rows, extents, units, penalty, region)
+    slopes = jnp.where(slopes > 0, slopes, 1)
+    reach = jnp.maximum(slopes, jnp.abs(real.rows.excess))
+    return Scales(x, peaks, extents, units, fun, slopes, reach, sizes + NEAR_ZERO * slopes)
 
-    nudge = NUDGE * penalty.eps
 
-    def probe(draw: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        (sizes, slopes), is_size = found, draw < probes
-        near = beside(vectors.select(is_size, [nudge / share * at for at in extents], units), draw)
-        rows = Rows(*penalty.terms.function([*near, zeros, zeros])[1])
-        change = _size(rows.values - real.rows.values, dtype)
+def _probe_rows(
+    x: Vector, rows: Rows, extents: list[Array], units: list[Array], penalty: Penalty, box: Region
+) -> tuple[Array, Array]:
+    """Their sizes and slopes, from pairs of points on either side of x.
+
+    Variables on a bound can only move inwards, and from x alone their effects would all add up.
+    """
+    nudge, share, pairs = NUDGE * penalty.eps, penalty.eps**0.5, _pairs(penalty)
+    zeros = jnp.zeros_like(rows.values)
+
+    def probe(turn: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+        (sizes, slopes, last), draw, is_second = found, turn >> 1, turn & 1 > 0
+        is_size = draw < pairs
+        lengths = vectors.select(
+            is_size, [nudge * at for at in extents], [share * at for at in units]
+        )
+        # Draw 0 makes all variables larger together, which shows the size of a sum.
+        steps = vectors.select(
+            draw == 0,
+            [nudge * jnp.abs(at).astype(at.dtype) for at in x],
+            _signed(random_like(x, draw), lengths),
+        )
+        steps = [jnp.where(is_second, -step, step) for step in steps]
+        near = box.project(optax.tree.add_scale(box.project(optax.tree.sub(x, steps)), 2, steps))
+        values = Rows(*penalty.terms.function([*near, zeros, zeros])[1]).values
+        change = jnp.where(is_second, _size(values - last, zeros.dtype), 0)
         return (
-            jnp.where(is_size, jnp.maximum(sizes, change / (2 * nudge)), sizes),
-            jnp.where(is_size, slopes, jnp.hypot(slopes, change / (share * probes**0.5))),
+            jnp.where(is_size, jnp.maximum(sizes, change * (0.25 / nudge)), sizes),
+            jnp.where(is_size, slopes, jnp.hypot(slopes, change * (0.5 / share / pairs**0.5))),
+            values,
         )
 
-    zeros, excess = jnp.zeros_like(real.rows.values), jnp.abs(real.rows.excess)
-    first = jnp.abs(real.rows.values), FLAT * excess
-    sizes, slopes = shards.fori_loop(np.int32(0), np.int32(2 * probes), probe, first)
-    slopes = jnp.where(slopes > 0, slopes, 1)
-    reach = jnp.maximum(slopes, excess)
-    return Scales(x, peaks, extents, units, fun, slopes, reach, sizes + NEAR_ZERO * slopes)
+    first = jnp.abs(rows.values), FLAT * jnp.abs(rows.excess), zeros
+    return shards.fori_loop(np.int32(0), np.int32(4 * pairs), probe, first)[:2]
+
+
+def _signed(signs: Vector, lengths: list[Array]) -> Vector:
+    return [sign * at.astype(sign.dtype) for sign, at in zip(signs, lengths, strict=True)]
 
 
 def _units(

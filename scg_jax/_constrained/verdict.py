@@ -68,7 +68,8 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
     is_violated, is_worse = ~(seen.relative <= eps**0.5), gaps.violation > seen.refuge
     has_strayed = is_violated & (gaps.violation > 2 * seen.refuge)
     # The pull of f is by now lost beside that of the rows, and still x does not move.
-    is_immovable = is_stuck & has_ended & (seen.pull > eps**-0.5) & ~old.is_restoring
+    is_immovable = is_stuck & has_ended & old.is_strict & (seen.pull > eps**-0.5)
+    is_immovable &= ~old.is_restoring
     has_blown_up = (ending == Status.UNBOUNDED) | (ending == Status.NONFINITE)
     is_lost = seen.is_far | (has_blown_up & is_violated)
     is_lost |= has_strayed & (is_immovable | (ending == Status.LINE_SEARCH_FAILED))

@@ -34,7 +34,8 @@ class Gaps(NamedTuple):
 
 
 def gaps_of(rows: Rows, duals: Duals, scales: Scales) -> Gaps:
-    sizes = scales.sizes + jnp.abs(duals.shifts)
+    # A gap is added to its shift. One that is lost beside a larger shift needs more weight.
+    sizes = scales.sizes + jnp.minimum(jnp.abs(duals.shifts), scales.slopes)
     gain, last_gain, relative, violation = vectors.together(
         rows.gap.dtype,
         *(Total([duals.weights * gap * gap / 2]) for gap in (rows.gap, duals.last_gap)),
