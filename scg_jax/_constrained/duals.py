@@ -24,6 +24,7 @@ class Progress(NamedTuple):
     is_solved: Array  # whether it has little left to gain beside an update of the multipliers
     is_closed: Array  # whether every gap is within the tolerance
     is_stuck: Array  # whether the last round left them as wide
+    is_excused: Array  # or did so, but with the other sign
     is_strict: Array  # whether this round must go on to the inner solve's own end
     is_restoring: Array  # whether it seeks the least violation, as none is to be had
     gain: Array  # in this round
@@ -74,9 +75,7 @@ def first_duals(start: Visit, multipliers: Array, eps: float) -> Duals:
     zero, count = jnp.zeros((), multipliers.dtype), jnp.zeros((), jnp.int32)
     blanks = dict.fromkeys(Progress._fields, zero)
     blanks |= dict.fromkeys(("rounds", "began_at", "endings", "retreats", "relaxations"), count)
-    blanks |= dict.fromkeys(
-        ("is_solved", "is_closed", "is_stuck", "is_strict", "is_restoring"), zero > 0
-    )
+    blanks |= {name: zero > 0 for name in Progress._fields if name.startswith("is_")}
     progress = Progress(**blanks)._replace(
         ending=as_int32(Status.RUNNING),
         tolerance=zero + closed(eps),

@@ -79,6 +79,9 @@ def _look(
     *found, widest = vectors.together(
         dtype,
         *(Total([watch.squares(part, scales)]) for part in norms),
+        Total(
+            [watch.in_reaches(rows.gap, scales) * watch.in_reaches(point.outer.last_gap, scales)]
+        ),
         *(Largest([jnp.maximum(at.excess, 0) / scales.sizes]) for at in (rows, refuge.real.rows)),
         Largest([jnp.where(is_limited, rows.multipliers * scales.reach / scales.fun, 0)]),
         Total([jnp.where(is_limited, jnp.abs(rows.multipliers) * scales.sizes, 0)]),

@@ -17,6 +17,7 @@ from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria
 
 STUCK = 0.9  # of the last round's gap: with a wider one, a round has led nowhere
+REVERSED = 0.5  # a cosine
 NOISY = 8  # times the tolerance, for a gap that a round solved in full cannot close
 TRAVELLING = 30.0
 GROWTH = 10.0  # of a weight
@@ -30,6 +31,7 @@ class Seen(NamedTuple):
     gap: Array  # these three are norms, in reaches
     last_gap: Array
     refuge: Array  # its violation
+    overlap: Array  # the product of the two gaps
     relative: Array  # the largest violation over its row's size
     refuge_relative: Array
     pull: Array  # of the largest multiplier, over that of f
@@ -57,12 +59,15 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
     # While x has far more to gain than the update gave it, its gaps say nothing of the weights.
     is_slow = (seen.gap > SLOW * seen.last_gap) & (old.gain <= TRAVELLING * gaps.last_gain)
     is_slow &= old.rounds > 1
+    # A loose round may leave a gap that is only its error, which the next one has to take back.
+    is_excused = is_slow & (seen.overlap < -REVERSED * seen.gap * seen.last_gap) & ~old.is_excused
     # A row may be noisier than its dtype, and a search without safeguards finds half of the digits.
     loosest = NOISY * closed(eps) if settings.method.traits.safeguarded else eps**0.5
     is_noise = is_slow & (gaps.relative <= jnp.where(has_ended, loosest, 2 * closed(eps)))
     tolerance = jnp.where(is_noise, jnp.minimum(2 * gaps.relative, loosest), old.tolerance)
     is_closed = (gaps.relative <= tolerance) & ~is_first & ~old.is_restoring
-    is_stuck = is_slow & ~is_closed & (seen.gap > STUCK * seen.last_gap)
+    is_slow &= ~is_closed & ~is_excused
+    is_stuck = is_slow & (seen.gap > STUCK * seen.last_gap)
     # Only a round that is solved in full can leave a saddle, or show that x is immovable.
     is_strict = is_stuck & (old.is_stuck | has_ended)
     is_violated, is_worse = ~(seen.relative <= eps**0.5), gaps.violation > seen.refuge
@@ -108,7 +113,7 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
     goes_on, one = status == Status.RUNNING, jnp.ones_like(tolerance)
     is_solved = has_ended | old.is_solved | ~is_long(scalars, old)
     updates = goes_on & is_solved & ~is_lost & ~is_first & ~old.is_restoring
-    growth = jnp.where(is_lost | (updates & is_slow & ~is_closed), GROWTH, one)
+    growth = jnp.where(is_lost | (updates & is_slow), GROWTH, one)
     growth = jnp.where(updates & is_stuck & has_ended & old.is_strict, GROWTH**2, growth)
     is_restoring = restores | (old.is_restoring & ~has_ended)
     offset = jnp.copysign(seen.work, scalars.fun - old.offset)
@@ -119,6 +124,7 @@ def judge(eps: float, settings: Settings, scalars: Scalars, old: Progress, seen:
         is_closed=is_closed,
         is_strict=(jnp.where(is_solved, is_strict, old.is_strict) & ~is_lost) | is_restoring,
         is_stuck=jnp.where(is_solved, is_stuck, old.is_stuck),
+        is_excused=is_excused,
         is_restoring=is_restoring,
         gain=0 * one,
         recent_gain=0 * one,

@@ -47,7 +47,11 @@ def gaps_of(rows: Rows, duals: Duals, scales: Scales) -> Gaps:
 
 def squares(column: Array, scales: Scales) -> Array:
     """Their sum is the mean square, in reaches. Among many rows, some reach is always far out."""
-    return jnp.where(scales.reach < jnp.inf, column / scales.reach, 0) ** 2 / column.size
+    return in_reaches(column, scales) ** 2
+
+
+def in_reaches(column: Array, scales: Scales) -> Array:
+    return jnp.where(scales.reach < jnp.inf, column / scales.reach, 0) * column.size**-0.5
 
 
 def is_long(scalars: Scalars, progress: Progress) -> Array:

@@ -58,10 +58,10 @@ def test_the_answer_and_the_multipliers_do_not_depend_on_units(dtype):
         assert_allclose(result.fun / of_f, 17.0140173, rtol=digits(dtype))
 
 
-@pytest.mark.parametrize("n", [5, pytest.param(60, marks=slow), pytest.param(3000, marks=slow)])
+@pytest.mark.parametrize("n", [5, *(pytest.param(n, marks=slow) for n in (60, 3000, 30_000))])
 def test_a_projection_onto_the_simplex(n, dtype):
     budget = Constraint(lambda x, _: jnp.sum(x), 1, 1)
-    for seed in range(8):
+    for seed in range(10):
         point = np.random.default_rng(seed).normal(size=n).astype(dtype)
         x, amount = onto_simplex(point.astype(float))
         x0 = np.zeros(n, dtype) if seed % 2 else point
@@ -117,6 +117,18 @@ def test_a_maximum_or_a_saddle_on_the_constraint_is_left(n, dtype):
         result = minimize(lambda x, d: x @ (d * x), x0.astype(dtype), values, constraints=SPHERE)
         assert result.success
         assert_allclose([result.fun, result.multipliers[0]], -1, rtol=10 * digits(dtype))
+
+
+@slow
+@pytest.mark.parametrize("size", [1, 1e-3])
+def test_the_least_eigenvalue_though_f_pulls_x_to_the_centre_of_the_sphere(size, dtype):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x0 = size * rng.normal(size=1000).astype(dtype)
+        eigenvalues = np.r_[1, rng.uniform(2, 50, 999)].astype(dtype)
+        result = minimize(lambda x, d: d @ x**2, x0, eigenvalues, constraints=SPHERE)
+        assert result.success, seed
+        assert_allclose([result.fun, result.multipliers[0], abs(result.x[0])], 1, digits(dtype))
 
 
 @slow
