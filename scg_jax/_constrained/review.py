@@ -16,7 +16,7 @@ from scg_jax._core import vectors
 from scg_jax._core.branch import once_if
 from scg_jax._core.reduce import any_of, greatest
 from scg_jax._core.status import Status
-from scg_jax._core.vectors import Largest, Total
+from scg_jax._core.vectors import Largest, Product, Total
 from scg_jax._inputs.objective import Objective
 from scg_jax._solver import starting
 from scg_jax._solver.iterate import Iterate, PackedIterate
@@ -39,6 +39,7 @@ def review(
     is_far = violation > watch.LOST
     is_old = is_first | (progress.ending != Status.RUNNING) | survey.has_moved(duals.scales, here.x)
     is_old &= ~is_far & is_round_over(scalars)
+    # A search for the least violation keeps its even scales, unless it has come to none.
     is_old &= ~progress.is_restoring | (violation < penalty.eps**0.5)
     is_short = jnp.asarray(
         criteria.is_out_of_evaluations(settings, scalars.nfev, jnp.where(is_old, cost, 0))
@@ -79,9 +80,7 @@ def _look(
     *found, widest = vectors.together(
         dtype,
         *(Total([watch.squares(part, scales)]) for part in norms),
-        Total(
-            [watch.in_reaches(rows.gap, scales) * watch.in_reaches(point.outer.last_gap, scales)]
-        ),
+        Product(*([watch.in_reaches(gap, scales)] for gap in norms[:2])),
         *(Largest([jnp.maximum(at.excess, 0) / scales.sizes]) for at in (rows, refuge.real.rows)),
         Largest([jnp.where(is_limited, rows.multipliers * scales.reach / scales.fun, 0)]),
         Total([jnp.where(is_limited, jnp.abs(rows.multipliers) * scales.sizes, 0)]),
@@ -117,8 +116,7 @@ def _rescaled(duals: Duals, rows: Rows, scales: Scales, stiffness: Array) -> Arr
     Where a violated row is flat, as a sphere is at its centre, they say nothing of the way back.
     """
     old, new = duals.scales.weights, scales.weights
-    is_flat = survey.FLAT * rows.excess > 0.7 * scales.slopes
-    kept = jnp.where(is_flat, 1, jnp.fmin(new / old, 1))
+    kept = jnp.where(survey.is_flat(rows, scales), 1, jnp.fmin(new / old, 1))
     wanted = jnp.maximum(stiffness * new, duals.weights * kept)
     has_drifted = any_of((wanted > DRIFT * duals.weights) | (DRIFT * wanted < duals.weights))
     return jnp.where(has_drifted, wanted, duals.weights)

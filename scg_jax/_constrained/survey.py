@@ -59,6 +59,11 @@ def _pairs(penalty: Penalty) -> int:
     return max(3, 2 * penalty.size.bit_length() - 4)
 
 
+def is_flat(rows: Rows, scales: Scales) -> Array:
+    """Whether a row is violated, and half its squared slope is the least that it is given."""
+    return 2**0.5 * FLAT * rows.excess > scales.slopes
+
+
 def has_moved(scales: Scales, x: Vector) -> Array:
     pairs = zip(x, scales.x, scales.extents, strict=True)
     beyond = [jnp.abs(new - old).astype(extent.dtype) > FAR * extent for new, old, extent in pairs]
@@ -88,20 +93,15 @@ def _probe_rows(
     Variables on a bound can only move inwards, and from x alone their effects would all add up.
     """
     nudge, share, pairs = NUDGE * penalty.eps, penalty.eps**0.5, _pairs(penalty)
+    for_sizes, for_slopes = [nudge * at for at in extents], [share * at for at in units]
+    for_sums = [nudge * jnp.abs(at).astype(at.dtype) for at in x]  # all the same way
     zeros = jnp.zeros_like(rows.values)
 
     def probe(turn: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
         (sizes, slopes, last), draw, is_second = found, turn >> 1, turn & 1 > 0
         is_size = draw < pairs
-        lengths = vectors.select(
-            is_size, [nudge * at for at in extents], [share * at for at in units]
-        )
-        # Draw 0 makes all variables larger together, which shows the size of a sum.
-        steps = vectors.select(
-            draw == 0,
-            [nudge * jnp.abs(at).astype(at.dtype) for at in x],
-            _signed(random_like(x, draw), lengths),
-        )
+        lengths = vectors.select(is_size, for_sizes, for_slopes)
+        steps = vectors.select(draw == 0, for_sums, _signed(random_like(x, draw), lengths))
         steps = [jnp.where(is_second, -step, step) for step in steps]
         near = box.project(optax.tree.add_scale(box.project(optax.tree.sub(x, steps)), 2, steps))
         values = Rows(*penalty.terms.function([*near, zeros, zeros])[1]).values

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_same_run, no_compiling
+from helpers import ROOT, assert_same_run, no_compiling
 from jax import P
 from jax.sharding import AxisType, NamedSharding
 from numpy.testing import assert_allclose, assert_array_equal
@@ -97,6 +97,16 @@ def test_complex_variables():
     solution = lambda c: minimize(lambda z: jnp.abs(z - c) ** 2, 0.1j, constraints=disc).x  # noqa: E731
     found, expected = (jax.jvp(f, (3 + 4j,), (1 + 2j,)) for f in (solution, lambda c: c / abs(c)))
     assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_a_file_of_format_3_opens_whole():
+    """x'x / 2 was minimised with x <= 1, a sum of at least 1 or 3, and rows x >= -5."""
+    batch = scg_jax.load(ROOT / "tests/data/format_3.npz")
+    assert list(batch.status) == [Status.CONVERGED, Status.INFEASIBLE]
+    assert_allclose(batch.x, [[0.5, 0.5], [1, 1]])
+    assert_allclose(batch.violation, [0, 1], atol=1e-10)
+    assert_allclose(batch.multipliers[0]["sum"][0], 0.5)
+    assert np.array_equal(batch.multipliers[1], np.zeros((2, 2))) and batch.best().success
 
 
 def test_a_file_keeps_the_multipliers_and_resumes(tmp_path):
