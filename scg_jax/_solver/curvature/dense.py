@@ -82,7 +82,7 @@ class Dense(Measurement[Basis]):
         )
         return moved / length
 
-    def absorb(self, data: Basis, answers: Array, product: Vector) -> Basis:
+    def absorb(self, data: Basis, answers: Array, product: Vector, by_autodiff: Array) -> Basis:
         direction, flat, free = data.next_direction, self._flat(product), self._is_free()
         at = data.for_test.finished if data.for_test else answers
         axis, eps = _axis(len(flat), at), self.point.scalars.precision.eps
@@ -114,9 +114,9 @@ class Dense(Measurement[Basis]):
         if (old := data.for_test) is None:
             return new
         # Inexact products, as of a long sum in float32, leave a direction short of conjugate. Its
-        # own product is small, and so shows more exactly what to take out.
+        # own product is small, and so shows more exactly what to take out. A difference does not.
         coupling, borrowed = others
-        is_mixed = borrowed > MIXED * jnp.abs(curvature)
+        is_mixed = by_autodiff & (borrowed > MIXED * jnp.abs(curvature))
         repeats = is_mixed & (curvature > RESOLVED * eps**2 * scale) & (answers < at + REPEATS)
         weights = overlaps * data.inverses
         return new._replace(

@@ -121,7 +121,7 @@ class MatrixFree(Measurement[Krylov]):
     def is_unfinished(self, scalars: Scalars, answers: Array, *progress: Any) -> Array:
         return progress[0].goes_on
 
-    def absorb(self, data: Krylov, answers: Array, product: Vector) -> Krylov:
+    def absorb(self, data: Krylov, answers: Array, product: Vector, by_autodiff: Array) -> Krylov:
         scaling, random, scalars = data.scaling.open(), data.runs.open().random, self.point.scalars
         product, metric = self.face.only(product), Metric(data.diagonal)
         shift = None

@@ -71,7 +71,8 @@ class Measurement(abc.ABC, Generic[Data]):
 
     def answered(self, so_far: Measured, product: Vector, counted: Tally) -> Measured:
         """`counted` is the tally with the cost of this product."""
-        data = self.absorb(so_far.data, so_far.tally.open().answers, product)
+        before = so_far.tally.open()
+        data = self.absorb(so_far.data, before.answers, product, counted.njev == before.njev)
 
         def count(scalars: Scalars, tally: Tally, *progress: Any) -> Tally:
             active = tally.active & self.is_unfinished(scalars, tally.answers + 1, *progress)
@@ -101,7 +102,7 @@ class Measurement(abc.ABC, Generic[Data]):
         """That vector times this is about as large as the part of x that it moves."""
 
     @abc.abstractmethod
-    def absorb(self, data: Data, answers: Array, product: Vector) -> Data: ...
+    def absorb(self, data: Data, answers: Array, product: Vector, by_autodiff: Array) -> Data: ...
 
     @abc.abstractmethod
     def is_unfinished(self, scalars: Scalars, answers: Array, *progress: Any) -> Array: ...
