@@ -1,6 +1,7 @@
 """Smooth minimisation in JAX by a spectral conjugate gradient method."""
 
 from scg_jax import methods, plot, problems, profiles
+from scg_jax._api.least_squares import least_squares
 from scg_jax._api.minimize import Solver, minimize
 from scg_jax._api.multistart import multistart
 from scg_jax._api.optax.transform import as_optax
@@ -11,6 +12,7 @@ from scg_jax._batch.result import BatchResult
 from scg_jax._batch.starts import sample_starts
 from scg_jax._core.status import Status
 from scg_jax._inputs.constraints import Constraint
+from scg_jax._inputs.squares import sum_of_squares
 from scg_jax._methods.spectral import SCG, SCGMMWLS
 from scg_jax._task.implicit_options import Implicit
 from scg_jax._task.result import Result
@@ -28,6 +30,7 @@ __all__ = [
     "State",
     "Status",
     "as_optax",
+    "least_squares",
     "load",
     "methods",
     "minimize",
@@ -38,4 +41,5 @@ __all__ = [
     "sample_starts",
     "save",
     "scipy_method",
+    "sum_of_squares",
 ]

@@ -16,6 +16,7 @@ import numpy as np
 from scg_jax._core.cache import Cache
 from scg_jax._core.static_tree import is_traced
 from scg_jax._core.vectors import Vector
+from scg_jax._inputs.jacobian import JacobianPlan
 from scg_jax._inputs.models import is_inexact
 from scg_jax._inputs.objective import Derivatives, Objective, value_and_grad
 from scg_jax._tracing.call import CallContext
@@ -33,10 +34,17 @@ class _LeakedValueError(Exception):
 
 
 def to_objective(
-    fun: RawTrace, jac: RawTrace | None, forward_mode: bool, x: list[Any], call: CallContext
+    fun: RawTrace,
+    jac: RawTrace | None,
+    forward_mode: bool,
+    x: list[Any],
+    call: CallContext,
+    jacobian: JacobianPlan | None = None,
 ) -> Objective:
+    """The `jacobian` of the result is None if the rules do not allow that one."""
     if not (fun.rules or (jac and jac.rules)):
-        return Objective(call.traced(fun), jac and call.traced(jac), forward_mode)
+        traces = call.traced(fun), jac and call.traced(jac)
+        return Objective(*traces, forward_mode, jacobian=jacobian)
 
     def check(recording: RawTrace) -> RawTrace:
         """A tracer from around the call is the same in another trace. One of `fun`'s is not."""
@@ -49,11 +57,23 @@ def to_objective(
         return jac or _trace_gradient(fun, forward_mode, x)
 
     with contextlib.suppress(_LeakedValueError, jax.errors.UnexpectedTracerError):
-        return _with_rules(fun, jac, forward_mode, x, call, check)
+        objective = _with_rules(fun, jac, forward_mode, x, call, check, jacobian)
+        if _allows_jacobian(objective, x):
+            return objective
+        return dataclasses.replace(objective, jacobian=None)
     # Such a rule can run only while Python is in `fun`. Second derivatives would run it later.
     found = gradient()
     found = found._replace(summary=found.summary._replace(reverse_only=bool(found.rules)))
-    return _with_rules(fun, found, forward_mode, x, call, lambda recording: recording)
+    return _with_rules(fun, found, forward_mode, x, call, lambda recording: recording, None)
+
+
+def _allows_jacobian(objective: Objective, x: Vector) -> bool:
+    """A forward rule may hide a backward one, which the second derivatives then show."""
+    plan = objective.jacobian
+    if plan is None or objective.derivatives is not None:
+        return plan is None or bool(objective.derivatives and objective.derivatives.linearization)
+    is_own_mode = plan.forward_mode == objective.forward_mode
+    return is_own_mode or objective.has_second_derivatives(x)
 
 
 def _with_rules(
@@ -63,9 +83,10 @@ def _with_rules(
     x: list[Any],
     call: CallContext,
     check: Check,
+    jacobian: JacobianPlan | None,
 ) -> Objective:
     def built(convert: Any) -> Objective:
-        return Objective(convert(fun), jac and convert(jac), forward_mode)
+        return Objective(convert(fun), jac and convert(jac), forward_mode, jacobian=jacobian)
 
     live = built(lambda recording: to_traced(recording, call.numbers_are_data, True, register=None))
     code = fun.reading.code + (jac.reading.code if jac else [])
@@ -74,8 +95,9 @@ def _with_rules(
     owners = [item for item, name in zip(code, names, strict=True) if name is None]
     key = (call.is_plain, live.structure(), varying, *names, *map(id, owners))
     if call.is_plain:
-        evaluation, product = _known.get(key, lambda: _trace_derivatives(live, x, check), owners)
-        derivatives = Derivatives(call.traced(evaluation), product and call.traced(product))
+        evaluation, *others = _known.get(key, lambda: _trace_ahead(live, x, check), owners)
+        optional = (recording and call.traced(recording) for recording in others)
+        derivatives = Derivatives(call.traced(evaluation), *optional)
         return dataclasses.replace(built(call.traced), derivatives=derivatives)
     rules_key = None
     if not call.is_staged:  # under jit the caller compiles anyway, so a key would gain nothing
@@ -114,6 +136,16 @@ def _trace_derivatives(
     evaluation = check(record(evaluate, [], live.data, x))
     product = record(multiply, [], live.data, x, x)
     return evaluation, None if product.shapes is None else check(product)
+
+
+def _trace_ahead(live: Objective, x: Vector, check: Check) -> tuple[Any, ...]:
+    """The fields of `Derivatives`."""
+    evaluation, product = _trace_derivatives(live, x, check)
+    plan = live.jacobian
+    if plan is None or (product is None and plan.forward_mode != live.forward_mode):
+        return evaluation, product
+    linearization = record(lambda _, data, x: live.with_data(data).linearize(x), [], live.data, x)
+    return evaluation, product, check(linearization)
 
 
 def _rules_key(live: Objective, x: Vector, varying: tuple[bool, ...], check: Check) -> Hashable:

@@ -10,11 +10,15 @@ import numpy as np
 import optax
 from jax import Array
 
+from scg_jax._core import flattening
 from scg_jax._core.cache import Cache
 from scg_jax._core.mapping import WORKING_BYTES
+from scg_jax._core.precision import Precision
 from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._core.vectors import Vector, scale
 from scg_jax._inputs.arguments import trace
+from scg_jax._inputs.jacobian import JacobianPlan, Linearization, linearize
+from scg_jax._inputs.squares import SumOfSquares
 from scg_jax._inputs.variables import Start
 from scg_jax._tracing.high_level import has_backward_rule
 from scg_jax._tracing.summary import equations_in
@@ -44,17 +48,19 @@ class Derivatives(NamedTuple):
 
     outputs_and_jac: Traced
     jac_derivative: Traced | None
+    linearization: Traced | None = None
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    function: Traced  # x -> (value, the arrays of aux)
+    function: Traced  # x -> (value, the arrays of aux), and for a sum of squares its `Squares`
     given_gradient: Traced | None
     forward_mode: bool = dataclasses.field(metadata={"static": True})
     derivatives: Derivatives | None = None  # in place of derivative rules that were dropped
     # Tells apart the rules that were kept.
     rules_key: Hashable = dataclasses.field(default=None, metadata={"static": True})
+    jacobian: JacobianPlan | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def data(self) -> list[Any]:
@@ -65,11 +71,12 @@ class Objective:
             part and dataclasses.replace(part, arrays=own[0], numbers=own[1])
             for part, own in zip(self._parts(), data, strict=True)
         )
-        return Objective(function, gradient, self.forward_mode)
+        return Objective(function, gradient, self.forward_mode, jacobian=self.jacobian)
 
     def structure(self) -> Hashable:
         """Unlike its treedef, this holds no rule."""
-        return self.forward_mode, *(part and part.recipe.key for part in self._parts())
+        keys = (part and part.recipe.key for part in self._parts())
+        return self.forward_mode, self.jacobian, *keys
 
     def evaluations_at_once(self, extra_bytes: int = 1) -> int:
         """How many there is room for under `vmap`, which a call of the host may not allow."""
@@ -135,13 +142,27 @@ class Objective:
         if self.derivatives is not None:
             return self.derivatives.outputs_and_jac(self.data, x)
         if self.given_gradient is not None:
-            return self.function(x), self.given_gradient(x)
+            return self.function(x)[:2], self.given_gradient(x)
         return value_and_grad(self.function.__call__, x, self.forward_mode)
+
+    def linearize(self, x: Vector) -> Linearization:
+        """The residuals of a sum of squares, and their Jacobian in the real entries of x."""
+        if self.derivatives is not None and self.derivatives.linearization is not None:
+            return self.derivatives.linearization(self.data, x)
+        assert self.jacobian is not None
+
+        def residuals(flat: Array) -> Array:
+            value, _, squares = self.function(flattening.unflatten(flat, x))
+            return flattening.flatten(squares.residuals, value.dtype)
+
+        flat = flattening.flatten(x, Precision.of(x, x[0].real.dtype).dtype)
+        return linearize(residuals, flat, self.jacobian, self.evaluations_at_once())
 
 
 def value_and_grad(function: Callable[[Vector], Any], x: Vector, forward_mode: bool) -> Any:
-    """For a function that gives a value and aux."""
-    return (_forward_value_and_grad if forward_mode else _reverse_value_and_grad)(function, x)
+    """For a function whose first outputs are a value and aux."""
+    differentiate = _forward_value_and_grad if forward_mode else _reverse_value_and_grad
+    return differentiate(lambda x: function(x)[:2], x)
 
 
 def uphill(jac: Vector, unit: Array) -> Vector:
@@ -156,13 +177,20 @@ def trace_fun(
     x, constants, layout = start
     aux_static_trees = []
 
-    def function(constants: list[Array], args: Any, x: Vector) -> tuple[Array, list[Array]]:
-        value, aux = _unpack(fun(layout.assemble(x, constants), *args), has_aux)
+    def function(constants: list[Array], args: Any, x: Vector) -> tuple[Any, ...]:
+        whole, squares = layout.assemble(x, constants), []
+        if isinstance(fun, SumOfSquares):
+            output = fun.residuals(whole, *args)
+            output, aux = _unpack(output, has_aux) if has_aux else (output, None)
+            value, *squares = fun.of(output)
+        else:
+            value, aux = _unpack(fun(whole, *args), has_aux)
         aux_arrays, aux_static_tree = split(aux)
         aux_static_trees.append(aux_static_tree)
-        return _narrowed(_as_real_scalar(value)), list(map(_narrowed, aux_arrays))
+        return jax.tree.map(_narrowed, (_as_real_scalar(value), aux_arrays, *squares))
 
-    return trace("fun", function, constants, args, x), aux_static_trees[-1]
+    name = "residuals" if isinstance(fun, SumOfSquares) else "fun"
+    return trace(name, function, constants, args, x), aux_static_trees[-1]
 
 
 def trace_on_vectors(
@@ -244,7 +272,8 @@ def _as_real_scalar(value: Any) -> Array:
     if value.shape not in ((), (1,)):
         raise TypeError(
             f"fun must return a real scalar, but returned an array of shape {value.shape}. "
-            "Reduce it, for example with jnp.sum."
+            "Reduce it, for example with jnp.sum. If these are residuals, whose squares are to "
+            "be summed, call least_squares."
         )
     if not jnp.issubdtype(value.dtype, jnp.floating):
         kind = "a complex" if jnp.iscomplexobj(value) else "an integer or boolean"

@@ -238,6 +238,9 @@ def _go_on(
         monitor=monitor,
         needs_evaluation=~_is_usable(model, aim),
     )
+    if scalars.damping is not None:
+        damping = scalars.damping._replace(is_fresh=saddle & False)
+        scalars = dataclasses.replace(scalars, damping=damping)
     short = first_step(scalars, aim.hh)
     longest = jnp.where(aim.size > 0, LONGEST_NEWTON * short, jnp.inf)
     level = noise.at_minimum(scalars, record.xhx) / unit

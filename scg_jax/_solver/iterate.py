@@ -131,6 +131,15 @@ class ModellingState(NamedTuple):
     curvature: Array  # a running mean of that along them
 
 
+class Damping(NamedTuple):
+    """What a solve keeps that takes Gauss-Newton steps."""
+
+    weight: Array
+    curvature: Array  # along the last such step, the weight included
+    fun: Array  # where the direction was last chosen
+    is_fresh: Array  # whether the direction is such a step
+
+
 class StepRecord(NamedTuple):
     """What the last iteration did, in the paper's symbols and the unit of the gradient."""
 
@@ -174,6 +183,7 @@ class Scalars:
     examination: ExaminationRecord
     modelling: ModellingState | None
     precision: Precision = dataclasses.field(metadata={"static": True})
+    damping: Damping | None = None
 
     @property
     def evaluated_fun(self) -> Array:
@@ -222,12 +232,21 @@ class Factor(NamedTuple):
     gradient: Array  # F g, over the root of the line's unit
 
 
+class DampingScales(NamedTuple):
+    """For each real variable, over the Jacobians so far."""
+
+    columns: Array  # the largest squared length of its column
+    sizes: Array  # the largest |x_i|
+    free: Array  # whether it was so at the last
+
+
 class LearnedPreconditioner(NamedTuple):
     """The preconditioner that the solver has made for itself."""
 
     diagonal: list[Array]
     window: Window | None = None
     factor: Factor | None = None
+    scales: DampingScales | None = None
 
 
 class Point(NamedTuple):
@@ -272,7 +291,7 @@ class Iterate(NamedTuple):
         scalars = self.scalars
         line = scalars.line._replace(carried=carried)
         learning = no_learning(scalars.precision.dtype)
-        scalars = dataclasses.replace(scalars, line=line, learning=learning)
+        scalars = dataclasses.replace(scalars, line=line, learning=learning, damping=None)
         return self._replace(scalars=scalars, pairs=pairs, learned=None)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from scg_jax._core import vectors
+from scg_jax._inputs.jacobian import Linearization
 from scg_jax._inputs.objective import Evaluator
 from scg_jax._methods.base import Method
 from scg_jax._solver.curvature.plan import CurvaturePlan
@@ -55,6 +56,7 @@ class Settings:
     is_watched: bool = False  # by those, or for a history
     pause_at: Array | None = None  # the iteration at which a slice of the solve ends
     outer: OuterLoop | None = None
+    linearize: Callable[[vectors.Vector], Linearization] | None = None  # the residuals, if any
 
     def objective_at(self, point: PackedIterate, objective: Evaluator) -> Evaluator:
         """The one that is minimised from there, given the user's."""

@@ -8,23 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from scg_jax._constrained.penalty import Penalty, Standing, outline, trace_penalty
-from scg_jax._core import shards
+from scg_jax._core import flattening, shards
 from scg_jax._core.aliasing import snapshot
 from scg_jax._core.precision import Precision
-from scg_jax._core.static_tree import Row, describe
+from scg_jax._core.static_tree import Row, describe, type_of
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs import bounds, narrowing
 from scg_jax._inputs.arguments import check_data, check_signature, trace
 from scg_jax._inputs.derivatives import to_objective
 from scg_jax._inputs.fixed import apply_fixed, holds_the_same, with_masks_for_small_leaves
+from scg_jax._inputs.jacobian import JacobianPlan, plan_jacobian
 from scg_jax._inputs.layout import Role
 from scg_jax._inputs.objective import trace_fun, trace_on_vectors
 from scg_jax._inputs.variables import Start, bundled, find_variables, to_floats, unbundled
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.registry import split_preconditioner
 from scg_jax._methods.traced_rule import holds_function, with_rule
-from scg_jax._solver.curvature.plan import plan_for
+from scg_jax._solver.curvature.plan import plan_for, with_jacobian
 from scg_jax._solver.region import Box, Region, Subspace
 from scg_jax._task import observers
 from scg_jax._task.given_solver import GivenSolver
@@ -43,7 +44,7 @@ from scg_jax._task.state import (
 )
 from scg_jax._task.task import Task
 from scg_jax._tracing.call import CallContext
-from scg_jax._tracing.traced import Traced
+from scg_jax._tracing.traced import RawTrace, Traced
 
 
 def as_start(x0: Any, fixed: Any, batch_axes: int = 0, masks_leaves: bool = False) -> Start | State:
@@ -142,7 +143,7 @@ def build_task(
     region = _build_region(options.bounds, parts)
     check_data("args", args)
     fun, aux_static_tree = trace_fun(options.fun, options.has_aux, args, parts)
-    value, aux = fun.shapes
+    value, aux, *squares = fun.shapes
     rows = outline(options.constraints, args, parts, value.dtype) if options.constraints else None
     axes = frozenset() if call.is_plain else _mesh_axes(options, x, value, region)
     axes |= rows.axes if rows else frozenset()
@@ -150,7 +151,7 @@ def build_task(
         x = [_varying(leaf, axes) for leaf in x]
         parts = parts._replace(variables=x)
         fun, aux_static_tree = trace_fun(options.fun, options.has_aux, args, parts)
-        value, aux = fun.shapes
+        value, aux, *squares = fun.shapes
     penalty = None
     if rows is not None and rows.layout.size:
         rows, forward_mode = rows._replace(axes=axes), options.jac == "forward"
@@ -174,10 +175,16 @@ def build_task(
         stop = call.traced(observers.trace_stop(options.stop, example, structure))
     method, rule = split_rule(method, x, value.dtype, call)
     work = fun.summary.work + (penalty.terms.function.summary.work if penalty else 0)
+    plan, jacobian = plan_for(x, method, preconditioner is not None, work), None
+    if squares and plan.learns and jac is None and penalty is None:
+        jacobian = _jacobian_for(fun, x, options)
+    objective = to_objective(fun, jac, options.jac == "forward", x, call, jacobian)
+    if objective.jacobian is not None:
+        plan = with_jacobian(plan, flattening.size(x), objective.jacobian.rows)
     task = Task(
         start=bare.attach_to(start) if isinstance(start, State) else x,
         structure=bare,
-        objective=to_objective(fun, jac, options.jac == "forward", x, call),
+        objective=objective,
         region=region,
         preconditioner=preconditioner,
         limits=options.limits,
@@ -186,7 +193,7 @@ def build_task(
         callback=options.callback and observers.HostCallback.of(options.callback, structure, call),
         output_shapes=(value, *aux),
         axes=axes,
-        plan=plan_for(x, method, preconditioner is not None, work),
+        plan=plan,
         penalty=penalty,
         method=method,
         progress=options.progress,
@@ -198,6 +205,16 @@ def build_task(
     )
     origin = contents_of(start).structure.origin if isinstance(start, State) else None
     return task, dataclasses.replace(structure, origin=origin and snapshot(origin))
+
+
+def _jacobian_for(fun: RawTrace, x: Vector, options: Options) -> JacobianPlan | None:
+    """A factor would gather what is sharded."""
+    residuals = fun.shapes[2].residuals
+    shardings = [leaf.sharding for leaf in (*residuals, *map(type_of, x))]
+    if any(any(getattr(sharding, "spec", ())) for sharding in shardings):
+        return None
+    rows, n = flattening.size(residuals), flattening.size(x)
+    return plan_jacobian(fun.summary, rows, n, options.jac == "forward")
 
 
 def split_rule(

@@ -132,6 +132,7 @@ class Task:
             bool(observers or ask or self.history),
             self.pause_at,
             self.rounds,
+            self.objective and self.objective.linearize,
         )
 
     def first_iterate(self, reopen: bool = True) -> PackedIterate:

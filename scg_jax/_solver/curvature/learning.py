@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
-from scg_jax._solver.curvature import diagonal, factor
+from scg_jax._solver.curvature import diagonal, factor, gauss_newton
 from scg_jax._solver.curvature.metric import STORED
 from scg_jax._solver.curvature.plan import CurvaturePlan
 from scg_jax._solver.direction.plain import DirectionUpdate
@@ -39,9 +39,13 @@ def prepare(point: Iterate, direction_update: DirectionUpdate, plan: CurvaturePl
         diagonal=entries,
         window=diagonal.blank_window(x) if plan.windows else None,
         factor=factor.from_diagonal(entries, x, dtype) if plan.dense else None,
+        scales=gauss_newton.blank_scales(x, dtype) if plan.damps else None,
     )
     rescale_at = as_int32(diagonal.FIRST_WINDOW)
-    if not plan.windows:
+    if plan.damps:
+        rescale_at = as_int32(NEVER)
+        scalars = dataclasses.replace(scalars, damping=gauss_newton.no_damping(dtype))
+    elif not plan.windows:
         rescale_at = first_true([(diagonal.is_uneven(x, dtype) & (scalars.nit == 0), 0)], NEVER)
     learning = scalars.learning._replace(
         rescale_at=rescale_at,
@@ -53,7 +57,7 @@ def prepare(point: Iterate, direction_update: DirectionUpdate, plan: CurvaturePl
 
 def is_update_due(scalars: Scalars, plan: CurvaturePlan) -> Array:
     """Whether the preconditioner must be updated before the next iteration."""
-    update_due = jnp.asarray(False)
+    update_due = jnp.asarray(plan.damps)
     if plan.learns and plan.windows:
         update_due |= diagonal.takes_last_step(scalars) | diagonal.takes_next_step(scalars)
     if plan.learns and plan.dense:
@@ -73,6 +77,8 @@ def learn(point: PackedIterate, settings: Settings) -> PackedIterate:
         point = factor.update_direction(point, face, settings, plan.factor_from == NEVER)
     else:
         point = point._replace(scalars=point.scalars.updated(Scalars.without_update_due))
+    if plan.damps:
+        point = gauss_newton.refresh(point, face, wanted, settings)
     return diagonal.sample(point, face, wanted) if plan.windows else point
 
 
@@ -90,8 +96,8 @@ def rescale(packed: PackedIterate, settings: Settings) -> PackedIterate:
         free = settings.region.face(point.x, point.gradient).keep(point.gradient)
         entries, changed = diagonal.from_start(point.x, free, scalars.precision)
         entries = vectors.select(changed, entries, learned.diagonal)
-        learned = LearnedPreconditioner(
-            entries, None, factor.from_diagonal(entries, point.x, dtype)
+        learned = learned._replace(
+            diagonal=entries, factor=factor.from_diagonal(entries, point.x, dtype)
         )
         schedule = scalars.learning._replace(rescale_at=jnp.full_like(scalars.nit, NEVER))
     point = point._replace(learned=learned)

@@ -21,7 +21,7 @@ _NEVER = as_int32(NEVER)
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=("first", "period"),  # which depend on the objective, as no shared program may
-    meta_fields=("learns", "models", "dense", "costly", "windows", "factor_from"),
+    meta_fields=("learns", "models", "dense", "costly", "windows", "factor_from", "damps"),
 )
 @dataclasses.dataclass(frozen=True)
 class CurvaturePlan:
@@ -33,6 +33,12 @@ class CurvaturePlan:
     first: Any = _NEVER  # the iterations before the first measurement, if no stall comes sooner
     period: Any = _NEVER  # and between measurements
     factor_from: int = NEVER  # the iteration from which secant updates begin without one
+    damps: bool = False  # whether directions come from the Jacobian of some residuals
+
+    @property
+    def keeps_damped_factor(self) -> bool:
+        """Whether that gives the dense factor, or only one step."""
+        return self.damps and self.factor_from == 0
 
 
 def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> CurvaturePlan:
@@ -55,3 +61,13 @@ def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> 
         return plan
     # CG has by then had the steps that a quadratic takes.
     return dataclasses.replace(plan, first=period, factor_from=n + 2)
+
+
+def with_jacobian(plan: CurvaturePlan, n: int, rows: int) -> CurvaturePlan:
+    """The Jacobian takes the place of what the steps would teach, and of early measurements."""
+    if n > max(rows, ALWAYS_DENSE):  # the Hessian is mostly 0, and far dearer than JJ'
+        plan = CurvaturePlan(plan.learns, plan.models)
+    factor_from = 0 if plan.dense and n <= rows else NEVER
+    return dataclasses.replace(
+        plan, models=False, windows=False, first=plan.period, factor_from=factor_from, damps=True
+    )

@@ -133,6 +133,8 @@ def judge(
         decreases &= slope <= -method.sigma * old_slope
     correction = method.traits.negative_mu_weight * jnp.minimum(mu, 0)
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
+    if scalars.damping is not None:  # a damped step is short on purpose
+        accepted |= decreases & scalars.damping.is_fresh & (alpha >= 1)
     model_step = None
     if search.model_step is not None:
         wanted = searching & _is_finite(trial) & ~scalars.needs_evaluation

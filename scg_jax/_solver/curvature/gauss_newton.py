@@ -1,0 +1,189 @@
+"""The preconditioner of a sum of squares: (J'J + w S^2)^-1, as Levenberg and Marquardt damp it.
+
+The Jacobian is taken afresh while it is the better guide: while f falls fast, or is far from
+quadratic. In between, secant updates of the factor learn what J'J leaves out of the Hessian, so a
+fit with large residuals converges as quickly as any other.
+
+S_i^2 is the largest (J'J)_ii so far, plus 2f / x_i^2 at the largest x_i so far. The first part
+alone would let a variable that hardly matters yet leap onto a plateau.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax._core import flattening, vectors
+from scg_jax._core.branch import update_if
+from scg_jax._core.flattening import each_row, mix_rows
+from scg_jax._core.reduce import ROW, any_of, greatest, total
+from scg_jax._core.vectors import Largest, Product, Total, Vector
+from scg_jax._solver.curvature import damped
+from scg_jax._solver.curvature.metric import Metric, stored
+from scg_jax._solver.iterate import (
+    Damping,
+    DampingScales,
+    Due,
+    Factor,
+    Iterate,
+    LearnedPreconditioner,
+    PackedIterate,
+    Scalars,
+)
+from scg_jax._solver.region import Face
+from scg_jax._solver.search.line_search import Phase
+from scg_jax._solver.settings import Settings
+from scg_jax._solver.stopping import criteria, noise
+
+FIRST_WEIGHT = 1e-2
+RELIEF = 4.0  # a whole step divides the weight by this
+CAUTION = 0.3  # of the weight that would have made a shortened step the whole one
+AFTER_FAILURE = 100.0
+FAST = 0.2  # the share of f lost in a step, as Fletcher and Xu judge residuals to be small
+BENT = 0.03  # the paper's mu over s'y, from which f is far from quadratic
+HELD_BACK = 0.3  # the damping's share of the curvature along a step
+
+
+def blank_scales(x: Vector, dtype: jnp.dtype) -> DampingScales:
+    zeros = jnp.zeros(flattening.size(x), dtype)
+    return DampingScales(zeros, zeros, zeros > 0)
+
+
+def no_damping(dtype: jnp.dtype) -> Damping:
+    zero = jnp.zeros((), dtype)
+    return Damping(zero + FIRST_WEIGHT, zero + 1, zero + jnp.inf, zero > 0)
+
+
+class _Plan(NamedTuple):
+    is_due: Array
+    weight: Array
+
+
+class _Aim(NamedTuple):
+    """The products that go with the direction -h. All are 0 unless the Jacobian was taken."""
+
+    gh: Array
+    hh: Array
+    gg: Array
+    size: Array  # max|x|, in the metric like the last two
+    curvature: Array  # g'h / |S h|^2
+
+
+_Changing = tuple[Vector, LearnedPreconditioner, _Aim]
+
+
+def refresh(packed: PackedIterate, face: Face, wanted: Array, settings: Settings) -> PackedIterate:
+    """Take the Jacobian if the last step calls for it, and aim along the damped step."""
+    point, dtype = packed.open(), packed.scalars.dtype
+    assert point.learned is not None and point.learned.scales is not None
+    ones = [jnp.ones_like(leaf.real) for leaf in point.x]
+    free = flattening.flatten_sizes(face.only(ones), point.x, dtype) > 0
+    is_new_face = not face.is_whole and any_of(free != point.learned.scales.free)
+
+    def decide(scalars: Scalars, wanted: Array, is_new_face: Array) -> _Plan:
+        return _Plan(wanted & _is_due(scalars, is_new_face, settings), _next_weight(scalars))
+
+    plan = packed.scalars.derive(decide, wanted, is_new_face)
+
+    def take(old: _Changing) -> _Changing:
+        new = _damped(point._replace(learned=old[1]), face, free, plan.open().weight, settings)
+        return vectors.select(plan.open().is_due, vectors.select(_is_usable(new[2]), new, old), old)
+
+    blank = _Aim(*[jnp.zeros((), dtype)] * len(_Aim._fields))
+    changing = point.direction, point.learned, blank
+    direction, learned, aim = update_if(plan.open().is_due, take, changing)
+    point = point._replace(direction=direction, learned=learned)
+    return PackedIterate.of(point, packed.scalars.updated(_aimed, plan, aim, when=wanted))
+
+
+def _is_usable(aim: _Aim) -> Array:
+    return (aim.gh > 0) & (aim.curvature > 0) & (aim.hh + aim.gg + aim.curvature < jnp.inf)
+
+
+def _is_due(scalars: Scalars, is_new_face: Array, settings: Settings) -> Array:
+    step, last = scalars.step, scalars.damping
+    assert last is not None
+    drop = last.fun - scalars.fun.astype(last.fun.dtype)
+    is_poor = (drop >= FAST * last.fun) | (jnp.abs(step.mu) >= BENT * step.sy)
+    is_poor |= not settings.plan.keeps_damped_factor
+    is_held_back = last.is_fresh & (step.alpha >= 1) & (last.weight > HELD_BACK * last.curvature)
+    is_due = ((drop > noise.level(scalars)) & is_poor) | is_held_back | is_new_face
+    is_due |= step.phase != Phase.ACCEPTED
+    is_due &= criteria.is_paused(scalars) & (scalars.due == Due.NOTHING)
+    return is_due & ~scalars.needs_evaluation & criteria.can_measure(scalars, settings, 1)
+
+
+def _next_weight(scalars: Scalars) -> Array:
+    """From the length of the step that the search took along the last damped direction."""
+    last, alpha, phase = scalars.damping, scalars.step.alpha, scalars.step.phase
+    assert last is not None
+    shortened = last.weight + CAUTION * last.curvature * (1 / alpha - 1)
+    weight = jnp.where(alpha < 1, shortened, last.weight / (RELIEF * alpha))
+    weight = jnp.where(phase == Phase.ACCEPTED, weight, AFTER_FAILURE * last.weight)
+    weight = jnp.clip(weight, scalars.precision.eps**2, 1 / scalars.precision.eps)
+    return jnp.where(last.is_fresh & (phase != Phase.STARTED), weight, last.weight)
+
+
+def _damped(point: Iterate, face: Face, free: Array, weight: Array, settings: Settings) -> _Changing:
+    scalars, learned, dtype = point.scalars, point.learned, weight.dtype
+    assert learned is not None and learned.scales is not None and settings.linearize is not None
+    # XLA would lift work that does not depend on what a loop carries out of it.
+    x = vectors.select(learned.scales.columns[0] < 0, point.direction, point.x)
+    residuals, columns = (part.astype(dtype) for part in settings.linearize(x))
+    columns = columns if face.is_whole else jnp.where(free[:, None], columns, 0)
+    scales = DampingScales(
+        jnp.maximum(learned.scales.columns, total(columns**2, axis=1)),
+        jnp.maximum(learned.scales.sizes, jnp.abs(flattening.flatten(x, dtype))),
+        free,
+    )
+    by_size = 2 * jnp.abs(scalars.fun).astype(dtype) / scales.sizes / scales.sizes
+    squares = scales.columns + jnp.where(by_size < jnp.inf, by_size, 0)
+    over_scale = jax.lax.rsqrt(jnp.where(squares > 0, squares, greatest(squares)))
+    columns *= over_scale[:, None]
+
+    gradient, root = face.keep(point.gradient), jnp.sqrt(scalars.line.unit)
+    flat = root * flattening.flatten(gradient, dtype)
+    if settings.plan.keeps_damped_factor:
+        matrix = damped.inverse_factor(columns, weight) * over_scale[None]
+        learned = learned._replace(factor=Factor(matrix, each_row(matrix, flat)))
+        flat = root * mix_rows(each_row(matrix, flat), matrix)
+    else:
+        flat = over_scale * damped.step(columns, residuals, root * over_scale * flat, weight)
+    h = face.admit(flattening.unflatten(flat, x))
+    entries = flattening.unflatten_sizes((over_scale / greatest(over_scale)) ** 2, x)
+    metric = Metric(stored(entries, scalars.precision))
+    gh, hh, gg, size, length = vectors.together(
+        dtype,
+        Product(gradient, h),
+        Product(h, metric.over_diagonal(h)),
+        Product(gradient, metric.times_diagonal(gradient)),
+        Largest(metric.over_root(x)),
+        Total([(flat / over_scale) ** 2]),
+        up_to=ROW,
+    )
+    aim = _Aim(gh, hh, gg, size, gh * scalars.line.unit / length)
+    return [-leaf for leaf in h], learned._replace(diagonal=metric.diagonal, scales=scales), aim
+
+
+def _aimed(scalars: Scalars, plan: _Plan, aim: _Aim) -> Scalars:
+    is_fresh, count = _is_usable(aim), plan.is_due.astype(scalars.nfev.dtype)
+    line = scalars.line._replace(
+        slope=-aim.gh, gg=aim.gg, dd=aim.hh, guess=jnp.ones_like(aim.gh), quadratic_run=0 * count
+    )
+    monitor = scalars.monitor._replace(size=aim.size, record_norm=jnp.sqrt(aim.gg) * line.unit)
+    step = scalars.step._replace(theta=jnp.ones_like(aim.gh), beta=jnp.zeros_like(aim.gh))
+    aimed = dataclasses.replace(scalars, line=line, monitor=monitor, step=step)
+    scalars = vectors.select(is_fresh, aimed, scalars)
+    # A step of 1 is nearly always right, so a probe would be wasted.
+    has_no_probe = is_fresh | (scalars.line.guess == 1)
+    return dataclasses.replace(
+        scalars,
+        nfev=scalars.nfev + count,
+        njev=scalars.njev + count,
+        line=scalars.line._replace(
+            signal_to_noise=jnp.where(has_no_probe, 0, scalars.line.signal_to_noise)
+        ),
+        damping=Damping(plan.weight, aim.curvature, scalars.fun.astype(aim.gh.dtype), is_fresh),
+    )
