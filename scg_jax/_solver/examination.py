@@ -239,7 +239,8 @@ def _go_on(
         needs_evaluation=~_is_usable(model, aim),
     )
     if scalars.damping is not None:
-        damping = scalars.damping._replace(is_fresh=saddle & False)
+        is_held_back = scalars.damping.is_held_back & ~record.passed
+        damping = scalars.damping._replace(is_fresh=saddle & False, is_held_back=is_held_back)
         scalars = dataclasses.replace(scalars, damping=damping)
     short = first_step(scalars, aim.hh)
     longest = jnp.where(aim.size > 0, LONGEST_NEWTON * short, jnp.inf)

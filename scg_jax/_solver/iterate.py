@@ -138,6 +138,8 @@ class Damping(NamedTuple):
     curvature: Array  # along the last such step, the weight included
     fun: Array  # where the direction was last chosen
     is_fresh: Array  # whether the direction is such a step
+    xhx: Array  # the sum of (J'J)_ii x_i^2, at the last Jacobian
+    is_held_back: Array  # whether the direction would be much longer under a smaller weight
 
 
 class StepRecord(NamedTuple):

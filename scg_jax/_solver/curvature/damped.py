@@ -1,14 +1,36 @@
 """Factors of J'J + wI or JJ' + wI, found from J itself so as not to square its condition number."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import flattening, shards
 from scg_jax._core.flattening import each_row, mix_rows
+from scg_jax._core.reduce import total
 
 
-def inverse_factor(rows: Array, weight: Array) -> Array:
+class DampedStep(NamedTuple):
+    step: Array  # h = (J'J + wI)^-1 J'r
+    slack: Array  # -w d(h'h / 2) / dw
+    factor: Array  # of the inverse of the smaller matrix
+
+
+def solve(columns: Array, residuals: Array, gradient: Array, weight: Array) -> DampedStep:
+    """`columns` is J', and `gradient` is J'r."""
+    if len(columns) <= len(residuals):
+        factor = _inverse_factor(columns, weight)
+        step = mix_rows(each_row(factor, gradient), factor)
+        return DampedStep(step, weight * total(each_row(factor, step) ** 2), factor)
+    factor = _inverse_factor(columns.T, weight)
+    mix = mix_rows(each_row(factor, residuals), factor)
+    step = each_row(columns, mix)
+    pulled = each_row(factor, mix_rows(step, columns)) * each_row(factor, mix)
+    return DampedStep(step, weight * total(pulled), factor)
+
+
+def _inverse_factor(rows: Array, weight: Array) -> Array:
     """F, where F'F is the inverse of `rows rows' + weight I`."""
     if len(rows) <= flattening.FUSED:
         return _by_gram_schmidt(rows, weight)
@@ -30,12 +52,3 @@ def _by_gram_schmidt(rows: Array, weight: Array) -> Array:
         return carry[0] - shares * row[None], scales * carry[1] - shares * mix[None]
 
     return shards.fori_loop(0, count, sweep, (rows, jnp.eye(count, dtype=rows.dtype)))[1]
-
-
-def step(columns: Array, residuals: Array, gradient: Array, weight: Array) -> Array:
-    """(J'J + wI)^-1 J'r, by the smaller factor. `gradient` is J'r."""
-    if len(columns) <= len(residuals):
-        factor = inverse_factor(columns, weight)
-        return mix_rows(each_row(factor, gradient), factor)
-    factor = inverse_factor(columns.T, weight)
-    return each_row(columns, mix_rows(each_row(factor, residuals), factor))

@@ -17,7 +17,7 @@ from jax import Array
 
 from scg_jax._core import flattening, vectors
 from scg_jax._core.branch import update_if
-from scg_jax._core.flattening import each_row, mix_rows
+from scg_jax._core.flattening import each_row
 from scg_jax._core.reduce import ROW, any_of, greatest, total
 from scg_jax._core.vectors import Largest, Product, Total, Vector
 from scg_jax._solver.curvature import damped
@@ -43,7 +43,7 @@ CAUTION = 0.3  # of the weight that would have made a shortened step the whole o
 AFTER_FAILURE = 100.0
 FAST = 0.2  # the share of f lost in a step, as Fletcher and Xu judge residuals to be small
 BENT = 0.03  # the paper's mu over s'y, from which f is far from quadratic
-HELD_BACK = 0.3  # the damping's share of the curvature along a step
+HELD_BACK = 0.3  # -d log|S h| / d log w, from which the weight decides the step
 
 
 def blank_scales(x: Vector, dtype: jnp.dtype) -> DampingScales:
@@ -53,7 +53,7 @@ def blank_scales(x: Vector, dtype: jnp.dtype) -> DampingScales:
 
 def no_damping(dtype: jnp.dtype) -> Damping:
     zero = jnp.zeros((), dtype)
-    return Damping(zero + FIRST_WEIGHT, zero + 1, zero + jnp.inf, zero > 0)
+    return Damping(zero + FIRST_WEIGHT, zero + 1, zero + jnp.inf, zero > 0, zero, zero > 0)
 
 
 class _Plan(NamedTuple):
@@ -69,6 +69,8 @@ class _Aim(NamedTuple):
     gg: Array
     size: Array  # max|x|, in the metric like the last two
     curvature: Array  # g'h / |S h|^2
+    xhx: Array
+    is_held_back: Array
 
 
 _Changing = tuple[Vector, LearnedPreconditioner, _Aim]
@@ -91,7 +93,8 @@ def refresh(packed: PackedIterate, face: Face, wanted: Array, settings: Settings
         new = _damped(point._replace(learned=old[1]), face, free, plan.open().weight, settings)
         return vectors.select(plan.open().is_due, vectors.select(_is_usable(new[2]), new, old), old)
 
-    blank = _Aim(*[jnp.zeros((), dtype)] * len(_Aim._fields))
+    zero = jnp.zeros((), dtype)
+    blank = _Aim(zero, zero, zero, zero, zero, zero, zero > 0)
     changing = point.direction, point.learned, blank
     direction, learned, aim = update_if(plan.open().is_due, take, changing)
     point = point._replace(direction=direction, learned=learned)
@@ -107,10 +110,9 @@ def _is_due(scalars: Scalars, is_new_face: Array, settings: Settings) -> Array:
     assert last is not None
     drop = last.fun - scalars.fun.astype(last.fun.dtype)
     is_poor = (drop >= FAST * last.fun) | (jnp.abs(step.mu) >= BENT * step.sy)
-    is_poor |= not settings.plan.keeps_damped_factor
-    is_held_back = last.is_fresh & (step.alpha >= 1) & (last.weight > HELD_BACK * last.curvature)
-    is_due = ((drop > noise.level(scalars)) & is_poor) | is_held_back | is_new_face
-    is_due |= step.phase != Phase.ACCEPTED
+    is_poor |= (last.is_held_back & (step.alpha >= 1)) | (not settings.plan.keeps_damped_factor)
+    is_due = jnp.where(drop > noise.level(scalars), is_poor, last.is_held_back)
+    is_due |= is_new_face | (step.phase != Phase.ACCEPTED)
     is_due &= criteria.is_paused(scalars) & (scalars.due == Due.NOTHING)
     return is_due & ~scalars.needs_evaluation & criteria.can_measure(scalars, settings, 1)
 
@@ -126,44 +128,43 @@ def _next_weight(scalars: Scalars) -> Array:
     return jnp.where(last.is_fresh & (phase != Phase.STARTED), weight, last.weight)
 
 
-def _damped(point: Iterate, face: Face, free: Array, weight: Array, settings: Settings) -> _Changing:
+def _damped(
+    point: Iterate, face: Face, free: Array, weight: Array, settings: Settings
+) -> _Changing:
     scalars, learned, dtype = point.scalars, point.learned, weight.dtype
     assert learned is not None and learned.scales is not None and settings.linearize is not None
     # XLA would lift work that does not depend on what a loop carries out of it.
     x = vectors.select(learned.scales.columns[0] < 0, point.direction, point.x)
     residuals, columns = (part.astype(dtype) for part in settings.linearize(x))
     columns = columns if face.is_whole else jnp.where(free[:, None], columns, 0)
-    scales = DampingScales(
-        jnp.maximum(learned.scales.columns, total(columns**2, axis=1)),
-        jnp.maximum(learned.scales.sizes, jnp.abs(flattening.flatten(x, dtype))),
-        free,
-    )
+    lengths, sizes = total(columns**2, axis=1), jnp.abs(flattening.flatten(x, dtype))
+    scales = DampingScales(*map(jnp.maximum, learned.scales[:2], (lengths, sizes)), free)
     by_size = 2 * jnp.abs(scalars.fun).astype(dtype) / scales.sizes / scales.sizes
     squares = scales.columns + jnp.where(by_size < jnp.inf, by_size, 0)
     over_scale = jax.lax.rsqrt(jnp.where(squares > 0, squares, greatest(squares)))
     columns *= over_scale[:, None]
 
-    gradient, root = face.keep(point.gradient), jnp.sqrt(scalars.line.unit)
-    flat = root * flattening.flatten(gradient, dtype)
+    gradient, unit = face.keep(point.gradient), scalars.line.unit
+    slopes = unit * (over_scale * flattening.flatten(gradient, dtype))
+    step, slack, matrix = damped.solve(columns, residuals, slopes, weight)
     if settings.plan.keeps_damped_factor:
-        matrix = damped.inverse_factor(columns, weight) * over_scale[None]
-        learned = learned._replace(factor=Factor(matrix, each_row(matrix, flat)))
-        flat = root * mix_rows(each_row(matrix, flat), matrix)
-    else:
-        flat = over_scale * damped.step(columns, residuals, root * over_scale * flat, weight)
-    h = face.admit(flattening.unflatten(flat, x))
+        factor = Factor(matrix * over_scale[None], each_row(matrix, slopes) * jax.lax.rsqrt(unit))
+        learned = learned._replace(factor=factor)
+    h = face.admit(flattening.unflatten(over_scale * step, x))
     entries = flattening.unflatten_sizes((over_scale / greatest(over_scale)) ** 2, x)
     metric = Metric(stored(entries, scalars.precision))
-    gh, hh, gg, size, length = vectors.together(
+    gh, hh, gg, size, length, xhx = vectors.together(
         dtype,
         Product(gradient, h),
         Product(h, metric.over_diagonal(h)),
         Product(gradient, metric.times_diagonal(gradient)),
         Largest(metric.over_root(x)),
-        Total([(flat / over_scale) ** 2]),
+        Total([step**2]),
+        Total([lengths * sizes * sizes]),
         up_to=ROW,
     )
-    aim = _Aim(gh, hh, gg, size, gh * scalars.line.unit / length)
+    is_held_back = (slack > HELD_BACK * length) & (gh * unit > noise.in_slope(scalars, length))
+    aim = _Aim(gh, hh, gg, size, gh * unit / length, xhx, is_held_back)
     return [-leaf for leaf in h], learned._replace(diagonal=metric.diagonal, scales=scales), aim
 
 
@@ -178,6 +179,9 @@ def _aimed(scalars: Scalars, plan: _Plan, aim: _Aim) -> Scalars:
     scalars = vectors.select(is_fresh, aimed, scalars)
     # A step of 1 is nearly always right, so a probe would be wasted.
     has_no_probe = is_fresh | (scalars.line.guess == 1)
+    assert scalars.damping is not None
+    fun, xhx = scalars.fun.astype(aim.gh.dtype), jnp.where(is_fresh, aim.xhx, scalars.damping.xhx)
+    is_interrupted = scalars.damping.is_held_back & (scalars.due != Due.NOTHING)
     return dataclasses.replace(
         scalars,
         nfev=scalars.nfev + count,
@@ -185,5 +189,7 @@ def _aimed(scalars: Scalars, plan: _Plan, aim: _Aim) -> Scalars:
         line=scalars.line._replace(
             signal_to_noise=jnp.where(has_no_probe, 0, scalars.line.signal_to_noise)
         ),
-        damping=Damping(plan.weight, aim.curvature, scalars.fun.astype(aim.gh.dtype), is_fresh),
+        damping=Damping(
+            plan.weight, aim.curvature, fun, is_fresh, xhx, aim.is_held_back | is_interrupted
+        ),
     )

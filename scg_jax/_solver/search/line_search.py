@@ -133,8 +133,11 @@ def judge(
         decreases &= slope <= -method.sigma * old_slope
     correction = method.traits.negative_mu_weight * jnp.minimum(mu, 0)
     accepted = decreases & (alpha * (slope - method.sigma * old_slope) + correction >= 0)
-    if scalars.damping is not None:  # a damped step is short on purpose
-        accepted |= decreases & scalars.damping.is_fresh & (alpha >= 1)
+    if scalars.damping is not None:
+        # A damped step is short on purpose. One whose slope is noise leaves nothing to search for.
+        is_idle = noise.is_slope_noise(scalars, old_slope) & _is_finite(trial)
+        is_idle &= trial.change * scalars.line.unit <= noise.level(scalars)
+        accepted |= (alpha == 1) & ((decreases & scalars.damping.is_fresh) | is_idle)
     model_step = None
     if search.model_step is not None:
         wanted = searching & _is_finite(trial) & ~scalars.needs_evaluation

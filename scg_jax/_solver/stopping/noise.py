@@ -16,6 +16,8 @@ def level(scalars: Scalars) -> Array:
     """The size below which a difference of f is taken for rounding error."""
     precision = scalars.precision
     assumed = precision.roundings(ROUNDINGS) * jnp.abs(scalars.fun).astype(precision.dtype)
+    if scalars.damping is not None:  # the Jacobian shows how the residuals are rounded
+        assumed += from_xhx(scalars, scalars.damping.xhx)
     return jnp.maximum(assumed, scalars.monitor.measured_noise)
 
 
@@ -50,6 +52,14 @@ def in_slope(scalars: Scalars, shs: Array, unit: Array | float = 1.0) -> Array:
 def from_xhx(scalars: Scalars, xhx: Array) -> Array:
     """The noise in f near a minimum. A sum of squares rounds its residuals, hence the root of f."""
     return least_gain(scalars, xhx) + in_slope(scalars, xhx) / SLOPE_ROUNDINGS
+
+
+def is_slope_noise(scalars: Scalars, slope: Array) -> Array:
+    """Whether g's, for a whole Gauss-Newton step s, is no more than rounding would give it."""
+    assert scalars.damping is not None
+    size, eps = jnp.abs(scalars.fun).astype(slope.dtype), scalars.precision.eps
+    floor = (SLOPE_ROUNDINGS * eps) ** 2 * size + least_gain(scalars, scalars.damping.xhx)
+    return (-slope * scalars.line.unit <= floor) & ~scalars.damping.is_held_back
 
 
 def of_f_alone(scalars: Scalars) -> Array:

@@ -118,6 +118,9 @@ class LocalMinimum(Termination):
 
     def has_stalled(self, scalars: Scalars) -> Array:
         is_short = _is_next_step_within(scalars, LAST_STEP * scalars.precision.eps)
+        if scalars.damping is not None:
+            step = scalars.step
+            is_short = (step.alpha == 1) & noise.is_slope_noise(scalars, step.old_slope)
         return is_short | scalars.examination.is_refining
 
     def wants_examination(self, scalars: Scalars) -> Array:
