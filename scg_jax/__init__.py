@@ -1,6 +1,7 @@
 """Smooth minimisation in JAX by a spectral conjugate gradient method."""
 
 from scg_jax import methods, plot, problems, profiles
+from scg_jax._api.intervals.profile import Intervals, profile_intervals
 from scg_jax._api.least_squares import least_squares
 from scg_jax._api.minimize import Solver, minimize
 from scg_jax._api.multistart import multistart
@@ -24,6 +25,7 @@ __all__ = [
     "BatchResult",
     "Constraint",
     "Implicit",
+    "Intervals",
     "Minima",
     "Result",
     "Solver",
@@ -37,6 +39,7 @@ __all__ = [
     "multistart",
     "plot",
     "problems",
+    "profile_intervals",
     "profiles",
     "sample_starts",
     "save",

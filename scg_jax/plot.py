@@ -4,13 +4,14 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from scg_jax._api.intervals.profile import Curve, Intervals
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
 from scg_jax._inputs.arguments import as_args
@@ -21,9 +22,11 @@ from scg_jax.profiles import Profiles
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "minima", "path", "profiles"]
+__all__ = ["convergence", "intervals", "minima", "path", "profiles"]
 
 _GRID_POINTS = 200
+_PANELS_ACROSS = 4
+_OPEN_REACH = 10  # times the length of the side that is closed
 _COSTS = {"nit": "iterations", "nfev": "function evaluations", "njev": "gradient evaluations"}
 _Limits = tuple[tuple[float, float], tuple[float, float]]
 
@@ -158,14 +161,67 @@ def minima(
     return ax
 
 
+def intervals(found: Intervals, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """The profile of each variable, with its interval shaded. It returns an array of axes.
+
+    Args:
+        found: From `profile_intervals`.
+        names: Keys of `found.curves`, such as `["x[0]"]`. By default it draws them all.
+        ax: Axes for each of those.
+    """
+    if not (isinstance(found, Intervals) and found.curves):
+        raise TypeError("Pass what profile_intervals returned for a fit, without unpacking it.")
+    names = [names] if isinstance(names, str) else list(names or found.curves)
+    if unknown := [name for name in names if name not in found.curves]:
+        raise ValueError(f"There is no profile {unknown[0]!r}. There are {list(found.curves)}.")
+    if ax is None:
+        columns = min(len(names), _PANELS_ACROSS)
+        rows = -(-len(names) // columns)
+        figure = _pyplot().figure(figsize=(3.2 * columns, 2.6 * rows), layout="constrained")
+        ax = [figure.add_subplot(rows, columns, at + 1) for at in range(len(names))]
+    panels = np.ravel(ax)
+    if len(panels) < len(names):
+        raise ValueError(f"ax must hold axes for each of {len(names)} profiles, got {len(panels)}.")
+    for name, panel in zip(names, panels, strict=False):
+        _draw_profile(panel, found.curves[name], found.rise)
+        panel.set(xlabel=name, ylabel="rise in the objective")
+    return panels
+
+
+def _draw_profile(ax: "Axes", curve: Curve, rise: float) -> None:
+    from scipy.interpolate import PchipInterpolator  # which is slow to import
+
+    # An open end would otherwise squeeze all that is of interest into a line.
+    reaches = np.abs(np.array(curve.ends) - curve.estimate)
+    closed = reaches[np.isfinite(reaches) & (reaches > 0)]
+    farthest = _OPEN_REACH * (closed.max() if closed.size else abs(curve.estimate) or 1)
+    left = max(curve.values[0], curve.estimate - farthest)
+    right = min(curve.values[-1], curve.estimate + farthest)
+    grid = np.linspace(left, right, _GRID_POINTS)
+    if np.any(curve.rises < -rise / 100) or len(curve.values) < 2:
+        heights = np.interp(grid, curve.values, curve.rises)
+    else:  # the signed root is nearly a straight line
+        roots = np.sign(curve.values - curve.estimate) * np.sqrt(np.abs(curve.rises))
+        heights = PchipInterpolator(curve.values, roots)(grid) ** 2
+    (line,) = ax.plot(grid, heights)
+    shown = (curve.values >= left) & (curve.values <= right)
+    ax.plot(curve.values[shown], curve.rises[shown], ".", color=line.get_color())
+    ax.axhline(rise, color="0.4", linestyle="--", linewidth=1)
+    ax.axvspan(*np.clip(np.nan_to_num(curve.ends, nan=curve.estimate), left, right), alpha=0.12)
+    ax.set_ylim(min(heights.min(), 0) - rise / 20, 1.3 * rise)
+    ax.locator_params(axis="x", nbins=4)
+
+
 def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("scg_jax.plot needs matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot
 
 
 def _recorded(result: Result) -> History:

@@ -48,9 +48,16 @@ class HostInverse:
         program.compile_in_background(*arrays)
 
     def __call__(self, state: State) -> InverseHessian:
+        scatter = partial(call_compiled, Objective.scatter, self._task.objective)
+        found = inverse_hessian.with_squares(
+            self._inverse(state), self._task, lambda: np.asarray(scatter(contents_of(state).x))
+        )
+        return jax.device_put(found, self._home)
+
+    def _inverse(self, state: State) -> Any:
         objective, n, dtype = self._task.objective, self._size, self._precision.dtype
         if jax.device_get(state.status) != Status.CONVERGED:
-            return self._on_device(np.full((n, n), np.nan, dtype), -1)
+            return _on_host(np.full((n, n), np.nan, dtype), -1)
         at, eps = self._flat_solution(state), self._precision.eps
         is_exact = objective.has_second_derivatives(self._task.variables)
         with np.errstate(all="ignore"):
@@ -60,7 +67,7 @@ class HostInverse:
             if not is_exact:
                 products = by_differences(self._gradients, at)
                 found = invert(products, at, eps, False)
-        return self._on_device(found[0].astype(dtype), found[1])
+        return _on_host(found[0].astype(dtype), found[1])
 
     def _gradients(self, points: np.ndarray) -> np.ndarray:
         if not is_slow_to_compile(self._task):
@@ -84,11 +91,12 @@ class HostInverse:
         program.wait()
         return jax.device_get(program.run(*arrays))
 
-    def _on_device(self, matrix: np.ndarray, rank: Any) -> InverseHessian:
-        return jax.device_put(InverseHessian(matrix, np.int32(rank)), self._home)  # type: ignore[arg-type]
-
     def _placed(self, arrays: Any) -> Any:
         return arrays if self._home is None else jax.device_put(arrays, self._home)
+
+
+def _on_host(matrix: Any, rank: Any) -> InverseHessian:
+    return InverseHessian(matrix, np.int32(rank))  # type: ignore[arg-type]
 
 
 def _products(objective: Objective, like: Any, x: Array, rows: Array) -> Array:

@@ -19,14 +19,17 @@ from scg_jax._batch.schedule import Schedule
 from scg_jax._core import scipy_hints
 from scg_jax._core.memory import checked_under_vmap
 from scg_jax._core.placement import allows_transfers, is_cpu, on_mesh_of, sharding_of
+from scg_jax._core.static_tree import is_traced
+from scg_jax._core.status import Status
 from scg_jax._implicit import inverse_hessian
 from scg_jax._inputs.arguments import as_args
+from scg_jax._inputs.squares import SumOfSquares, name_nonfinite
 from scg_jax._inputs.variables import Start
 from scg_jax._methods.registry import MethodLike
 from scg_jax._task.implicit_options import Implicit
 from scg_jax._task.intake import as_start, as_unfinished, build_task, call_for
 from scg_jax._task.options import Options
-from scg_jax._task.result import Result
+from scg_jax._task.result import Result, add_remark
 from scg_jax._task.state import (
     InverseHessian,
     ResultStructure,
@@ -127,7 +130,15 @@ def minimize(
         result = inverse_hessian.added_to(result, on_host or compiled)
     call.finish(result, is_watched=bool(task.callback or task.progress))
     supervisor.checkpoint(lambda: result)
-    return Result(result.success, structure.attach_to(result.state))
+    result = Result(result.success, structure.attach_to(result.state))
+    if isinstance(fun, SumOfSquares) and call.is_plain and _is_nonfinite(result):
+        output = fun.residuals(result.x, *as_args(args))
+        add_remark(result, name_nonfinite(output[0] if has_aux else output))
+    return result
+
+
+def _is_nonfinite(result: Result) -> bool:
+    return not is_traced(result.status) and int(result.status) == Status.NONFINITE
 
 
 def _inverse_hessian(task: Task, state: State) -> InverseHessian:

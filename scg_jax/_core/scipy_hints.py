@@ -6,7 +6,11 @@ _OPTIONS = {
     "tol": "Write gtol=, which bounds the gradient's largest entry, or leave it out.",
     "options": "Write its entries as keywords, such as maxiter=500 and gtol=1e-6.",
     "disp": "Write progress=True, or print the result.",
-    "maxfun": "Write maxfev=.",
+    **dict.fromkeys(("maxfun", "max_nfev"), "Write maxfev=."),
+    "x_scale": "Leave it out: the solver finds the scale of each variable.",
+    "kwargs": "Pass them as args, or bind them with functools.partial.",
+    "verbose": "Write progress=True, or print the result.",
+    **dict.fromkeys(("loss", "f_scale"), "It belongs to least_squares and sum_of_squares."),
     "return_all": 'Write history="x".',
     "preconditioner": "Write method=scg_jax.SCG(preconditioner=...).",
     "rescale": "Write method=scg_jax.SCG(rescale=...).",
@@ -25,6 +29,8 @@ def for_option(name: str) -> str:
 
 def for_method(method: Any) -> str:
     name = method.lower() if isinstance(method, str) else None
+    if name in ("lm", "trf", "dogbox"):
+        return " Leave it out: least_squares takes damped Gauss-Newton steps by itself."
     if name in _QUASI_NEWTON:
         return f" In place of {method!r}, write method=scg_jax.SCG(memory=10), or leave it out."
     return ' For SciPy\'s "CG", write "prp+", or leave method out.' if name == "cg" else ""

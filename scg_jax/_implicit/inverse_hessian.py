@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -51,7 +52,19 @@ def added_to(result: Result, find: Callable[[State], InverseHessian]) -> Result:
 def failed(task: Task) -> InverseHessian:
     """What `inverse_hessian` gives for a solve that has not succeeded."""
     n, dtype = _size_and_dtype(task)
-    return InverseHessian(jnp.full((n, n), jnp.nan, dtype), jnp.int32(-1))
+    found = InverseHessian(jnp.full((n, n), jnp.nan, dtype), jnp.int32(-1))
+    return with_squares(found, task, lambda: jnp.full((), jnp.nan, dtype))
+
+
+def with_squares(found: InverseHessian, task: Task, scatter: Callable[[], Any]) -> InverseHessian:
+    """With what `standard_errors` needs to know of a sum of squares."""
+    if (squares := task.objective.squares) is None:
+        return found
+    observations: Any = np.int32(squares.rows)
+    found = found._replace(observations=observations)
+    return (
+        found._replace(scatter=scatter().astype(found.matrix.dtype)) if squares.is_robust else found
+    )
 
 
 def require_room(task: Task, solves: int = 1) -> None:
@@ -110,7 +123,8 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
         return found, InverseHessian(change, jax.custom_derivatives.zero_from_primal(found.rank))
 
     found = inverse(objective, at, state.status != Status.CONVERGED)
-    return found if task.penalty is None else objective.expanded(found)
+    found = found if task.penalty is None else objective.expanded(found)
+    return with_squares(found, task, lambda: task.objective.scatter(contents.x))
 
 
 def _size_and_dtype(task: Task) -> tuple[int, Any]:

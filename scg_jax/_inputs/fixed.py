@@ -41,7 +41,7 @@ def with_masks_for_small_leaves(start: Start) -> Start:
     variables, constants, layout = start
     if Role.FROZEN not in layout.roles:
         return start
-    arrays, masks = layout.arrays(variables, constants), _held_in(start)
+    arrays, masks = layout.arrays(variables, constants), held_in(start)
     frozen = [a for a, role in zip(arrays, layout.roles, strict=True) if role is Role.FROZEN]
     is_small = sum(array.size for array in frozen) <= FEW_FIXED
     if not (is_small and {a.dtype for a in frozen} <= {v.dtype for v in variables}):
@@ -61,10 +61,10 @@ def holds_the_same(first: Start, second: Start) -> bool:
         is_known = not (is_traced(mask) or is_traced(other))
         return mask is other or (is_known and bool(np.all(np.asarray(mask) == np.asarray(other))))
 
-    return all(map(is_same, _held_in(first), _held_in(second)))
+    return all(map(is_same, held_in(first), held_in(second)))
 
 
-def _held_in(start: Start) -> list[Any]:
+def held_in(start: Start) -> list[Any]:
     """For each array, a mask or one flag; or None if it is never a variable."""
     layout, flags = start.layout, {Role.VARIABLE: False, Role.FROZEN: True, Role.PASSED: None}
     masks = dict(zip(layout.variable_places, layout.masks(start.constants), strict=True))

@@ -18,7 +18,7 @@ from scg_jax._core.static_tree import StaticTree, split
 from scg_jax._core.vectors import Vector, scale
 from scg_jax._inputs.arguments import trace
 from scg_jax._inputs.jacobian import JacobianPlan, Linearization, linearize
-from scg_jax._inputs.squares import SumOfSquares
+from scg_jax._inputs.squares import SquaresOutline, SumOfSquares
 from scg_jax._inputs.variables import Start
 from scg_jax._tracing.high_level import has_backward_rule
 from scg_jax._tracing.summary import equations_in
@@ -61,6 +61,7 @@ class Objective:
     # Tells apart the rules that were kept.
     rules_key: Hashable = dataclasses.field(default=None, metadata={"static": True})
     jacobian: JacobianPlan | None = dataclasses.field(default=None, metadata={"static": True})
+    squares: SquaresOutline | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def data(self) -> list[Any]:
@@ -145,6 +146,9 @@ class Objective:
             return self.function(x)[:2], self.given_gradient(x)
         return value_and_grad(self.function.__call__, x, self.forward_mode)
 
+    def scatter(self, x: Vector) -> Array:
+        return self.function(x)[2].scatter
+
     def linearize(self, x: Vector) -> Linearization:
         """The residuals of a sum of squares, and their Jacobian in the real entries of x."""
         if self.derivatives is not None and self.derivatives.linearization is not None:
@@ -178,7 +182,7 @@ def trace_fun(
     aux_static_trees = []
 
     def function(constants: list[Array], args: Any, x: Vector) -> tuple[Any, ...]:
-        whole, squares = layout.assemble(x, constants), []
+        whole, squares = layout.assemble(x, constants), list[Any]()
         if isinstance(fun, SumOfSquares):
             output = fun.residuals(whole, *args)
             output, aux = _unpack(output, has_aux) if has_aux else (output, None)

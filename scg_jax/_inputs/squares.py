@@ -13,6 +13,8 @@ from jax import Array
 from scg_jax._core import flattening
 from scg_jax._core.static_tree import is_array, is_traced
 
+NAMED = 5  # residuals that are not finite
+
 Loss = Callable[[Array], Array]
 
 
@@ -40,8 +42,13 @@ class Squares(NamedTuple):
     # Times the root of the loss's slope, which counts as a constant. With J as their Jacobian, J'r
     # is then the gradient, and J'J the matrix of reweighted least squares.
     residuals: list[Array]
-    # Over the degrees of freedom, this turns the inverse Hessian into a covariance.
-    scatter: Array
+    # Under a robust loss: over the degrees of freedom, it turns H^-1 into a covariance.
+    scatter: Array | None
+
+
+class SquaresOutline(NamedTuple):
+    rows: int  # real residuals
+    is_robust: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +82,7 @@ class SumOfSquares:
         total = _added(sums)
         count = flattening.size(weighted)
         # Huber's: the sum of the squared slopes in the residuals, over the mean curvature.
-        scatter = _added(pulls) / (_added(curvatures) / count) if pulls else total
+        scatter = _added(pulls) / (_added(curvatures) / count) if pulls else None
         return total / 2, Squares(weighted, scatter)
 
     def _terms(self, squared: Array) -> Array:
@@ -124,13 +131,15 @@ def sum_of_squares(
     return SumOfSquares(residuals, loss if callable(loss) else LOSSES[loss], _checked(f_scale))
 
 
-def names_of_nonfinite(output: Any) -> list[str]:
-    """Of the entries of what `residuals` returned."""
-    return [
-        f"residuals{jax.tree_util.keystr(path)}" + (str(index) if index else "")
-        for path, leaf in jax.tree.leaves_with_path(output)
-        for index in np.argwhere(~np.isfinite(jax.device_get(leaf))).tolist()
-    ]
+def name_nonfinite(output: Any) -> str:
+    """A sentence on those entries of what `residuals` returned, or nothing if there is none."""
+    names, count = list[str](), 0
+    for path, leaf in jax.tree.leaves_with_path(output):
+        indices = np.argwhere(~np.isfinite(jax.device_get(leaf)))
+        name, count = f"residuals{jax.tree_util.keystr(path)}", count + len(indices)
+        names += [name + (str(index) if index else "") for index in indices[:NAMED].tolist()]
+    rest = f", and {count - NAMED:,} more" if count > NAMED else ""
+    return f" Not finite at x: {', '.join(names[:NAMED])}{rest}." if count else ""
 
 
 def _checked(f_scale: Any) -> Any:

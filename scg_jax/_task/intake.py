@@ -21,6 +21,7 @@ from scg_jax._inputs.fixed import apply_fixed, holds_the_same, with_masks_for_sm
 from scg_jax._inputs.jacobian import JacobianPlan, plan_jacobian
 from scg_jax._inputs.layout import Role
 from scg_jax._inputs.objective import trace_fun, trace_on_vectors
+from scg_jax._inputs.squares import SquaresOutline
 from scg_jax._inputs.variables import Start, bundled, find_variables, to_floats, unbundled
 from scg_jax._methods.base import Method, Step
 from scg_jax._methods.registry import split_preconditioner
@@ -179,6 +180,9 @@ def build_task(
     if squares and plan.learns and jac is None and penalty is None:
         jacobian = _jacobian_for(fun, x, options)
     objective = to_objective(fun, jac, options.jac == "forward", x, call, jacobian)
+    for residuals, scatter in squares:
+        shown = SquaresOutline(flattening.size(residuals), scatter is not None)
+        objective = dataclasses.replace(objective, squares=shown)
     if objective.jacobian is not None:
         plan = with_jacobian(plan, flattening.size(x), objective.jacobian.rows)
     task = Task(

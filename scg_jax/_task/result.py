@@ -15,6 +15,8 @@ from scg_jax._solver.history import History
 from scg_jax._task import uncertainty
 from scg_jax._task.state import State, contents_of, is_undetermined
 
+_REMARK = "_remark"
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -133,8 +135,9 @@ class Result:
         """The standard error of each variable, as a pytree like x. It needs `hess_inv=True`.
 
         Args:
-            observations: None takes the objective for a negative log-likelihood. A number m takes
-                it for any multiple of a sum of m squares, and estimates the noise from them.
+            observations: A number m takes the objective for any multiple of a sum of m squares,
+                and estimates the noise from them. None counts the residuals of a
+                `sum_of_squares`, and takes any other objective for a negative log-likelihood.
 
         Example:
             >>> import jax.numpy as jnp, scg_jax
@@ -154,6 +157,7 @@ class Result:
         loose = np.sum(jax.device_get(self.undetermined))
         if np.ndim(self.status) == 0:
             text = Status(int(self.status)).message + f" {UNDETERMINED}" * bool(loose)
+            text += vars(self).get(_REMARK, "")
             return text + self._worst_violation() if self.status == Status.INFEASIBLE else text
         lines = [
             f"{count} {status.name}: {status.message}" for status, count in _tally(self.status)
@@ -205,6 +209,11 @@ class Result:
             "status": ", ".join(f"{count} {status.name}" for status, count in _tally(self.status)),
             **spreads,
         }
+
+
+def add_remark(result: Result, remark: str) -> None:
+    """For its message. It stays out of the pytree, whose structure the outcome must not change."""
+    vars(result)[_REMARK] = remark
 
 
 class _Plain:

@@ -78,6 +78,8 @@ class SolverMemory(NamedTuple):
 class InverseHessian(NamedTuple):
     matrix: Array  # over the variables, so without frozen leaves
     rank: Array  # how many directions are free and determined; -1 after a failure
+    observations: Array | None = None  # the residuals, if the objective is a `sum_of_squares`
+    scatter: Array | None = None  # and under a robust loss, what stands for their sum of squares
 
 
 class Contents(NamedTuple):

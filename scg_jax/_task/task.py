@@ -132,7 +132,7 @@ class Task:
             bool(observers or ask or self.history),
             self.pause_at,
             self.rounds,
-            self.objective and self.objective.linearize,
+            self.objective.linearize if self.objective else None,
         )
 
     def first_iterate(self, reopen: bool = True) -> PackedIterate:

@@ -55,7 +55,7 @@ def standard_errors(state: State, observations: Any) -> Any:
             "at its end. Solve, or resume from result.state, with that option."
         )
     if observations is not None:
-        observations = _checked_count(observations, state.status.shape)
+        observations = checked_count(observations, state.status.shape)
     layout, batch = structure.layout, state.status.ndim
     arrays = layout.gradient_arrays(
         _errors(inverse, x, state.fun, observations), structure.constants
@@ -73,10 +73,12 @@ def _errors(inverse: InverseHessian, x: Vector, fun: Array, observations: Array 
     if fun.ndim:
         return jax.vmap(_errors)(inverse, x, fun, observations)
     variances = jnp.diagonal(inverse.matrix)
+    observations = inverse.observations if observations is None else observations
     if observations is not None:
         # For f = c r'r, H = 2c J'J, so s^2 (J'J)^-1 with s^2 = r'r / (m - p) is 2f H^-1 / (m - p).
-        freedom = observations - inverse.rank
-        scale = jnp.where((freedom > 0) & (fun >= 0), 2 * fun / freedom, jnp.nan)
+        freedom = (observations - inverse.rank).astype(variances.dtype)
+        scatter = (2 * fun if inverse.scatter is None else inverse.scatter).astype(freedom.dtype)
+        scale = jnp.where((freedom > 0) & (scatter >= 0), scatter / freedom, jnp.nan)
         variances = jnp.where(variances == 0, 0, scale * variances)
     positive = variances > 0  # the root has no derivative at the others
     errors = jnp.where(positive, jnp.sqrt(jnp.where(positive, variances, 1)), variances)
@@ -95,7 +97,7 @@ def _entries(array: Any, batch: int) -> int:
     return flattening.size([jax.ShapeDtypeStruct(array.shape[batch:], array.dtype)])
 
 
-def _checked_count(observations: Any, shape: tuple[int, ...]) -> Array:
+def checked_count(observations: Any, shape: tuple[int, ...]) -> Array:
     count = observations if is_traced(observations) else np.asarray(observations)
     is_count = count.dtype.kind in "iuf" and (is_traced(count) or np.all(count >= 1))
     if not is_count or count.shape not in ((), shape):
@@ -103,4 +105,4 @@ def _checked_count(observations: Any, shape: tuple[int, ...]) -> Array:
             "observations must be the number of squares in the sum, or for a batch one such for "
             f"each start; got {observations!r}."
         )
-    return jnp.broadcast_to(count, shape)
+    return (jnp if is_traced(count) else np).broadcast_to(count, shape)

@@ -66,6 +66,10 @@ def check_entries(arrays: dict[str, Any], roles: tuple[Role, ...], aux_count: in
     if "hess_inv" in arrays or "rank" in arrays:
         expect("hess_inv", (n, n), jnp.floating)
         _require_within("rank", expect("rank", (), np.int32), -1, n)
+    if "observations" in arrays or "scatter" in arrays:
+        _require_within("observations", expect("observations", (), np.int32), 1, math.inf)
+    if "scatter" in arrays:
+        expect("scatter", (), jnp.floating)
     _check_outcome(arrays)
 
 

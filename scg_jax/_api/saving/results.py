@@ -79,6 +79,8 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         order = np.argsort(places_in_x(result.state)[0])
         matrix = np.asarray(inverse.matrix)[..., order[:, None], order[None]]
         arrays |= {"hess_inv": matrix, "rank": inverse.rank}
+        squares = {"observations": inverse.observations, "scatter": inverse.scatter}
+        arrays |= {name: array for name, array in squares.items() if array is not None}
     header = {
         "x": trees.to_json(layout.static_tree),
         "roles": [_ROLE_NAMES[role] for role in layout.roles],
@@ -162,7 +164,8 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
             path = [arrays[f"history/x/{place}"] for place in places]
         history = History(**{name: arrays[f"history/{name}"] for name in _HISTORY}, x=path)
     if "hess_inv" in arrays:
-        inverse = InverseHessian(arrays["hess_inv"], arrays["rank"])
+        squares = arrays.get("observations"), arrays.get("scatter")
+        inverse = InverseHessian(arrays["hess_inv"], arrays["rank"], *squares)
     has_origin = any(name.startswith("x0/") for name in arrays)
     origin = [arrays[f"x0/{place}"] for place in places] if has_origin else None
     row_layout, standing = _constraints_in(header, arrays)

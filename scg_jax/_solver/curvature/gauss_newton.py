@@ -138,7 +138,8 @@ def _damped(
     residuals, columns = (part.astype(dtype) for part in settings.linearize(x))
     columns = columns if face.is_whole else jnp.where(free[:, None], columns, 0)
     lengths, sizes = total(columns**2, axis=1), jnp.abs(flattening.flatten(x, dtype))
-    scales = DampingScales(*map(jnp.maximum, learned.scales[:2], (lengths, sizes)), free)
+    old = learned.scales
+    scales = DampingScales(jnp.maximum(old.columns, lengths), jnp.maximum(old.sizes, sizes), free)
     by_size = 2 * jnp.abs(scalars.fun).astype(dtype) / scales.sizes / scales.sizes
     squares = scales.columns + jnp.where(by_size < jnp.inf, by_size, 0)
     over_scale = jax.lax.rsqrt(jnp.where(squares > 0, squares, greatest(squares)))
@@ -152,7 +153,8 @@ def _damped(
         learned = learned._replace(factor=factor)
     h = face.admit(flattening.unflatten(over_scale * step, x))
     entries = flattening.unflatten_sizes((over_scale / greatest(over_scale)) ** 2, x)
-    metric = Metric(stored(entries, scalars.precision))
+    learned = learned._replace(diagonal=stored(entries, scalars.precision), scales=scales)
+    metric = Metric(learned.diagonal)
     gh, hh, gg, size, length, xhx = vectors.together(
         dtype,
         Product(gradient, h),
@@ -165,7 +167,7 @@ def _damped(
     )
     is_held_back = (slack > HELD_BACK * length) & (gh * unit > noise.in_slope(scalars, length))
     aim = _Aim(gh, hh, gg, size, gh * unit / length, xhx, is_held_back)
-    return [-leaf for leaf in h], learned._replace(diagonal=metric.diagonal, scales=scales), aim
+    return [-leaf for leaf in h], learned, aim
 
 
 def _aimed(scalars: Scalars, plan: _Plan, aim: _Aim) -> Scalars:
