@@ -177,14 +177,14 @@ def build_task(
     method, rule = split_rule(method, x, value.dtype, call)
     work = fun.summary.work + (penalty.terms.function.summary.work if penalty else 0)
     plan, jacobian = plan_for(x, method, preconditioner is not None, work), None
-    if squares and plan.learns and jac is None and penalty is None:
+    if squares and plan.learns and penalty is None:
         jacobian = _jacobian_for(fun, x, options)
     objective = to_objective(fun, jac, options.jac == "forward", x, call, jacobian)
     for residuals, scatter in squares:
         shown = SquaresOutline(flattening.size(residuals), scatter is not None)
         objective = dataclasses.replace(objective, squares=shown)
-    if objective.jacobian is not None:
-        plan = with_jacobian(plan, flattening.size(x), objective.jacobian.rows)
+        if objective.jacobian is not None:
+            plan = with_jacobian(plan, flattening.size(x), shown)
     task = Task(
         start=bare.attach_to(start) if isinstance(start, State) else x,
         structure=bare,

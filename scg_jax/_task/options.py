@@ -15,6 +15,7 @@ from scg_jax._core import scipy_hints
 from scg_jax._core.static_tree import is_traced
 from scg_jax._inputs.bounds import as_pair
 from scg_jax._inputs.constraints import Constraint, as_constraints
+from scg_jax._inputs.squares import SumOfSquares
 from scg_jax._methods.base import Method
 from scg_jax._methods.registry import resolve_method
 from scg_jax._solver.settings import Limits
@@ -116,6 +117,11 @@ class Options:
         if not callable(fun):
             raise TypeError(f"fun must be a function fun(x, *args), got {fun!r}.")
         options = cls(fun, **{name: check(name, keywords[name]) for name, check in _CHECKS.items()})
+        if isinstance(fun, SumOfSquares) and callable(options.jac):
+            raise TypeError(
+                "A sum of squares takes its Jacobian from autodiff, so leave jac out. To supply "
+                "your own, give residuals a jax.custom_jvp."
+            )
         if options.history and is_traced(options.maxiter):
             raise TypeError("maxiter sets the length of the history, so it cannot be traced.")
         if options.constraints and options.derivative.solve is not None:

@@ -17,8 +17,9 @@ from jax import Array
 
 from scg_jax._core import flattening, vectors
 from scg_jax._core.branch import update_if
-from scg_jax._core.flattening import each_row
+from scg_jax._core.flattening import each_row, mix_rows
 from scg_jax._core.reduce import ROW, any_of, greatest, total
+from scg_jax._core.status import Status
 from scg_jax._core.vectors import Largest, Product, Total, Vector
 from scg_jax._solver.curvature import damped
 from scg_jax._solver.curvature.metric import Metric, stored
@@ -31,6 +32,7 @@ from scg_jax._solver.iterate import (
     LearnedPreconditioner,
     PackedIterate,
     Scalars,
+    first_true,
 )
 from scg_jax._solver.region import Face
 from scg_jax._solver.search.line_search import Phase
@@ -71,6 +73,7 @@ class _Aim(NamedTuple):
     curvature: Array  # g'h / |S h|^2
     xhx: Array
     is_held_back: Array
+    is_root: Array
 
 
 _Changing = tuple[Vector, LearnedPreconditioner, _Aim]
@@ -94,7 +97,7 @@ def refresh(packed: PackedIterate, face: Face, wanted: Array, settings: Settings
         return vectors.select(plan.open().is_due, vectors.select(_is_usable(new[2]), new, old), old)
 
     zero = jnp.zeros((), dtype)
-    blank = _Aim(zero, zero, zero, zero, zero, zero, zero > 0)
+    blank = _Aim(zero, zero, zero, zero, zero, zero, zero > 0, zero > 0)
     changing = point.direction, point.learned, blank
     direction, learned, aim = update_if(plan.open().is_due, take, changing)
     point = point._replace(direction=direction, learned=learned)
@@ -138,6 +141,9 @@ def _damped(
     residuals, columns = (part.astype(dtype) for part in settings.linearize(x))
     columns = columns if face.is_whole else jnp.where(free[:, None], columns, 0)
     lengths, sizes = total(columns**2, axis=1), jnp.abs(flattening.flatten(x, dtype))
+    is_root = jnp.asarray(False)
+    if settings.plan.ends_at_root and settings.tests_curvature:
+        is_root = _is_one_of_many_roots(scalars, residuals, columns, sizes, free)
     old = learned.scales
     scales = DampingScales(jnp.maximum(old.columns, lengths), jnp.maximum(old.sizes, sizes), free)
     by_size = 2 * jnp.abs(scalars.fun).astype(dtype) / scales.sizes / scales.sizes
@@ -166,8 +172,23 @@ def _damped(
         up_to=ROW,
     )
     is_held_back = (slack > HELD_BACK * length) & (gh * unit > noise.in_slope(scalars, length))
-    aim = _Aim(gh, hh, gg, size, gh * unit / length, xhx, is_held_back)
+    aim = _Aim(gh, hh, gg, size, gh * unit / length, xhx, is_held_back, is_root)
     return [-leaf for leaf in h], learned, aim
+
+
+def _is_one_of_many_roots(
+    scalars: Scalars, residuals: Array, columns: Array, sizes: Array, free: Array
+) -> Array:
+    """Whether rounding x explains every residual, as in Oettli and Prager's test.
+
+    No point is lower, which a Hessian that is mostly 0 could not show. Beside a pole, rounding
+    explains any residual, but f has not fallen.
+    """
+    eps = scalars.precision.eps
+    rounding = noise.X_ROUNDINGS * eps * mix_rows(sizes, jnp.abs(columns))
+    has_fallen = scalars.fun.astype(sizes.dtype) <= eps**0.5 * scalars.monitor.start_fun
+    is_wide = jnp.sum(free) > len(residuals)
+    return is_wide & has_fallen & jnp.all((jnp.abs(residuals) <= rounding) & (rounding < jnp.inf))
 
 
 def _aimed(scalars: Scalars, plan: _Plan, aim: _Aim) -> Scalars:
@@ -186,6 +207,8 @@ def _aimed(scalars: Scalars, plan: _Plan, aim: _Aim) -> Scalars:
     is_interrupted = scalars.damping.is_held_back & (scalars.due != Due.NOTHING)
     return dataclasses.replace(
         scalars,
+        status=first_true([(aim.is_root, Status.CONVERGED)], scalars.status),
+        undetermined=scalars.undetermined | aim.is_root,
         nfev=scalars.nfev + count,
         njev=scalars.njev + count,
         line=scalars.line._replace(

@@ -9,6 +9,7 @@ import jax
 from scg_jax._core import flattening
 from scg_jax._core.static_tree import type_of
 from scg_jax._core.vectors import Vector
+from scg_jax._inputs.squares import SquaresOutline
 from scg_jax._methods.base import Method
 from scg_jax._solver.iterate import NEVER, as_int32
 
@@ -21,7 +22,16 @@ _NEVER = as_int32(NEVER)
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=("first", "period"),  # which depend on the objective, as no shared program may
-    meta_fields=("learns", "models", "dense", "costly", "windows", "factor_from", "damps"),
+    meta_fields=(
+        "learns",
+        "models",
+        "dense",
+        "costly",
+        "windows",
+        "factor_from",
+        "damps",
+        "ends_at_root",
+    ),
 )
 @dataclasses.dataclass(frozen=True)
 class CurvaturePlan:
@@ -34,6 +44,7 @@ class CurvaturePlan:
     period: Any = _NEVER  # and between measurements
     factor_from: int = NEVER  # the iteration from which secant updates begin without one
     damps: bool = False  # whether directions come from the Jacobian of some residuals
+    ends_at_root: bool = False  # whether those are so few that they may all vanish
 
     @property
     def keeps_damped_factor(self) -> bool:
@@ -63,11 +74,18 @@ def plan_for(x: Vector, method: Method, preconditioned: bool, work: int = 0) -> 
     return dataclasses.replace(plan, first=period, factor_from=n + 2)
 
 
-def with_jacobian(plan: CurvaturePlan, n: int, rows: int) -> CurvaturePlan:
+def with_jacobian(plan: CurvaturePlan, n: int, squares: SquaresOutline) -> CurvaturePlan:
     """The Jacobian takes the place of what the steps would teach, and of early measurements."""
+    rows = squares.rows
     if n > max(rows, ALWAYS_DENSE):  # the Hessian is mostly 0, and far dearer than JJ'
         plan = CurvaturePlan(plan.learns, plan.models)
     factor_from = 0 if plan.dense and n <= rows else NEVER
     return dataclasses.replace(
-        plan, models=False, windows=False, first=plan.period, factor_from=factor_from, damps=True
+        plan,
+        models=False,
+        windows=False,
+        first=plan.period,
+        factor_from=factor_from,
+        damps=True,
+        ends_at_root=n > rows and not squares.is_robust,
     )
