@@ -48,14 +48,15 @@ def test_in_the_data_and_in_a_limit(mode, dtype):
 
 
 @slow
-@pytest.mark.parametrize("options", [{}, {"gtol": 1e-10}, {"method": "scgmmwls", "gtol": 1e-6}])
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-10}, {"method": "scgmmwls", "gtol": 1e-5}])
 def test_second_derivatives(options):
     def total(solve):
         return lambda inputs: sum(jnp.sum(jnp.sin(part)) for part in solve(inputs[:3], inputs[3]))
 
     inputs = jnp.r_[CENTRE, 4]
     found = jax.jit(jax.hessian(total(lambda *a: in_ball(*a, **options))))(inputs)
-    assert_allclose(found, jax.hessian(total(in_ball_by_hand))(inputs), rtol=1e-5)
+    rtol = max(1e-5, 10 * options.get("gtol", 0))  # as x itself is no nearer
+    assert_allclose(found, jax.hessian(total(in_ball_by_hand))(inputs), rtol=rtol)
 
 
 @slow

@@ -29,7 +29,7 @@ from scg_jax._solver.curvature.model import (
     least_believed,
     worst_gain,
 )
-from scg_jax._solver.iterate import Due, Factor, PackedScalars, Scalars, as_int32
+from scg_jax._solver.iterate import Due, Factor, PackedScalars, Scalars
 
 FLAT = 0.25  # roundings; dividing by a smaller curvature would only spread its error
 RESOLVED = 256  # squared roundings; rounding the direction itself gives a curvature of a few
@@ -64,7 +64,8 @@ class Dense(Measurement[Basis]):
         zeros = jnp.zeros_like(self._flat(self.packed.vectors.gradient))
         matrix = jnp.broadcast_to(zeros, (len(zeros), len(zeros)))
         first = jnp.where(_axis(len(zeros), 0), 1, zeros)
-        for_test = ForTest(zeros, zeros > 0, as_int32(0)) if self.is_test else None
+        count = 0 * self.point.scalars.nit  # on an Explicit mesh, vmap cannot batch a constant
+        for_test = ForTest(zeros, zeros > 0, count) if self.is_test else None
         return Basis(matrix, matrix, zeros, zeros, zeros, for_test, first, zeros)
 
     def question(self, data: Basis) -> Vector:
