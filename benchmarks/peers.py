@@ -47,7 +47,10 @@ def scg(fun: Objective, maxiter: int = MAXITER, **options: Any) -> Solve:
     return jax.jit(lambda x0, args: solve(x0, args).x)
 
 
-def optax_lbfgs(fun: Objective, memory: int = 10, maxiter: int = MAXITER) -> Solve:
+def optax_lbfgs(
+    fun: Objective, memory: int = 10, maxiter: int = MAXITER, target: float | None = None
+) -> Solve:
+    """It stops at a `target` for the value, if there is one, in place of GTOL."""
     optimiser = optax.lbfgs(memory_size=memory)
 
     def solve(x0: jax.Array, args: tuple[Any, ...]) -> jax.Array:
@@ -64,7 +67,9 @@ def optax_lbfgs(fun: Objective, memory: int = 10, maxiter: int = MAXITER) -> Sol
 
         def keep_going(carry: Any) -> jax.Array:
             count, grad = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")
-            return (count == 0) | ((count < maxiter) & (_largest(grad) > GTOL))
+            value = optax.tree.get(carry[1], "value")
+            is_short = _largest(grad) > GTOL if target is None else value > target
+            return (count == 0) | ((count < maxiter) & is_short)
 
         return jax.lax.while_loop(keep_going, step, (x0, optimiser.init(x0)))[0]
 

@@ -136,14 +136,18 @@ def elliptic(side: int) -> Workload:
     return Workload("elliptic", _elliptic_energy, jnp.zeros((side, side)), (jnp.asarray(source),))
 
 
-def _poisson_residual(layers: list[Any], points: jax.Array, source: jax.Array) -> jax.Array:
+def poisson_residuals(layers: list[Any], points: jax.Array, source: jax.Array) -> jax.Array:
     def solution(x: jax.Array) -> jax.Array:
         hidden = x[None]
         for weights, bias in layers[:-1]:
             hidden = jnp.tanh(hidden @ weights + bias)
         return (1 - x**2) * (hidden @ layers[-1][0] + layers[-1][1])[0]
 
-    return jnp.mean((0.1 * (jax.vmap(jax.grad(jax.grad(solution)))(points) - source)) ** 2)
+    return jax.vmap(jax.grad(jax.grad(solution)))(points) - source
+
+
+def _poisson_loss(layers: list[Any], points: jax.Array, source: jax.Array) -> jax.Array:
+    return jnp.mean((0.1 * poisson_residuals(layers, points, source)) ** 2)
 
 
 def physics_informed(width: int) -> Workload:
@@ -153,7 +157,7 @@ def physics_informed(width: int) -> Workload:
     sizes = [(1, width), (width, width), (width, 1)]
     layers = [(rng.normal(size=size) / size[0] ** 0.5, np.zeros(size[1])) for size in sizes]
     start, data = jax.tree.map(jnp.asarray, (layers, (points, source)))
-    return Workload("physics-informed network", _poisson_residual, start, data)
+    return Workload("physics-informed network", _poisson_loss, start, data)
 
 
 def lotka_volterra(k: np.ndarray, times: np.ndarray) -> np.ndarray:

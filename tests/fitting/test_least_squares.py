@@ -318,3 +318,23 @@ def test_residuals_that_are_not_finite_are_named():
 def test_bad_arguments_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sharded", ["starts", "shard_map", "data"])
+def test_on_a_mesh(sharded):
+    mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Explicit,))
+    observed = np.stack([curve(0), curve(1)])
+
+    def solve(observed):
+        return least_squares(decay, START, observed[0]).x[None]
+
+    with jax.set_mesh(mesh):
+        x0s, rows = jax.device_put((np.tile(START, (2, 1)), observed), jax.P("i"))
+        if sharded == "starts":
+            found = scg_jax.multistart(sum_of_squares(decay), x0s, batched_args=rows).x
+        elif sharded == "shard_map":
+            found = jax.jit(jax.shard_map(solve, out_specs=jax.P("i")))(rows)
+        else:
+            found = least_squares(decay, START, jax.device_put(observed[0], jax.P("i"))).x[None]
+    np.testing.assert_allclose(np.asarray(found)[0], by_scipy(observed[0]).x, atol=1e-7)

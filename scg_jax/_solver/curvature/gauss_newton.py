@@ -96,7 +96,7 @@ def refresh(packed: PackedIterate, face: Face, wanted: Array, settings: Settings
         new = _damped(point._replace(learned=old[1]), face, free, plan.open().weight, settings)
         return vectors.select(plan.open().is_due, vectors.select(_is_usable(new[2]), new, old), old)
 
-    zero = jnp.zeros((), dtype)
+    zero = 0 * plan.open().weight  # on an Explicit mesh, vmap cannot batch a constant
     blank = _Aim(zero, zero, zero, zero, zero, zero, zero > 0, zero > 0)
     changing = point.direction, point.learned, blank
     direction, learned, aim = update_if(plan.open().is_due, take, changing)
