@@ -78,9 +78,8 @@ def compare(fits: Fits) -> None:
     }
 
     def costs(x: Any) -> np.ndarray:
-        with jax.enable_x64(True):
-            rows = (jnp.asarray(part[: len(x)], float) for part in (x, fits.observed))
-            found = np.nan_to_num(jax.vmap(objective)(*rows), nan=np.inf)
+        found = jax.vmap(objective)(jnp.asarray(x, float), fits.observed[: len(x)])
+        found = np.nan_to_num(found, nan=np.inf)
         return np.r_[found, np.full(len(fits.starts) - len(x), np.nan)]
 
     runs = {
@@ -173,7 +172,9 @@ def first_call() -> None:
 def minos() -> None:
     """The largest difference of any end, as a share of its distance from the estimate."""
     measure.print_header("Likelihood", "Variables", "float64", "float32")
-    for name, fun, x0, bounds in problems.likelihoods():
+    # JAX remembers the precision that it has seen a NumPy array in, so each has its own data.
+    pairs = zip(problems.likelihoods(), problems.likelihoods(), strict=True)
+    for (name, fun, x0, bounds), (_, narrow, *_) in pairs:
         best = np.asarray(scg_jax.minimize(fun, x0, bounds=bounds).x)
         minuit = iminuit.Minuit(jax.jit(fun), best, grad=jax.jit(jax.grad(fun)))
         minuit.errordef, minuit.tol, minuit.strategy = iminuit.Minuit.LIKELIHOOD, 1e-4, 2
@@ -181,10 +182,10 @@ def minos() -> None:
         minuit.migrad().minos(cl=0.95)
         errors = np.array([(end.lower, end.upper) for end in minuit.merrors.values()]).T
         expected, worst = np.array(minuit.values) + errors, []
-        for x64 in (True, False):
+        for x64, objective in ((True, fun), (False, narrow)):
             with jax.enable_x64(x64):
-                fit = scg_jax.minimize(fun, x0, bounds=bounds)
-                found = np.array(scg_jax.profile_intervals(fun, fit, bounds=bounds), float)
+                fit = scg_jax.minimize(objective, x0.copy(), bounds=bounds)
+                found = np.array(scg_jax.profile_intervals(objective, fit, bounds=bounds), float)
             worst.append(f"{np.max(np.abs(found - expected) / np.abs(errors)):.2%}")
         measure.print_row([name, len(x0), *worst])
 

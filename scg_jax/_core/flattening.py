@@ -17,8 +17,12 @@ def size(vector: list[Any]) -> int:
 
 
 def flatten(vector: Vector, dtype: Any) -> Array:
+    return jnp.concatenate([part.ravel() for part in real_parts(vector, dtype)])
+
+
+def real_parts(vector: Vector, dtype: Any) -> list[Array]:
     parts = [p for leaf in vector for p in ((leaf.real, leaf.imag) if _parts(leaf) > 1 else [leaf])]
-    return jnp.concatenate([part.ravel().astype(dtype) for part in parts])
+    return [part.astype(dtype) for part in parts]
 
 
 def unflatten(array: Array, like: list[Any]) -> Vector:

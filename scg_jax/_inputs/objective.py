@@ -154,13 +154,14 @@ class Objective:
         if self.derivatives is not None and self.derivatives.linearization is not None:
             return self.derivatives.linearization(self.data, x)
         assert self.jacobian is not None
+        dtype = Precision.of(x, x[0].real.dtype).dtype
 
-        def residuals(flat: Array) -> Array:
-            value, _, squares = self.function(flattening.unflatten(flat, x))
-            return flattening.flatten(squares.residuals, value.dtype)
+        def residuals(flat: Array) -> list[Array]:
+            squares = self.function(flattening.unflatten(flat, x))[2]
+            return flattening.real_parts(squares.residuals, dtype)
 
-        flat = flattening.flatten(x, Precision.of(x, x[0].real.dtype).dtype)
-        return linearize(residuals, flat, self.jacobian, self.evaluations_at_once())
+        flat, summary = flattening.flatten(x, dtype), self.function.summary
+        return linearize(residuals, flat, self.jacobian, summary, self.evaluations_at_once())
 
 
 def value_and_grad(function: Callable[[Vector], Any], x: Vector, forward_mode: bool) -> Any:

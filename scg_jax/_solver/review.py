@@ -30,7 +30,7 @@ def end_round_if_due(
 
 
 def rescale_if_due(point: PackedIterate, settings: Settings) -> PackedIterate:
-    if not settings.plan.learns:
+    if not settings.plan.learns or settings.plan.damps:
         return point
     return if_due(is_rescale_due, lambda at: learning.rescale(at, settings), point)
 

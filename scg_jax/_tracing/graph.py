@@ -101,7 +101,7 @@ class Graph:
 
 
 def apply_primitive(operation: Operation, _: Sequence[Any], operands: list[Any]) -> Sequence[Any]:
-    return _bind(operation.primitive, operation.params, operands)
+    return bind(operation.primitive, operation.params, operands)
 
 
 def apply_slice(operation: Operation, data: Sequence[Any], operands: list[Any]) -> Sequence[Any]:
@@ -111,7 +111,7 @@ def apply_slice(operation: Operation, data: Sequence[Any], operands: list[Any]) 
 
 def apply_callback(operation: Operation, data: Sequence[Any], operands: list[Any]) -> Sequence[Any]:
     params = operation.params | {"callback": data[0].function}
-    return _bind(operation.primitive, params, [*data[0].operands, *operands])
+    return bind(operation.primitive, params, [*data[0].operands, *operands])
 
 
 def apply_rule(operation: Operation, data: Sequence[Any], operands: list[Any]) -> Sequence[Any]:
@@ -120,7 +120,7 @@ def apply_rule(operation: Operation, data: Sequence[Any], operands: list[Any]) -
     # A rule is Python code, in which a number that has lost its weak type would promote others.
     pairs = zip(operands, operation.params["weak"], strict=True)
     operands = [_weakly_typed(operand) if is_weak else operand for operand, is_weak in pairs]
-    return _bind(operation.primitive, data[0].params, operands)
+    return bind(operation.primitive, data[0].params, operands)
 
 
 def apply_jit(operation: Operation, data: Sequence[Any], operands: list[Any]) -> Sequence[Any]:
@@ -203,6 +203,6 @@ def _split(items: list[Any], counts: Sequence[int]) -> list[list[Any]]:
     return [*parts, items]
 
 
-def _bind(primitive: Any, params: dict[str, Any], operands: list[Any]) -> Sequence[Any]:
+def bind(primitive: Any, params: dict[str, Any], operands: list[Any]) -> Sequence[Any]:
     outputs = primitive.bind(*operands, **primitive.get_bind_params(params))
     return outputs if primitive.multiple_results else [outputs]

@@ -55,6 +55,12 @@ def equations_in(jaxpr: Any) -> Iterator[Any]:
             yield from equations_in(inner)
 
 
+def work_in(equation: Any) -> int:
+    """With all that is nested in it."""
+    nested = (inner for jaxpr in jaxprs_in_params(equation.params) for inner in equations_in(jaxpr))
+    return _work_of(equation) + sum(map(_work_of, nested))
+
+
 def _work_of(equation: Any) -> int:
     """Of what is nested in it, only a scan's further turns count."""
     entries = sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
