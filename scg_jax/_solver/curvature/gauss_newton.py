@@ -3,9 +3,6 @@
 The Jacobian is taken afresh while it is the better guide: while f falls fast, or is far from
 quadratic. In between, secant updates of the factor learn what J'J leaves out of the Hessian, so a
 fit with large residuals converges as quickly as any other.
-
-S_i^2 is the largest (J'J)_ii so far, plus 2f / x_i^2 at the largest x_i so far. The first part
-alone would let a variable that hardly matters yet leap onto a plateau.
 """
 
 import dataclasses
@@ -40,7 +37,7 @@ from scg_jax._solver.settings import Settings
 from scg_jax._solver.stopping import criteria, noise
 
 FIRST_WEIGHT = 1e-2
-RELIEF = 4.0  # a whole step divides the weight by this
+MOST_RELIEF = 10.0  # that one step divides the weight by
 CAUTION = 0.3  # of the weight that would have made a shortened step the whole one
 AFTER_FAILURE = 100.0
 FAST = 0.2  # the share of f lost in a step, as Fletcher and Xu judge residuals to be small
@@ -121,11 +118,14 @@ def _is_due(scalars: Scalars, is_new_face: Array, settings: Settings) -> Array:
 
 
 def _next_weight(scalars: Scalars) -> Array:
-    """From the length of the step that the search took along the last damped direction."""
-    last, alpha, phase = scalars.damping, scalars.step.alpha, scalars.step.phase
+    """After a whole step it follows Nielsen's rule, from the share of the promised drop."""
+    last, step = scalars.damping, scalars.step
     assert last is not None
+    alpha, phase, promised = step.alpha, step.phase, -step.old_slope
+    kept = (2 * promised + step.mu - step.sy) / (promised * (1 + last.weight / last.curvature))
+    relief = jnp.fmax(1 - (2 * kept - 1) ** 3, 1 / MOST_RELIEF)
     shortened = last.weight + CAUTION * last.curvature * (1 / alpha - 1)
-    weight = jnp.where(alpha < 1, shortened, last.weight / (RELIEF * alpha))
+    weight = jnp.where(alpha < 1, shortened, last.weight * relief)
     weight = jnp.where(phase == Phase.ACCEPTED, weight, AFTER_FAILURE * last.weight)
     weight = jnp.clip(weight, scalars.precision.eps**2, 1 / scalars.precision.eps)
     return jnp.where(last.is_fresh & (phase != Phase.STARTED), weight, last.weight)
@@ -146,9 +146,7 @@ def _damped(
         is_root = _is_one_of_many_roots(scalars, residuals, columns, sizes, free)
     old = learned.scales
     scales = DampingScales(jnp.maximum(old.columns, lengths), jnp.maximum(old.sizes, sizes), free)
-    by_size = 2 * jnp.abs(scalars.fun).astype(dtype) / scales.sizes / scales.sizes
-    squares = scales.columns + jnp.where(by_size < jnp.inf, by_size, 0)
-    over_scale = jax.lax.rsqrt(jnp.where(squares > 0, squares, greatest(squares)))
+    over_scale = _over_scale(scales, scalars.fun.astype(dtype), len(columns) > len(residuals))
     columns *= over_scale[:, None]
 
     gradient, unit = face.keep(point.gradient), scalars.line.unit
@@ -174,6 +172,18 @@ def _damped(
     is_held_back = (slack > HELD_BACK * length) & (gh * unit > noise.in_slope(scalars, length))
     aim = _Aim(gh, hh, gg, size, gh * unit / length, xhx, is_held_back, is_root)
     return [-leaf for leaf in h], learned, aim
+
+
+def _over_scale(scales: DampingScales, fun: Array, is_wide: bool) -> Array:
+    """1 / S. The columns alone would let a variable that hardly matters yet leap onto a plateau.
+
+    So no variable may cheaply move by much more than its own size. With variables to spare, as in a
+    network, those that hardly matter need not move at all.
+    """
+    by_size = 2 * jnp.abs(fun) / scales.sizes / scales.sizes
+    least = jnp.mean(scales.columns) if is_wide else jnp.where(by_size < jnp.inf, by_size, 0)
+    squares = scales.columns + least
+    return jax.lax.rsqrt(jnp.where(squares > 0, squares, greatest(squares)))
 
 
 def _is_one_of_many_roots(
