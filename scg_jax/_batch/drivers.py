@@ -1,6 +1,7 @@
 """The loops that solve a batch of tasks: one after another, in a refilled pool, or all at once."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._batch.progress import Reporter
+from scg_jax._batch.stacking import Stacking
 from scg_jax._batch.task_batch import TaskBatch
 from scg_jax._core import shards
 from scg_jax._core.branch import update_if
@@ -26,19 +28,27 @@ WAITING_SHARE = 2  # live lanes for each that waits
 
 def serial(tasks: TaskBatch, count: Array, reporter: Reporter) -> Result:
     """The nested loop on each of the first `count` tasks in turn."""
+    shapes = _result_shapes(tasks)
+    stacking = Stacking(shapes)
 
-    def solve(index: Array, carry: tuple[Result, Any]) -> tuple[Result, Any]:
-        results, tally = carry
+    def solve(carry: tuple[Array, list[Array], Any]) -> tuple[Array, list[Array], Any]:
+        index, _, tally = carry
         result = tasks.solve_one(tasks.at(index))
-        results = jax.tree.map(
-            lambda column, entry: jax.lax.dynamic_update_index_in_dim(column, entry, index, 0),
-            results,
-            result,
-        )
-        return results, reporter.add(tally, result, jnp.asarray(True), last=index == count - 1)
+        tally = reporter.add(tally, result, jnp.asarray(True), last=index == count - 1)
+        return index + 1, stacking.joined(result), tally
 
-    first = (_blank_results(tasks), reporter.first_tally())
-    return _unflatten(shards.fori_loop(jnp.zeros_like(count), count, solve, first)[0], tasks)
+    def solve_and_store(carry: Any) -> Any:
+        # As a loop of one turn, a small solve is one kernel, its start and its result included.
+        index, latest = carry[0][0], carry[0]
+        latest = shards.while_loop(lambda now: now[0] == index, solve, latest)
+        store = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return latest, list(map(store, carry[1], latest[1]))
+
+    kinds = jax.eval_shape(stacking.joined, shapes)
+    blank = [jnp.zeros(kind.shape, kind.dtype) for kind in kinds]
+    first = (jnp.zeros_like(count), blank, reporter.first_tally()), _blank_rows(kinds, tasks)
+    columns = shards.while_loop(lambda carry: carry[0][0] < count, solve_and_store, first)[1]
+    return _unflatten(stacking.separated(columns), tasks)
 
 
 class _Pool(NamedTuple):
@@ -73,7 +83,11 @@ def pool(tasks: TaskBatch, count: Array, reporter: Reporter, width: int, passes:
 
     index = jnp.arange(width, dtype=jnp.int32)
     first = _Pool(
-        take_in(index), index, jnp.int32(width), _blank_results(tasks), reporter.first_tally()
+        take_in(index),
+        index,
+        jnp.int32(width),
+        _blank_rows(_result_shapes(tasks), tasks),
+        reporter.first_tally(),
     )
     last = shards.while_loop(lambda pool: jnp.any(pool.task < count), one_round, first)
     return _unflatten(last.results, tasks)
@@ -153,8 +167,11 @@ def _result(task: Task, lane: Lane) -> Result:
     return task.result(lane.point)
 
 
-def _blank_results(tasks: TaskBatch) -> Result:
-    shapes = tasks.shapes_of(lambda task: task.result(task.first_iterate()))
+def _result_shapes(tasks: TaskBatch) -> Result:
+    return tasks.shapes_of(lambda task: task.result(task.first_iterate()))
+
+
+def _blank_rows(shapes: Any, tasks: TaskBatch) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros((tasks.size, *leaf.shape), leaf.dtype), shapes)
 
 

@@ -81,6 +81,8 @@ def solve_in_chunks(
     lanes, home, bar = template.schedule.lanes or 1, home_of((columns, template)), BatchBar(size)
 
     def store(taken: slice | np.ndarray, found: Rows) -> None:
+        if isinstance(taken, np.ndarray) and taken[-1] - taken[0] < len(taken):
+            taken = slice(taken[0], taken[-1] + 1)  # which NumPy copies far faster
         with lock:
             for column, part in zip(results, found, strict=True):
                 column[taken] = part
