@@ -242,6 +242,10 @@ def _go_on(
         is_held_back = scalars.damping.is_held_back & ~record.passed
         damping = scalars.damping._replace(is_fresh=saddle & False, is_held_back=is_held_back)
         scalars = dataclasses.replace(scalars, damping=damping)
+        # Gauss-Newton steps have polished x already, unless the Newton step has a real slope.
+        is_done = record.is_final & ~record.has_run_away & noise.is_slope_noise(scalars, -aim.gh)
+        is_done &= scalars.status == Status.RUNNING
+        scalars = scalars.with_status(first_true([(is_done, Status.CONVERGED)], scalars.status))
     short = first_step(scalars, aim.hh)
     longest = jnp.where(aim.size > 0, LONGEST_NEWTON * short, jnp.inf)
     level = noise.at_minimum(scalars, record.xhx) / unit

@@ -93,12 +93,16 @@ def refresh(packed: PackedIterate, face: Face, wanted: Array, settings: Settings
         new = _damped(point._replace(learned=old[1]), face, free, plan.open().weight, settings)
         return vectors.select(plan.open().is_due, vectors.select(_is_usable(new[2]), new, old), old)
 
+    def conclude(scalars: Scalars, plan: _Plan, aim: _Aim) -> Scalars:
+        scalars = _aimed(scalars, plan, aim)
+        return _examined_if_idle(scalars, settings) if settings.tests_curvature else scalars
+
     zero = 0 * plan.open().weight  # on an Explicit mesh, vmap cannot batch a constant
     blank = _Aim(zero, zero, zero, zero, zero, zero, zero > 0, zero > 0)
     changing = point.direction, point.learned, blank
     direction, learned, aim = update_if(plan.open().is_due, take, changing)
     point = point._replace(direction=direction, learned=learned)
-    return PackedIterate.of(point, packed.scalars.updated(_aimed, plan, aim, when=wanted))
+    return PackedIterate.of(point, packed.scalars.updated(conclude, plan, aim, when=wanted))
 
 
 def _is_usable(aim: _Aim) -> Array:
@@ -228,3 +232,12 @@ def _aimed(scalars: Scalars, plan: _Plan, aim: _Aim) -> Scalars:
             plan.weight, aim.curvature, fun, is_fresh, xhx, aim.is_held_back | is_interrupted
         ),
     )
+
+
+def _examined_if_idle(scalars: Scalars, settings: Settings) -> Scalars:
+    """A step whose slope is noise need not be taken to show that the solve has stalled."""
+    is_idle = (scalars.line.guess == 1) & noise.is_slope_noise(scalars, scalars.line.slope)
+    is_idle &= (scalars.status == Status.RUNNING) & (scalars.due == Due.NOTHING)
+    is_idle &= ~scalars.needs_evaluation & ~scalars.examination.is_final
+    is_idle &= criteria.can_measure(scalars, settings, 0)
+    return dataclasses.replace(scalars, due=first_true([(is_idle, Due.STALLED)], scalars.due))
