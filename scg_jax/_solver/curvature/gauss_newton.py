@@ -40,6 +40,7 @@ FIRST_WEIGHT = 1e-2
 MOST_RELIEF = 10.0  # that one step divides the weight by
 CAUTION = 0.3  # of the weight that would have made a shortened step the whole one
 AFTER_FAILURE = 100.0
+MEMORY = 0.5  # of a squared column, that the next Jacobian keeps
 FAST = 0.2  # the share of f lost in a step, as Fletcher and Xu judge residuals to be small
 BENT = 0.03  # the paper's mu over s'y, from which f is far from quadratic
 HELD_BACK = 0.3  # -d log|S h| / d log w, from which the weight decides the step
@@ -116,6 +117,9 @@ def _is_due(scalars: Scalars, is_new_face: Array, settings: Settings) -> Array:
     is_poor = (drop >= FAST * last.fun) | (jnp.abs(step.mu) >= BENT * step.sy)
     is_poor |= (last.is_held_back & (step.alpha >= 1)) | (not settings.plan.keeps_damped_factor)
     is_due = jnp.where(drop > noise.level(scalars), is_poor, last.is_held_back)
+    # Small residuals round coarsely. Steps there teach noise, while J'J is all but exact.
+    is_coarse = noise.from_xhx(scalars, last.xhx) > noise.of_f_alone(scalars)
+    is_due |= (drop <= noise.level(scalars)) & is_coarse & (step.alpha != 1)
     is_due |= is_new_face | (step.phase != Phase.ACCEPTED)
     is_due &= criteria.is_paused(scalars) & (scalars.due == Due.NOTHING)
     return is_due & ~scalars.needs_evaluation & criteria.can_measure(scalars, settings, 1)
@@ -149,7 +153,8 @@ def _damped(
     if settings.plan.ends_at_root and settings.tests_curvature:
         is_root = _is_one_of_many_roots(scalars, residuals, columns, sizes, free)
     old = learned.scales
-    scales = DampingScales(jnp.maximum(old.columns, lengths), jnp.maximum(old.sizes, sizes), free)
+    longest = jnp.maximum(MEMORY * old.columns, lengths)
+    scales = DampingScales(longest, jnp.maximum(old.sizes, sizes), free)
     over_scale = _over_scale(scales, scalars.fun.astype(dtype), len(columns) > len(residuals))
     columns *= over_scale[:, None]
 
