@@ -5,11 +5,13 @@ multiplied by a factor between 1e-6 and 1e6, and f by another. A success is fals
 Levenberg-Marquardt, in float64 and from just beside the answer, lowers f by over 5% and by more
 than rounding explains. The second is of `traps`, of up to 100,000 variables, for `judge` to decide.
 Usage: python benchmarks/false_successes.py {float32 | float64} [part of a family's name ...]
+With --least-squares it makes the first table alone, by that function.
 """
 
 import collections
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -153,19 +155,23 @@ def outcome(result: scg_jax.Result, is_right: bool) -> str:
     return "Failed there" + ", at the precision limit" * (result.status == PRECISION_LIMIT).item()
 
 
-def sweep(family: Family, dtype: np.dtype) -> collections.Counter[str]:
+def sweep(family: Family, dtype: np.dtype, as_squares: bool = False) -> collections.Counter[str]:
     """How often each of the `OUTCOMES` came about."""
 
     def fun(x: jax.Array, units: jax.Array, weight: jax.Array, *data: jax.Array) -> jax.Array:
         return weight * jnp.sum(family.residuals(jnp, x / units, *data) ** 2)
 
+    def residuals(x: jax.Array, units: jax.Array, weight: jax.Array, *data: jax.Array) -> Any:
+        return jnp.sqrt(weight) * family.residuals(jnp, x / units, *data)
+
+    objective = scg_jax.sum_of_squares(residuals) if as_squares else fun
     found = collections.Counter[str]()
     for seed in range(family.count):
         rng = np.random.default_rng(seed)
         start, data = family.draw(rng)
         units, weight = 10 ** rng.uniform(-6, 6, len(start)), 10 ** rng.uniform(-6, 6)
         units, weight, *data = (np.asarray(array, dtype) for array in (units, weight, *data))
-        result = scg_jax.minimize(fun, start * units, (units, weight, *data))
+        result = scg_jax.minimize(objective, start * units, (units, weight, *data))
         x = np.asarray(result.x, float) / units
         data = [array.astype(float) for array in data]
         most = 20_000 if result.success else 1000  # evaluations, which a failure would use up
@@ -206,9 +212,13 @@ def print_table(families: list[Any], run: Callable[..., Any], dtype: np.dtype) -
 
 
 def main() -> None:
-    dtype, parts = np.dtype(sys.argv[1]), sys.argv[2:] or [""]
+    words = [word for word in sys.argv[1:] if word != "--least-squares"]
+    dtype, parts = np.dtype(words[0]), words[1:] or [""]
     jax.config.update("jax_enable_x64", dtype == np.float64)
-    for families, run in ((FAMILIES, sweep), (TRAPS, sweep_trap)):
+    tables: list[Any] = [(FAMILIES, sweep), (TRAPS, sweep_trap)]
+    if "--least-squares" in sys.argv:
+        tables = [(FAMILIES, partial(sweep, as_squares=True))]
+    for families, run in tables:
         chosen = [family for family in families if any(part in family.name for part in parts)]
         print_table(chosen, run, dtype)
 

@@ -132,7 +132,8 @@ def _options_for(task: Task) -> tuple[CompilerOptions, CompilerOptions]:
     """Those for the programs with the objective, and for the others.
 
     LLVM's level 1 runs as fast as the default, but may sum in another order. Level 0 runs a third
-    as fast.
+    as fast, and fuses a product with a sum only in some kernels. The entries of a gradient then see
+    residuals that are rounded differently, so it is not for an objective, however small.
     """
     if not is_cpu(None) or jax.config.read("jax_disable_most_optimizations"):
         return (), ()

@@ -237,7 +237,7 @@ class Factor(NamedTuple):
 class DampingScales(NamedTuple):
     """For each real variable, over the Jacobians so far."""
 
-    columns: Array  # the largest squared length of its column, of late
+    columns: Array  # the greatest length of its column, of late
     sizes: Array  # the largest |x_i|
     free: Array  # whether it was so at the last
 

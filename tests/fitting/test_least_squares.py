@@ -135,8 +135,9 @@ def test_a_redundant_variable_is_flagged_and_stays_near(dtype):
 
 def test_units_do_not_matter(float32):
     observed, rng = curve(1), np.random.default_rng(0)
-    for _ in range(8):
-        units, size = 10.0 ** rng.uniform(-6, 6, 3), 10.0 ** rng.uniform(-8, 8)
+    draws = [(10.0 ** rng.uniform(-6, 6, 3), 10.0 ** rng.uniform(-8, 8)) for _ in range(8)]
+    overflowing = np.array([1e-20, 1, 1]), 1.0  # in the square of a column's length
+    for units, size in [*draws, overflowing]:
         fit = least_squares(
             lambda p, u, s: s * decay(p / u, observed), START * units, (units, size)
         )

@@ -40,7 +40,7 @@ FIRST_WEIGHT = 1e-2
 MOST_RELIEF = 10.0  # that one step divides the weight by
 CAUTION = 0.3  # of the weight that would have made a shortened step the whole one
 AFTER_FAILURE = 100.0
-MEMORY = 0.5  # of a squared column, that the next Jacobian keeps
+MEMORY = 0.7  # of a column's length, that the next Jacobian keeps
 FAST = 0.2  # the share of f lost in a step, as Fletcher and Xu judge residuals to be small
 BENT = 0.03  # the paper's mu over s'y, from which f is far from quadratic
 HELD_BACK = 0.3  # -d log|S h| / d log w, from which the weight decides the step
@@ -107,7 +107,8 @@ def refresh(packed: PackedIterate, face: Face, wanted: Array, settings: Settings
 
 
 def _is_usable(aim: _Aim) -> Array:
-    return (aim.gh > 0) & (aim.curvature > 0) & (aim.hh + aim.gg + aim.curvature < jnp.inf)
+    is_finite = aim.hh + aim.gg + aim.curvature + aim.xhx < jnp.inf
+    return (aim.gh > 0) & (aim.curvature > 0) & is_finite
 
 
 def _is_due(scalars: Scalars, is_new_face: Array, settings: Settings) -> Array:
@@ -148,7 +149,7 @@ def _damped(
     x = vectors.select(learned.scales.columns[0] < 0, point.direction, point.x)
     residuals, columns = (part.astype(dtype) for part in settings.linearize(x))
     columns = columns if face.is_whole else jnp.where(free[:, None], columns, 0)
-    lengths, sizes = total(columns**2, axis=1), jnp.abs(flattening.flatten(x, dtype))
+    lengths, sizes = _lengths(columns), jnp.abs(flattening.flatten(x, dtype))
     is_root = jnp.asarray(False)
     if settings.plan.ends_at_root and settings.tests_curvature:
         is_root = _is_one_of_many_roots(scalars, residuals, columns, sizes, free)
@@ -175,7 +176,7 @@ def _damped(
         Product(gradient, metric.times_diagonal(gradient)),
         Largest(metric.over_root(x)),
         Total([step**2]),
-        Total([lengths * sizes * sizes]),
+        Total([(lengths * sizes) ** 2]),
         up_to=ROW,
     )
     is_held_back = (slack > HELD_BACK * length) & (gh * unit > noise.in_slope(scalars, length))
@@ -189,10 +190,19 @@ def _over_scale(scales: DampingScales, fun: Array, is_wide: bool) -> Array:
     So no variable may cheaply move by much more than its own size. With variables to spare, as in a
     network, those that hardly matter need not move at all.
     """
-    by_size = 2 * jnp.abs(fun) / scales.sizes / scales.sizes
-    least = jnp.mean(scales.columns) if is_wide else jnp.where(by_size < jnp.inf, by_size, 0)
-    squares = scales.columns + least
-    return jax.lax.rsqrt(jnp.where(squares > 0, squares, greatest(squares)))
+    if is_wide:
+        least = _lengths(scales.columns[None]) / len(scales.columns) ** 0.5
+    else:
+        by_size = jnp.sqrt(2 * jnp.abs(fun)) / scales.sizes
+        least = jnp.where(by_size < jnp.inf, by_size, 0)
+    scale = jnp.hypot(scales.columns, least)
+    return 1 / jnp.where(scale > 0, scale, greatest(scale))
+
+
+def _lengths(rows: Array) -> Array:
+    """Their squares would overflow in float32 for a variable with a unit of 1e-19."""
+    peaks = jnp.max(jnp.abs(rows), axis=1, initial=jnp.finfo(rows.dtype).tiny)
+    return peaks * jnp.sqrt(total((rows * (1 / peaks)[:, None]) ** 2, axis=1))
 
 
 def _is_one_of_many_roots(
