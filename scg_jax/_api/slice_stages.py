@@ -170,4 +170,4 @@ class Stages:
 def _is_sure_to_examine(task: Task) -> bool:
     """Only an examination can end it, and maxiter leaves it the time to come to one."""
     is_long = task.limits.maxiter >= min(FIRST_EXAMINATION, task.plan.first)
-    return task.settings().tests_curvature and bool(is_long)
+    return task.settings().tests_curvature and task.stop is None and bool(is_long)

@@ -8,6 +8,7 @@ from helpers import assert_same_run, no_compiling
 
 import scg_jax
 from scg_jax import Status, least_squares, sum_of_squares
+from scg_jax._solver.curvature import damped
 
 TIMES = np.linspace(0, 4, 30)
 START = np.array([1.0, 0.3, 0.0])
@@ -97,6 +98,22 @@ def test_large_residuals_converge_quickly():
     fit = least_squares(residuals, np.array([25.0, 5, -5, -1]))
     assert fit.success and fit.njev <= 80
     np.testing.assert_allclose(2 * fit.fun, 85822.2, rtol=1e-6)  # Moré, Garbow and Hillstrom
+
+
+@pytest.mark.parametrize("shape", [(5, 40), (20, 40), (100, 900)])
+def test_every_factor_inverts_the_damped_matrix(float32, shape):
+    rng, (n, m) = np.random.default_rng(0), shape
+    left, right = (np.linalg.qr(rng.normal(size=(rows, n)))[0] for rows in shape)
+    # The lanes differ in whether their normal equations keep any digit.
+    spectra = np.logspace(0, [-1, -4], n).T
+    columns = np.float32([left * spectrum @ right.T for spectrum in spectra])
+
+    def factor(columns):
+        return damped.solve(columns, jnp.ones(m), jnp.ones(n), jnp.float32(1e-10)).factor
+
+    for own, found in zip(columns, np.float64(jax.jit(jax.vmap(factor))(columns)), strict=True):
+        matrix = np.float64(own) @ np.float64(own).T + 1e-10 * np.eye(n)
+        np.testing.assert_allclose(found @ matrix @ found.T, np.eye(n), atol=0.01)
 
 
 @pytest.mark.parametrize("n", [6, pytest.param(24, marks=pytest.mark.slow)])

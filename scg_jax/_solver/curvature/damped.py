@@ -1,4 +1,4 @@
-"""Factors of J'J + wI or JJ' + wI, found from J itself so as not to square its condition number."""
+"""Factors of J'J + wI or JJ' + wI, which do not lose digits to the squared condition number."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import flattening, shards
+from scg_jax._core.branch import update_if
 from scg_jax._core.flattening import each_row, mix_rows
 from scg_jax._core.reduce import total
+
+QUICK = 2**23  # multiplications, up to which reflections take no longer than the product
+MOST_ERROR = 0.01  # relative, in a factor of the product; the steps converge at that rate
 
 
 class DampedStep(NamedTuple):
@@ -34,9 +38,37 @@ def _inverse_factor(rows: Array, weight: Array) -> Array:
     """F, where F'F is the inverse of `rows rows' + weight I`."""
     if len(rows) <= flattening.FUSED:
         return _by_gram_schmidt(rows, weight)
-    identity = shards.vary(jnp.eye(len(rows), dtype=rows.dtype))
+    if len(rows) * rows.size <= QUICK:
+        return _by_reflections(rows, weight)
+    factor, is_exact = _by_cholesky(rows, weight)
+
+    def mend(factor: Array) -> Array:
+        # XLA would lift work that does not depend on what a loop carries out of it.
+        carried = jnp.where(factor[0, 0] < 0, 1, weight)
+        return jnp.where(is_exact, factor, _by_reflections(rows, carried))
+
+    return update_if(~is_exact, mend, factor)
+
+
+def _by_cholesky(rows: Array, weight: Array) -> tuple[Array, Array]:
+    """Four times as fast as reflections. Also returns whether the product had the digits for it."""
+    identity = _identity(rows)
+    product = jnp.matmul(rows, rows.T, precision="highest") + weight * identity
+    lower = jax.lax.linalg.cholesky(product, symmetrize_input=False)
+    factor = jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    # The sum of the variance inflation factors, which is a condition number without units.
+    condition = total(total(factor**2, axis=0) * jnp.diagonal(product))
+    return factor, jnp.finfo(rows.dtype).eps * condition <= MOST_ERROR
+
+
+def _by_reflections(rows: Array, weight: Array) -> Array:
+    identity = _identity(rows)
     upper = jnp.linalg.qr(jnp.concatenate([rows.T, jnp.sqrt(weight) * identity]), mode="r")
     return jax.lax.linalg.triangular_solve(upper, identity, left_side=True, transpose_a=True)
+
+
+def _identity(rows: Array) -> Array:
+    return shards.vary(jnp.eye(len(rows), dtype=rows.dtype))
 
 
 def _by_gram_schmidt(rows: Array, weight: Array) -> Array:
