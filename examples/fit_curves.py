@@ -15,8 +15,9 @@ def decay(parameters, times):
     return parameters["height"] * jnp.exp(-parameters["rate"] * times) + parameters["offset"]
 
 
+@scg_jax.sum_of_squares
 def misfit(parameters, times, observed):
-    return jnp.sum((decay(parameters, times) - observed) ** 2)
+    return decay(parameters, times) - observed
 
 
 times = jnp.linspace(0, 4, 50)
@@ -31,7 +32,7 @@ began = time.perf_counter()
 fits = scg_jax.multistart(
     misfit, guesses, args=(times,), batched_args=(observed,), hess_inv=True, progress=True
 )
-errors = fits.standard_errors(observations=len(times))
+errors = fits.standard_errors()
 print(fits, end="\n\n")
 print(f"{time.perf_counter() - began:.1f} s, with compilation")
 print(
