@@ -96,7 +96,8 @@ class HostInverse:
 
 
 def _on_host(matrix: Any, rank: Any) -> InverseHessian:
-    return InverseHessian(matrix, np.int32(rank))  # type: ignore[arg-type]
+    rank = np.int32(rank)
+    return InverseHessian(matrix, rank)
 
 
 def _products(objective: Objective, like: Any, x: Array, rows: Array) -> Array:

@@ -39,4 +39,4 @@ class Stacking:
             parts = jnp.split(column, ends[:-1], axis=1) if group[1:] else [column]
             for at, part in zip(group, parts, strict=True):
                 leaves[at] = part.reshape(len(column), *self._kinds[at].shape)
-        return self._treedef.unflatten([leaves[at] for at in range(len(leaves))])
+        return jax.tree.unflatten(self._treedef, [leaves[at] for at in range(len(leaves))])

@@ -233,11 +233,12 @@ def _is_concrete(status: Any) -> bool:
 
 def _tally(status: Array) -> list[tuple[Status, int]]:
     codes, counts = np.unique(np.asarray(status), return_counts=True)
-    return [(Status(code), count) for code, count in zip(codes, counts, strict=True)]
+    return [(Status(code), int(count)) for code, count in zip(codes, counts, strict=True)]
 
 
 def _spread(values: Array) -> str:
-    finite = np.asarray(values, float)[np.isfinite(values)]
+    numbers = np.asarray(values, float)
+    finite = numbers[np.isfinite(numbers)]
     if not finite.size:
         return "none finite"
     return f"min {finite.min():.8g}, median {np.median(finite):.8g}, max {finite.max():.8g}"
