@@ -29,25 +29,27 @@ WAITING_SHARE = 2  # live lanes for each that waits
 def serial(tasks: TaskBatch, count: Array, reporter: Reporter) -> Result:
     """The nested loop on each of the first `count` tasks in turn."""
     shapes = _result_shapes(tasks)
-    stacking = Stacking(shapes)
+    stacking = Stacking(shapes, tasks.size)
 
     def solve(carry: tuple[Array, list[Array], Any]) -> tuple[Array, list[Array], Any]:
         index, _, tally = carry
         result = tasks.solve_one(tasks.at(index))
         tally = reporter.add(tally, result, jnp.asarray(True), last=index == count - 1)
-        return index + 1, stacking.joined(result), tally
+        return index + 1, *shards.vary((stacking.joined(result), tally))
 
     def solve_and_store(carry: Any) -> Any:
         # As a loop of one turn, a small solve is one kernel, its start and its result included.
         index, latest = carry[0][0], carry[0]
-        latest = shards.while_loop(lambda now: now[0] == index, solve, latest)
+        latest = jax.lax.while_loop(lambda now: now[0] == index, solve, latest)
         store = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
         return latest, list(map(store, carry[1], latest[1]))
 
     kinds = jax.eval_shape(stacking.joined, shapes)
     blank = [jnp.zeros(kind.shape, kind.dtype) for kind in kinds]
-    first = (jnp.zeros_like(count), blank, reporter.first_tally()), _blank_rows(kinds, tasks)
-    columns = shards.while_loop(lambda carry: carry[0][0] < count, solve_and_store, first)[1]
+    # An index that varied between shards would make the data that it picks vary too.
+    blank, tally, columns = shards.vary((blank, reporter.first_tally(), _blank_rows(kinds, tasks)))
+    first = (jnp.zeros_like(count), blank, tally), columns
+    columns = jax.lax.while_loop(lambda carry: carry[0][0] < count, solve_and_store, first)[1]
     return _unflatten(stacking.separated(columns), tasks)
 
 

@@ -12,16 +12,19 @@ from jax import Array
 
 from scg_jax._core.reduce import SMALL
 
+MOST_ROWS = 2**14  # as taking the results apart copies them, and working memory must stay bounded
+
 
 class Stacking:
-    """For pytrees like `example`, which may hold shapes alone."""
+    """For `rows` pytrees like `example`, which may hold shapes alone."""
 
-    def __init__(self, example: Any) -> None:
+    def __init__(self, example: Any, rows: int) -> None:
         self._kinds, self._treedef = jax.tree.flatten(example)
         groups: dict[Any, list[int]] = {}
         for place, kind in enumerate(self._kinds):
             is_small = 0 < kind.size <= SMALL and isinstance(kind.dtype, np.dtype)
-            groups.setdefault(kind.dtype.name if is_small else place, []).append(place)
+            joins = is_small and rows <= MOST_ROWS
+            groups.setdefault(kind.dtype.name if joins else place, []).append(place)
         self._groups = list(groups.values())
 
     def joined(self, tree: Any) -> list[Array]:
