@@ -35,7 +35,7 @@ def serial(tasks: TaskBatch, count: Array, reporter: Reporter) -> Result:
         index, _, tally = carry
         result = tasks.solve_one(tasks.at(index))
         tally = reporter.add(tally, result, jnp.asarray(True), last=index == count - 1)
-        return index + 1, *shards.vary((stacking.joined(result), tally))
+        return index + 1, shards.vary(stacking.joined(result)), shards.vary(tally)
 
     def solve_and_store(carry: Any) -> Any:
         # As a loop of one turn, a small solve is one kernel, its start and its result included.

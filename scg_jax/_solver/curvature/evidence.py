@@ -201,7 +201,7 @@ class EvidenceByVariable(Evidence):
 
     @cached_property
     def has_vanished(self) -> Array:
-        return noise.has_collapsed(self.scalars, self.sizes.largest_x)
+        return noise.has_collapsed(self.scalars, self._shares.share_left)
 
     @property
     def _shares(self) -> Shares:

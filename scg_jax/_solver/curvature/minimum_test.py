@@ -99,7 +99,7 @@ def _with_what_success_needs(
     is_low = found.is_convex & found.gain_below_noise
     record = record._replace(
         doubts_autodiff=(record.stalls == 1) & ~record.passed & ~is_low,
-        is_final=record.passed & is_resolved & ~model.may_be_singular,
+        is_final=record.passed & is_resolved & ~model.may_be_singular & ~seen.has_vanished,
         is_refining=record.passed & ~is_resolved,
         convex_at=jnp.where(is_saddle, jnp.inf, convex_at),
         softness=model.softness,

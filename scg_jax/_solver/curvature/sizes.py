@@ -26,6 +26,7 @@ class Shares(NamedTuple):
     felt_xhx: Array  # the part whose rounding reaches the variables that are still moving
     terms: Array  # how many are not 0
     logarithms: Array  # the sum over those
+    share_left: Array  # the largest of a variable over its start
 
     @property
     def typical_xhx(self) -> Array:
@@ -73,8 +74,20 @@ def sizes_at(point: Iterate, model: QuadraticModel, face: Face, is_test: bool) -
         Total(list(map(_felt, model.couplings, model.stiffnesses, open_step, noisy_step))),
         Total([term > 0 for term in terms]),
         Total([jnp.log(jnp.where(term > 0, term, 1)) for term in terms]),
+        Largest(over_start(face.keep(x), point)),
     )
     return Sizes._make((*found, Shares(*shares)))
+
+
+def over_start(x: Vector, point: Iterate) -> list[Array]:
+    """Each variable's size over that of its own start, or if that was 0, of the largest."""
+    dtype, largest = point.scalars.precision.dtype, point.scalars.monitor.start_size
+
+    def share(leaf: Array, start: Array | float) -> Array:
+        own = jnp.abs(start).astype(dtype)
+        return jnp.abs(leaf).astype(dtype) / jnp.where(own > 0, own, largest)
+
+    return list(map(share, x, point.origin or [0.0] * len(x)))
 
 
 def beyond(share: float | Array, step: Vector, x: Vector) -> Vector:

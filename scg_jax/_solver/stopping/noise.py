@@ -9,6 +9,7 @@ ROUNDINGS = 200  # the rounding errors allowed for in one value of f
 X_ROUNDINGS = 4  # and in one entry of x
 SLOPE_ROUNDINGS = 16  # and in a slope
 STEP_ROUNDINGS = 256  # a step or a gradient of no more is too coarse to matter, or to model
+PLUNGE = 1e-6  # the share of f that is left
 JUMP_ALLOWANCE = 32  # one jump is a small sample of the noise
 
 
@@ -80,11 +81,16 @@ def has_vanished(scalars: Scalars, earlier: Array) -> Array:
     return size < scalars.precision.eps**1.5 * jnp.abs(earlier)
 
 
-def has_collapsed(scalars: Scalars, largest_x: Array) -> Array:
-    """Whether x and f have both all but reached 0, where rounding would never stop them."""
-    monitor, eps = scalars.monitor, scalars.precision.eps
-    is_tiny = largest_x <= eps ** (1 / 3) * monitor.start_size
-    return is_tiny & has_vanished(scalars, monitor.start_fun)
+def has_collapsed(scalars: Scalars, share_left: Array) -> Array:
+    """Whether f and every variable have all but reached 0, where rounding would never stop them.
+
+    `share_left` is the largest of a variable over its start. From a far start any minimum seems to
+    be at 0, but only on the way to 0 does f plunge from each examination to the next.
+    """
+    is_tiny = share_left <= scalars.precision.eps ** (1 / 3)
+    last = jnp.abs(scalars.examination.fun)
+    plunges = jnp.abs(scalars.fun).astype(last.dtype) <= PLUNGE * last
+    return is_tiny & plunges & has_vanished(scalars, scalars.monitor.start_fun)
 
 
 def from_jump(jump: Array, scalars: Scalars) -> Array:
