@@ -48,9 +48,11 @@ class HostInverse:
         program.compile_in_background(*arrays)
 
     def __call__(self, state: State) -> InverseHessian:
-        scatter = partial(call_compiled, Objective.scatter, self._task.objective)
+        scatter = partial(
+            call_compiled, Objective.scatter, self._task.objective, contents_of(state).x
+        )
         found = inverse_hessian.with_squares(
-            self._inverse(state), self._task, lambda: np.asarray(scatter(contents_of(state).x))
+            self._inverse(state), self._task, lambda rank: np.asarray(scatter(rank))
         )
         return jax.device_put(found, self._home)
 

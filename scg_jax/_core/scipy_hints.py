@@ -8,6 +8,7 @@ _OPTIONS = {
     "disp": "Write progress=True, or print the result.",
     **dict.fromkeys(("maxfun", "max_nfev"), "Write maxfev=."),
     "x_scale": "Leave it out: the solver finds the scale of each variable.",
+    "sigma": "Divide the residuals by it.",
     "kwargs": "Pass them as args, or bind them with functools.partial.",
     "verbose": "Write progress=True, or print the result.",
     **dict.fromkeys(("loss", "f_scale"), "It belongs to least_squares and sum_of_squares."),

@@ -53,18 +53,20 @@ def failed(task: Task) -> InverseHessian:
     """What `inverse_hessian` gives for a solve that has not succeeded."""
     n, dtype = _size_and_dtype(task)
     found = InverseHessian(jnp.full((n, n), jnp.nan, dtype), jnp.int32(-1))
-    return with_squares(found, task, lambda: jnp.full((), jnp.nan, dtype))
+    return with_squares(found, task, lambda _: jnp.full((), jnp.nan, dtype))
 
 
-def with_squares(found: InverseHessian, task: Task, scatter: Callable[[], Any]) -> InverseHessian:
-    """With what `standard_errors` needs to know of a sum of squares."""
+def with_squares(
+    found: InverseHessian, task: Task, scatter: Callable[[Any], Any]
+) -> InverseHessian:
+    """With what `standard_errors` needs to know of a sum of squares. `scatter` takes the rank."""
     if (squares := task.objective.squares) is None:
         return found
     observations: Any = np.int32(squares.rows)
     found = found._replace(observations=observations)
-    return (
-        found._replace(scatter=scatter().astype(found.matrix.dtype)) if squares.is_robust else found
-    )
+    if not squares.is_robust:
+        return found
+    return found._replace(scatter=scatter(found.rank).astype(found.matrix.dtype))
 
 
 def require_room(task: Task, solves: int = 1) -> None:
@@ -124,7 +126,7 @@ def inverse_hessian(task: Task, state: State) -> InverseHessian:
 
     found = inverse(objective, at, state.status != Status.CONVERGED)
     found = found if task.penalty is None else objective.expanded(found)
-    return with_squares(found, task, lambda: task.objective.scatter(contents.x))
+    return with_squares(found, task, lambda rank: task.objective.scatter(contents.x, rank))
 
 
 def _size_and_dtype(task: Task) -> tuple[int, Any]:

@@ -146,8 +146,8 @@ class Objective:
             return self.function(x)[:2], self.given_gradient(x)
         return value_and_grad(self.function.__call__, x, self.forward_mode)
 
-    def scatter(self, x: Vector) -> Array:
-        return self.function(x)[2].scatter
+    def scatter(self, x: Vector, fitted: Array) -> Array:
+        return self.function(x)[2].scatter_after(fitted)
 
     def linearize(self, x: Vector) -> Linearization:
         """The residuals of a sum of squares, and their Jacobian in the real entries of x."""

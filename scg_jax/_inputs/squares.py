@@ -44,6 +44,14 @@ class Squares(NamedTuple):
     residuals: list[Array]
     # Under a robust loss: over the degrees of freedom, it turns H^-1 into a covariance.
     scatter: Array | None
+    inliers: Array | None  # the curvature of the loss, in residuals that it treats as squares
+
+    def scatter_after(self, fitted: Array) -> Array:
+        """NaN if the fit itself has made most of the inliers, as it does with a tiny f_scale."""
+        assert self.scatter is not None and self.inliers is not None
+        count, fitted = flattening.size(self.residuals), fitted.astype(self.inliers.dtype)
+        is_enough = self.inliers - fitted >= self.inliers * (1 - fitted / count) / 2
+        return jnp.where(is_enough, self.scatter, jnp.nan)
 
 
 class SquaresOutline(NamedTuple):
@@ -80,10 +88,13 @@ class SumOfSquares:
             parts = 2 if jnp.iscomplexobj(leaf) else 1
             curvatures.append(jnp.sum(parts * slopes + 2 * bends * squared))
         total = _added(sums)
-        count = flattening.size(weighted)
+        if not pulls:
+            return total / 2, Squares(weighted, None, None)
+        curvature = _added(curvatures)
         # Huber's: the sum of the squared slopes in the residuals, over the mean curvature.
-        scatter = _added(pulls) / (_added(curvatures) / count) if pulls else None
-        return total / 2, Squares(weighted, scatter)
+        scatter = _added(pulls) / (curvature / flattening.size(weighted))
+        at_zero = _with_slope(self._terms, jnp.zeros((), curvature.dtype))[1]
+        return total / 2, Squares(weighted, scatter, curvature / at_zero)
 
     def _terms(self, squared: Array) -> Array:
         if self.loss is None:
@@ -162,6 +173,8 @@ def _as_leaves(output: Any) -> list[Array]:
                 f"residuals{jax.tree_util.keystr(path)} is {leaf!r}."
             )
         leaves.append(leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf))
+    if leaves and not any(leaf.size for leaf in leaves):
+        raise ValueError("residuals returned only empty arrays, so there is nothing to fit.")
     if not any(leaf.size and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
         raise TypeError(f"residuals must return real or complex numbers, but returned {output!r}.")
     inexact = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]

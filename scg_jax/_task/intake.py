@@ -180,7 +180,7 @@ def build_task(
     if squares and plan.learns and penalty is None:
         jacobian = _jacobian_for(fun, x, options)
     objective = to_objective(fun, jac, options.jac == "forward", x, call, jacobian)
-    for residuals, scatter in squares:
+    for residuals, scatter, _ in squares:
         shown = SquaresOutline(flattening.size(residuals), scatter is not None)
         objective = dataclasses.replace(objective, squares=shown)
         if objective.jacobian is not None:

@@ -6,6 +6,7 @@ import scipy.optimize
 import scipy.stats
 import statsmodels.api as sm
 from helpers import no_compiling
+from jax.scipy.stats import poisson
 from matplotlib.figure import Figure
 
 import scg_jax
@@ -79,6 +80,66 @@ def test_ends_that_never_close_or_fail_and_a_lower_minimum():
     with pytest.warns(UserWarning, match="lower minimum"):
         found = profile_intervals(shaped, fit, (1.0, 2.0, -np.inf))
     assert shaped(found.better, 1.0, 2.0, -np.inf) < fit.fun - 0.1
+
+
+@pytest.mark.slow
+def test_the_nearest_end_is_not_leapt():
+    dose, rate = np.arange(1.0, 7), np.array([1.1, 1.8, 3.2, 3.7, 5.2, 5.6])
+    objective = sum_of_squares(lambda p: p[0] * dose / (p[1] + dose) - rate)
+    fit = minimize(objective, np.array([10.0, 10.0]))
+    limit = fit.fun * (1 + scipy.stats.t.ppf(0.975, 4) ** 2 / 4)
+
+    def excess(half):
+        return np.linalg.lstsq((dose / (half + dose))[:, None], rate)[1][0] / 2 - limit
+
+    lower, upper = profile_intervals(objective, fit)
+    np.testing.assert_allclose(lower[1], scipy.optimize.brentq(excess, 1, 60), rtol=1e-3)
+    assert upper[1] == np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "fun", [lambda mean, k: mean - k * jnp.log(mean), lambda *a: -poisson.logpmf(*a[::-1])]
+)
+def test_a_rise_below_the_rounding_of_f_is_found(float32, fun):
+    for count in (1e4, 1e6, 1e7):
+        ends = np.float64(profile_intervals(fun, minimize(fun, 0.7 * count, count), count))
+        rises = ends - count - count * np.log(ends / count)
+        np.testing.assert_allclose(rises, RISE, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_long_sum_in_float32_has_its_analytic_intervals(float32):
+    y = np.float32(np.random.default_rng(0).normal(170, 10, 500_000))
+    fit = minimize(normal, {"mean": 100.0, "sigma": 30.0}, y)
+    lower, upper = profile_intervals(normal, fit, y)
+    reach = Z * np.std(y, dtype=float) / len(y) ** 0.5
+    np.testing.assert_allclose(upper["mean"] - lower["mean"], 2 * reach, rtol=0.005)
+    np.testing.assert_allclose(upper["sigma"] - lower["sigma"], 2**0.5 * reach, rtol=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_tied", [False, True])
+def test_only_what_is_fitted_takes_a_degree_of_freedom(float32, is_tied):
+    t, y = np.arange(5.0), np.array([1.1, 2.9, 5.2, 6.8, 9.1])
+    objective = sum_of_squares(lambda p: p[0] * t + p[1] + p[2] - y)
+    options = {"constraints": scg_jax.Constraint(lambda p: p[1] - p[2], 0, 0)} if is_tied else {}
+    ends = profile_intervals(objective, minimize(objective, np.ones(3), **options), **options)
+    expected = sm.OLS(y, sm.add_constant(t)).fit().conf_int()
+    np.testing.assert_allclose(np.array(ends)[:, 0], expected[1], rtol=1e-3)
+    shared = expected[0] / 2 if is_tied else [-np.inf, np.inf]
+    np.testing.assert_allclose(np.array(ends)[:, 2], shared, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_tiny_f_scale_leaves_no_estimate_of_the_noise():
+    t, noise = np.linspace(0, 10, 50), np.random.default_rng(0).normal(0, 1000, 50)
+    objective = sum_of_squares(lambda p: p[0] * t + p[1] - noise, loss="huber")
+    fit = minimize(objective, np.ones(2), hess_inv=True)
+    assert fit.success and np.isnan(fit.standard_errors()).all()
+    with pytest.warns(UserWarning, match="larger f_scale"):
+        assert np.isnan(profile_intervals(objective, fit)).all()
 
 
 def test_bounds_and_the_fits_masks_are_respected():

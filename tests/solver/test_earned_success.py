@@ -303,6 +303,26 @@ def test_clusters_stay_whole(traps):
 
 
 @slow
+def test_a_far_start_does_not_make_a_valley_seem_to_end_at_zero():
+    kelvin = np.linspace(300, 350, 12)
+
+    def arrhenius(p):
+        return S(
+            (p[0] * jnp.exp(-p[1] / 8.314 / kelvin) - 1e13 * np.exp(-1e5 / 8.314 / kelvin)) ** 2
+        )
+
+    def steep(x):
+        return (1 - x[0]) ** 2 + 1e6 * (x[1] - x[0] ** 2) ** 2
+
+    for energy in np.linspace(3e4, 8e4, 11):
+        fit = minimize(arrhenius, np.array([1e13, energy]))
+        assert fit.success
+        assert_allclose(fit.x[1], 1e5, rtol=1e-4)
+    for x0 in ([537.2, 88.0], [-3252.1, 215.6], [-819.4, -77.1], [-33290.6, -59861.5]):
+        fit = minimize(steep, np.array(x0))
+        assert not fit.success or fit.undetermined or abs(fit.x[0] - 1) < 0.01
+
+
 def test_terms_that_cancel_hide_no_minimum():
     def fun(x, weights, centres):
         return weights @ (jnp.cosh(x - centres) - 1) + 0.1 * S(jnp.diff(x - centres) ** 2)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 
 from scg_jax._api.intervals.entries import Entries
+from scg_jax._api.intervals.solves import COARSE, VISIBLE, Solves
 from scg_jax._api.intervals.walk import Walk
 from scg_jax._api.multistart import multistart
 from scg_jax._core import flattening
@@ -84,8 +85,8 @@ def profile_intervals(
         args: The fit's.
         level: The probability that an interval covers the true value.
         observations: As for `standard_errors`: it takes `fun` for a sum of that many squares.
-        **options: The fit's `bounds` and `constraints`, and any other option of `multistart`.
-            `fixed` is the fit's unless it is given.
+        **options: The fit's `bounds`, `constraints` and `has_aux`, and any other option of
+            `multistart`. `fixed` is the fit's unless it is given.
 
     Example:
         >>> import jax.numpy as jnp, scg_jax
@@ -98,33 +99,46 @@ def profile_intervals(
     _check(result, level, options)
     entries, args, lowest = Entries(result), as_args(args), float(result.fun)
     fit, held = entries.rows_of(result.x), entries.held(options.pop("fixed", None))
-    free = np.flatnonzero(~held)
-    variance, freedom = _variance(fun, result, args, observations, len(free), options)
+    free, limits = np.flatnonzero(~held), entries.limits(options.get("bounds"))
+
+    def count_fitted() -> int:
+        """As `standard_errors` counts them. Only a Hessian can show what is not determined."""
+        if result.undetermined or options.get("constraints"):
+            once = {"fixed": entries.to_fixed(held[None]), "hess_inv": True}
+            again = multistart(fun, entries.to_x(fit[None]), args, **options | once)
+            if (inverse := contents_of(again.state).inverse_hessian) and again.success[0]:
+                return int(inverse.rank[0])
+        return int(np.sum(~held & (limits[0] < fit) & (fit < limits[1])))
+
+    variance, freedom = _variance(fun, result, args, observations, count_fitted, options)
     rise = variance * _quantile(level, freedom) ** 2 / 2
     if not 0 < rise < np.inf or result.status == Status.NONFINITE:  # as after a perfect fit
+        if rise != 0:
+            warn_caller(
+                "profile_intervals gives NaN: the fit is not finite, or too few residuals are left "
+                "to estimate the noise from. Under a robust loss, try a larger f_scale."
+            )
         ends = np.where(held | (rise == 0), fit, np.nan)
         return Intervals(entries.on_device(ends), entries.on_device(ends))
 
     noise = ROUNDINGS * float(jnp.finfo(result.fun.dtype).eps) * (abs(lowest) + rise) / rise
     # A variable near 0 has no size of its own. One that is not determined must not be sent too far.
-    least_size = min(1, np.max(np.abs(fit)) or 1) if result.undetermined else 1
+    may_be_flat = bool(result.undetermined)
+    sizes = np.maximum(np.abs(fit), min(1, np.max(np.abs(fit)) or 1) if may_be_flat else 1)
+    mended_noise = noise if noise <= COARSE else VISIBLE
     walks = [
-        Walk(fit, at, sign, limit[at], max(abs(fit[at]), least_size), entries.eps[at], noise)
-        for sign, limit in zip((-1, 1), entries.limits(options.get("bounds")), strict=True)
+        Walk(fit, at, sign, limit[at], sizes[at], entries.eps[at], mended_noise, may_be_flat)
+        for sign, limit in zip((-1, 1), limits, strict=True)
         for at in free.tolist()
     ]
-    solve = _solver(fun, args, options, entries, held, [walk.index for walk in walks])
-    best, notable = (0.0, fit), max(NOTABLE, 4 * noise)
+    solves = Solves((fun, args, options), entries, held, [walk.index for walk in walks])
+    best, notable = (0.0, fit), max(NOTABLE, 4 * mended_noise)
     while any(walk.end is None for walk in walks):
-        values, rows, statuses, feasible = solve([*(walk.start for walk in walks), fit])
-        rises = (values - lowest) / rise
-        if not rises[-1] <= notable:
-            raise ValueError(
-                f"fun is {values[-1]:.8g} at result.x, but result.fun is {lowest:.8g}. Pass the "
-                "objective, args and options of that fit."
-            )
-        for outcome in zip(rises[feasible], rows[feasible], strict=True):
-            best = outcome if outcome[0] < best[0] else best
+        starts = np.stack([*(walk.start for walk in walks), fit])
+        rises, rows, statuses, feasible = solves.take(starts, lowest, rise, noise)
+        is_elsewhere = np.any(np.abs(rows - fit) > 2 * entries.eps**0.5 * np.abs(fit), axis=1)
+        for at in np.flatnonzero(feasible & is_elsewhere):
+            best = (rises[at], rows[at]) if rises[at] < best[0] else best
         for walk, *solved in zip(walks, rises, rows, statuses, strict=False):
             if walk.end is None:
                 walk.take(*solved)
@@ -159,7 +173,12 @@ def _check(result: Any, level: Any, options: dict[str, Any]) -> None:
 
 
 def _variance(
-    fun: Any, result: Result, args: Any, observations: Any, free: int, options: dict[str, Any]
+    fun: Any,
+    result: Result,
+    args: Any,
+    observations: Any,
+    count_fitted: Callable[[], int],
+    options: dict[str, Any],
 ) -> tuple[float, float]:
     """The objective over this is a negative log-likelihood. Also returns its degrees of freedom."""
     scatter, start = 2 * float(result.fun), find_variables(result.x, "result.x")
@@ -169,17 +188,16 @@ def _variance(
         if "must return a real scalar" in str(error):
             error.add_note("For a fit by least_squares, pass scg_jax.sum_of_squares(residuals).")
         raise
-    if isinstance(fun, SumOfSquares):
-        if observations is None:
-            observations = flattening.size(recording.shapes[2].residuals)
-        if fun.loss is not None:
-            traced = CallContext(keeps_rounding=False).traced(recording)
-            scatter = float(
-                call_compiled(Objective.scatter, Objective(traced, None, False), start.variables)
-            )
+    if isinstance(fun, SumOfSquares) and observations is None:
+        observations = flattening.size(recording.shapes[2].residuals)
     if observations is None:
         return 1.0, np.inf
-    freedom = float(checked_count(observations, ())) - free
+    fitted = count_fitted()
+    if isinstance(fun, SumOfSquares) and fun.loss is not None:
+        objective = Objective(CallContext(keeps_rounding=False).traced(recording), None, False)
+        inputs = objective, start.variables, np.int32(fitted)
+        scatter = float(call_compiled(Objective.scatter, *inputs))
+    freedom = float(checked_count(observations, ())) - fitted
     return (scatter / freedom if freedom > 0 else np.nan), freedom
 
 
@@ -189,35 +207,6 @@ def _quantile(level: float, freedom: float) -> float:
     return -float(
         scipy.special.stdtrit(freedom, tail) if freedom < np.inf else scipy.special.ndtri(tail)
     )
-
-
-def _solver(
-    fun: Any, args: Any, options: dict[str, Any], entries: Entries, held: Any, indices: list[int]
-) -> Callable[[list[np.ndarray]], tuple[np.ndarray, ...]]:
-    """Each start holds one more variable, but for the last, which repeats the fit."""
-    masks = np.tile(held, (len(indices) + 1, 1))
-    only_evaluates = np.sum(~held) == 1
-    if only_evaluates:
-        options = options | {"maxiter": 0}
-    else:
-        masks[np.arange(len(indices)), indices] = True
-
-    def solve(starts: list[np.ndarray]) -> tuple[np.ndarray, ...]:
-        x0s = entries.to_x(np.stack(starts))
-        batch = multistart(fun, x0s, args, fixed=entries.to_fixed(masks), **options)
-        values, statuses = np.asarray(batch.fun, float), np.array(batch.status)
-        standing = contents_of(batch.state).rows
-        feasible = np.isfinite(values) & (
-            True if standing is None else np.asarray(standing.is_feasible)
-        )
-        if only_evaluates:
-            statuses = np.where(feasible, Status.CONVERGED, Status.INFEASIBLE)
-        # Only a feasible point says anything of the profile.
-        is_void = ~np.isfinite(values) | (~feasible & (statuses != Status.INFEASIBLE))
-        statuses = np.where(is_void, Status.NONFINITE, statuses)
-        return values, entries.rows_of(batch.x), statuses, feasible
-
-    return solve
 
 
 def _intervals(entries: Entries, fit: np.ndarray, walks: list[Walk], rise: float) -> Intervals:

@@ -40,6 +40,7 @@ class Walk:
     size: float  # of the variable, as far as that is known
     eps: float
     noise: float  # in the rise
+    may_be_flat: bool
     end: float | None = None
 
     def __post_init__(self) -> None:
@@ -47,6 +48,7 @@ class Walk:
         self._outside: list[ProfilePoint] = []  # the nearest is last
         self._failures, self._was_inside, self._is_repeated = 0, True, False
         self._reach = abs(self.bound - self.fit[self.index])
+        self._far = self.size / self.eps**0.5
         if self._reach == 0:
             self.end = self.bound
         self._go_to(self.eps**0.5 * (abs(self.fit[self.index]) or self.size), predicts=False)
@@ -87,9 +89,18 @@ class Walk:
         elif max(abs(point.rise) for point in self._inside) < 1 / GROWTH**4:
             # To about halfway, if the root is linear.
             growth = 1 / 2 / math.sqrt(max(abs(last.rise), self.noise))
-            self._go_to(self._distance * max(growth, GROWTH))
+            self._go_to(min(self._distance * max(growth, GROWTH), self._farthest_step()))
         else:
-            self._go_to(min(_crossing(before, last), GROWTH * self._distance))
+            distance = min(_crossing(before, last), GROWTH * self._distance)
+            self._go_to(min(distance, self._farthest_step()))
+
+    def _farthest_step(self) -> float:
+        """Beside 0 a profile may rise steeply, and fall again beyond a pole. So it is not leapt."""
+        to_zero = -self.sign * self.fit[self.index]
+        left = to_zero - self._distance
+        if left > to_zero / GROWTH**3 > 0:
+            return to_zero - left / GROWTH
+        return self._far if self.may_be_flat and self._distance < self._far else math.inf
 
     def _has_levelled(self) -> bool:
         """After a rise, or so far out that rounding would soon make any profile rise."""
@@ -98,7 +109,7 @@ class Walk:
         if not earlier or last.rise - earlier[-1].rise > max(LEVEL * (1 - last.rise), self.noise):
             return False
         has_risen = earlier[-1].rise > max(LEVEL, 16 * self.noise)
-        return has_risen or last.distance >= self.size / self.eps**0.5
+        return has_risen or self._distance >= self._far
 
     def _narrow(self) -> None:
         low, high = self._inside[-1], self._outside[-1]

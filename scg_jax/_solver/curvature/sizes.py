@@ -87,7 +87,7 @@ def over_start(x: Vector, point: Iterate) -> list[Array]:
         own = jnp.abs(start).astype(dtype)
         return jnp.abs(leaf).astype(dtype) / jnp.where(own > 0, own, largest)
 
-    return list(map(share, x, point.origin or [0.0] * len(x)))
+    return list(map(share, x, point.origin)) if point.origin else [share(leaf, 0) for leaf in x]
 
 
 def beyond(share: float | Array, step: Vector, x: Vector) -> Vector:
