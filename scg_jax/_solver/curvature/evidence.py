@@ -201,7 +201,7 @@ class EvidenceByVariable(Evidence):
 
     @cached_property
     def has_vanished(self) -> Array:
-        return noise.has_collapsed(self.scalars, self._shares.share_left)
+        return noise.has_collapsed(self.scalars, self._shares.has_shrunk)
 
     @property
     def _shares(self) -> Shares:

@@ -40,7 +40,7 @@ from scg_jax._solver.curvature.model import (
     least_believed,
     worst_gain,
 )
-from scg_jax._solver.curvature.sizes import over_start
+from scg_jax._solver.curvature.sizes import has_shrunk
 from scg_jax._solver.iterate import Due, Point, Scalars
 from scg_jax._solver.stopping import criteria, noise
 from scg_jax._solver.stopping.termination import MAX_STALLS
@@ -76,7 +76,7 @@ class MatrixFree(Measurement[Krylov]):
         ones = vectors.full_like(point.x, 1, STORED)
         diagonal, window = point.metric.diagonal or ones, point.learned and point.learned.window
 
-        def no_runs(scalars: Scalars, share_left: Array) -> Runs:
+        def no_runs(scalars: Scalars, is_tiny: Array) -> Runs:
             zero = 0 * scalars.line.unit
             return Runs(
                 zero,
@@ -84,7 +84,7 @@ class MatrixFree(Measurement[Krylov]):
                 zero,
                 zero > 0,
                 RandomRun.before(zero),
-                noise.has_collapsed(scalars, share_left),
+                noise.has_collapsed(scalars, is_tiny),
                 zero > 0,
                 zero == 0,
             )
@@ -99,10 +99,9 @@ class MatrixFree(Measurement[Krylov]):
             direction = _in_proportion(direction, Metric(diagonal).over_root(point.x), xx)
         blank = packed.derive(lambda scalars: CGScalars.before(scalars.line.unit))
         cg = LinearCG(x, residual, direction, blank)
-        shares_left = over_start(self.face.keep(point.x), self.point)
         return Krylov(
             scaling,
-            packed.derive(no_runs, vectors.max_abs(shares_left, packed.dtype)),
+            packed.derive(no_runs, has_shrunk(self.face.keep(point.x), self.point)),
             diagonal,
             rows,
             couplings if self.is_test else [],

@@ -1,6 +1,7 @@
 """The lengths of x and of a model's step, from which the test of a minimum works."""
 
-from functools import partial
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._core import vectors
+from scg_jax._core.reduce import any_of
 from scg_jax._core.vectors import Largest, Operator, Product, Total, Vector
 from scg_jax._solver.curvature.model import QuadraticModel
 from scg_jax._solver.iterate import Iterate
@@ -26,7 +28,7 @@ class Shares(NamedTuple):
     felt_xhx: Array  # the part whose rounding reaches the variables that are still moving
     terms: Array  # how many are not 0
     logarithms: Array  # the sum over those
-    share_left: Array  # the largest of a variable over its start
+    has_shrunk: Array
 
     @property
     def typical_xhx(self) -> Array:
@@ -74,20 +76,22 @@ def sizes_at(point: Iterate, model: QuadraticModel, face: Face, is_test: bool) -
         Total(list(map(_felt, model.couplings, model.stiffnesses, open_step, noisy_step))),
         Total([term > 0 for term in terms]),
         Total([jnp.log(jnp.where(term > 0, term, 1)) for term in terms]),
-        Largest(over_start(face.keep(x), point)),
     )
-    return Sizes._make((*found, Shares(*shares)))
+    return Sizes._make((*found, Shares._make((*shares, has_shrunk(face.keep(x), point)))))
 
 
-def over_start(x: Vector, point: Iterate) -> list[Array]:
-    """Each variable's size over that of its own start, or if that was 0, of the largest."""
-    dtype, largest = point.scalars.precision.dtype, point.scalars.monitor.start_size
+def has_shrunk(x: Vector, point: Iterate) -> Array:
+    """Whether each variable is all but 0, beside its own start, or if that was 0, the largest."""
+    precision, largest = point.scalars.precision, point.scalars.monitor.start_size
+    share = precision.eps ** (1 / 3)
 
-    def share(leaf: Array, start: Array | float) -> Array:
-        own = jnp.abs(start).astype(dtype)
-        return jnp.abs(leaf).astype(dtype) / jnp.where(own > 0, own, largest)
+    def is_large(leaf: Array, start: Array | float) -> Array:
+        # XLA would lift any work on the start alone out of the loop, and keep it in memory.
+        own = jnp.abs(leaf / start)
+        return any_of(jnp.where(own < jnp.inf, own > share, jnp.abs(leaf) > share * largest))
 
-    return list(map(share, x, point.origin)) if point.origin else [share(leaf, 0) for leaf in x]
+    starts: Sequence[Array | float] = point.origin if point.origin else [0.0] * len(x)
+    return ~reduce(jnp.logical_or, map(is_large, x, starts))
 
 
 def beyond(share: float | Array, step: Vector, x: Vector) -> Vector:

@@ -81,13 +81,12 @@ def has_vanished(scalars: Scalars, earlier: Array) -> Array:
     return size < scalars.precision.eps**1.5 * jnp.abs(earlier)
 
 
-def has_collapsed(scalars: Scalars, share_left: Array) -> Array:
+def has_collapsed(scalars: Scalars, is_tiny: Array) -> Array:
     """Whether f and every variable have all but reached 0, where rounding would never stop them.
 
-    `share_left` is the largest of a variable over its start. From a far start any minimum seems to
-    be at 0, but only on the way to 0 does f plunge from each examination to the next.
+    `is_tiny` says so of the variables. From a far start any minimum seems to be at 0, but only on
+    the way to 0 does f plunge from each examination to the next.
     """
-    is_tiny = share_left <= scalars.precision.eps ** (1 / 3)
     last = jnp.abs(scalars.examination.fun)
     plunges = jnp.abs(scalars.fun).astype(last.dtype) <= PLUNGE * last
     return is_tiny & plunges & has_vanished(scalars, scalars.monitor.start_fun)
