@@ -87,8 +87,8 @@ def has_shrunk(x: Vector, point: Iterate) -> Array:
 
     def is_large(leaf: Array, start: Array | float) -> Array:
         # XLA would lift any work on the start alone out of the loop, and keep it in memory.
-        own = jnp.abs(leaf / start)
-        return any_of(jnp.where(own < jnp.inf, own > share, jnp.abs(leaf) > share * largest))
+        own, size = jnp.abs(leaf / start), jnp.abs(leaf).astype(largest.dtype)
+        return any_of(jnp.where(own < jnp.inf, own > share, size > share * largest))
 
     starts: Sequence[Array | float] = point.origin if point.origin else [0.0] * len(x)
     return ~reduce(jnp.logical_or, map(is_large, x, starts))
