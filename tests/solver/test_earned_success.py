@@ -323,6 +323,7 @@ def test_a_far_start_does_not_make_a_valley_seem_to_end_at_zero():
         assert not fit.success or fit.undetermined or abs(fit.x[0] - 1) < 0.01
 
 
+@slow
 def test_terms_that_cancel_hide_no_minimum():
     def fun(x, weights, centres):
         return weights @ (jnp.cosh(x - centres) - 1) + 0.1 * S(jnp.diff(x - centres) ** 2)

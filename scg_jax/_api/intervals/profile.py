@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 
 from scg_jax._api.intervals.entries import Entries
-from scg_jax._api.intervals.solves import COARSE, VISIBLE, Solves
+from scg_jax._api.intervals.solves import COARSE, NOTABLE, VISIBLE, Solves
 from scg_jax._api.intervals.walk import Walk
 from scg_jax._api.multistart import multistart
 from scg_jax._core import flattening
@@ -28,7 +28,6 @@ from scg_jax._task.uncertainty import checked_count
 from scg_jax._tracing.call import CallContext
 
 ROUNDINGS = 32  # in a value of f
-NOTABLE = 0.01  # of the rise that ends an interval: a smaller fall is no lower minimum
 
 
 class Curve(NamedTuple):

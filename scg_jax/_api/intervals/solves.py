@@ -10,7 +10,8 @@ from scg_jax._batch.result import BatchResult
 from scg_jax._core.status import Status
 from scg_jax._task.state import contents_of
 
-COARSE = 0.02  # of the rise that ends an interval: noise in f from which its slopes are better
+NOTABLE = 0.01  # of the rise that ends an interval: a smaller change is no other point
+COARSE = 0.02  # of that rise: noise in f from which its slopes are better
 VISIBLE = 2e-3  # and an error that shows f to be that noisy
 SMOOTH = 0.05  # relative: how far the midpoint rule may be from Gauss's, for that to be believed
 
@@ -41,7 +42,7 @@ class Solves:
         batch = self._evaluate(starts) if self._only_evaluates else self._run(starts, self._masks)
         values, statuses = np.asarray(batch.fun, float), np.array(batch.status)
         rises, rows = (values - lowest) / rise, self._entries.rows_of(batch.x)
-        if not rises[-1] <= max(COARSE, 4 * noise):
+        if not rises[-1] <= max(NOTABLE, 4 * noise):
             raise ValueError(
                 f"fun is {values[-1]:.8g} at result.x, but result.fun is {lowest:.8g}. Pass the "
                 "objective, args and options of that fit."

@@ -86,13 +86,14 @@ class Walk:
         *_, before, last = self._inside
         if self._distance >= self._reach or (self._reach == math.inf and self._has_levelled()):
             self.end = self.bound
-        elif max(abs(point.rise) for point in self._inside) < 1 / GROWTH**4:
+            return
+        if max(abs(point.rise) for point in self._inside) < 1 / GROWTH**4:
             # To about halfway, if the root is linear.
             growth = 1 / 2 / math.sqrt(max(abs(last.rise), self.noise))
-            self._go_to(min(self._distance * max(growth, GROWTH), self._farthest_step()))
+            distance = self._distance * max(growth, GROWTH)
         else:
             distance = min(_crossing(before, last), GROWTH * self._distance)
-            self._go_to(min(distance, self._farthest_step()))
+        self._go_to(min(distance, self._farthest_step()))
 
     def _farthest_step(self) -> float:
         """Beside 0 a profile may rise steeply, and fall again beyond a pole. So it is not leapt."""
