@@ -1,6 +1,7 @@
 """Smooth minimisation in JAX by a spectral conjugate gradient method."""
 
 from scg_jax import methods, plot, problems, profiles
+from scg_jax._api.basin_hopping import basin_hopping
 from scg_jax._api.intervals.profile import Intervals, profile_intervals
 from scg_jax._api.least_squares import least_squares
 from scg_jax._api.minimize import Solver, minimize
@@ -8,6 +9,7 @@ from scg_jax._api.multistart import multistart
 from scg_jax._api.optax.transform import as_optax
 from scg_jax._api.saving.results import load, save
 from scg_jax._api.scipy.method import scipy_method
+from scg_jax._batch.hopping.result import HoppingResult
 from scg_jax._batch.minima import Minima
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.starts import sample_starts
@@ -24,6 +26,7 @@ __all__ = [
     "SCGMMWLS",
     "BatchResult",
     "Constraint",
+    "HoppingResult",
     "Implicit",
     "Intervals",
     "Minima",
@@ -32,6 +35,7 @@ __all__ = [
     "State",
     "Status",
     "as_optax",
+    "basin_hopping",
     "least_squares",
     "load",
     "methods",

@@ -12,7 +12,7 @@ from scg_jax._api.minimize import options_from_keywords
 from scg_jax._api.supervision import supervisor_for
 from scg_jax._batch import threads
 from scg_jax._batch.loaded import with_outdated_starts_reopened
-from scg_jax._batch.processes import solve_across_processes
+from scg_jax._batch.processes import check_devices, local_devices, solve_across_processes
 from scg_jax._batch.result import BatchResult
 from scg_jax._batch.schedule import Schedule
 from scg_jax._batch.template import (
@@ -72,7 +72,7 @@ def multistart(
         -1.030 2
     """
     checked = options_from_keywords(fun, options)
-    asked, devices = Schedule(schedule, lanes), _check_devices(devices)
+    asked, devices = Schedule(schedule, lanes), check_devices(devices)
     call = call_for(checked.method)
     is_whole = call.is_staged or any(map(_stays_on_device, jax.tree.leaves((x0s, batched_args))))
     # Each of the devices runs a program of its own, which no mesh can hold.
@@ -121,12 +121,8 @@ def _solve_from_host(
     supervisor: Supervisor,
     call: CallContext,
 ) -> Result:
-    local = [home_of((columns, template))]
-    if devices is not None:
-        local = [device for device in devices if device.process_index == jax.process_index()]
-    if not local:
-        raise ValueError("devices holds no device of this process.")
-    workers = threads.workers_for(local, template)
+    local = local_devices(devices, home_of((columns, template)))
+    workers = threads.workers_for(local, template.task)
     capacity = threads.chunk_capacity(columns, template, workers, supervisor.needs_clock)
     chosen = schedule_for(columns, template, capacity, is_cpu(local[0]))
     quiet, progress = template.without_progress(chosen), template.task.progress
@@ -137,7 +133,7 @@ def _solve_from_host(
         )
 
     if devices is not None and len(local) < len(devices):
-        return solve_across_processes(columns, devices, solve_here)
+        return solve_across_processes(columns, solve_here)
     found, to_result = solve_here(columns)
     return to_result(found)
 
@@ -155,16 +151,3 @@ def _solve_as_one_program(
     if devices is None:
         return call.run(solve_rows, columns, None, template)
     return call.run(solve_on_devices, columns, template, tuple(devices))
-
-
-def _check_devices(devices: Any) -> list[Any] | None:
-    if devices is None:
-        return None
-    listed = (
-        list(devices) if isinstance(devices, Sequence) or hasattr(devices, "flat") else [devices]
-    )
-    if not all(isinstance(device, jax.Device) for device in listed):
-        raise TypeError(f"devices must be a list such as jax.devices(), got {devices!r}.")
-    if not listed or len(set(listed)) < len(listed) or len({d.platform for d in listed}) > 1:
-        raise ValueError(f"devices must be distinct, of one platform, and not empty; got {listed}.")
-    return listed

@@ -18,10 +18,11 @@ from scg_jax._tracing.call import CallContext
 def supervisor_for(
     options: Options,
     call: CallContext,
-    structure: ResultStructure,
+    structure: ResultStructure | None,
     inputs: Any,
     devices: Any = None,
 ) -> Supervisor:
+    """`structure` is for results that will come without their own."""
     path = options.checkpoint
     supervisor = Supervisor(
         options.time_limit, None if path is None else partial(_write, path, structure)
@@ -29,7 +30,7 @@ def supervisor_for(
     if supervisor.needs_clock and not call.is_plain:
         raise TypeError(
             "time_limit and checkpoint need Python to look at the clock while the solve runs, "
-            "which it cannot do under jit, vmap, scan or grad. Call minimize or multistart "
+            "which it cannot do under jit, vmap, scan or grad. Make the call "
             "outside them, or limit the work with maxiter."
         )
     if supervisor.needs_clock and _spans_processes(inputs, devices or ()):
@@ -46,9 +47,10 @@ def _spans_processes(inputs: Any, devices: Any) -> bool:
     return elsewhere or not all(array.is_fully_addressable for array in arrays)
 
 
-def _write(path: Path, structure: ResultStructure, result: Result) -> None:
+def _write(path: Path, structure: ResultStructure | None, result: Result) -> None:
     """A full disk is no reason to throw a long solve away."""
+    state = result.state if structure is None else structure.attach_to(result.state)
     try:
-        save(path, Result(result.success, structure.attach_to(result.state)))
+        save(path, Result(result.success, state))
     except OSError as error:
         warn_caller(f"The checkpoint {path} could not be written, and is as it was: {error}")

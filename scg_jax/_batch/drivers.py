@@ -116,9 +116,13 @@ def lockstep(tasks: TaskBatch, reporter: Reporter, passes: int) -> Result:
 def _advance(apply: Apply, batch: Lane, passes: int, tasks: TaskBatch) -> Lane:
     """A fixed number of passes, which an accelerator runs without asking the host, then reviews."""
     batch = shards.fori_loop(0, passes, lambda _, batch: apply(_one_pass, batch), batch)
-    if tasks.example().method.traits.safeguarded:
+    return reviewed(apply, batch, tasks.example())
+
+
+def reviewed(apply: Apply, batch: Lane, example: Task) -> Lane:
+    if example.method.traits.safeguarded:
         batch = _review(apply, batch)
-    if tasks.example().penalty is None:
+    if example.penalty is None:
         return batch
     is_over = jnp.any(apply(lambda _, lane: review.is_round_over(lane.scalars), batch))
     return update_if(is_over, lambda batch: apply(_end_round, batch), batch)

@@ -82,7 +82,8 @@ class Minima:
         return structure.layout.assemble(*arrays)
 
 
-def find_minima(batch: Result, tol: float | None, by: str) -> Minima:
+def find_minima(batch: Result, tol: float | None, by: str, weights: Any = None) -> Minima:
+    """`weights` say how many finds each row stands for, if not one."""
     if by not in ("x", "fun"):
         raise ValueError(f'by must be "x" or "fun", got {by!r}.')
     if tol is not None and not (isinstance(tol, numbers.Real | jax.Array) and float(tol) >= 0):
@@ -103,7 +104,7 @@ def find_minima(batch: Result, tol: float | None, by: str) -> Minima:
         )
         # On this scale, relative * (|x| + floor) is the same distance everywhere.
         points, tol = np.sign(points) * (np.log(np.abs(points) + floors) - np.log(floors)), relative
-    leaders, counts = cluster(points, float(tol))
+    leaders, counts = cluster(points, float(tol), None if weights is None else np.asarray(weights)[order])
     index = order[leaders]
     return Minima(values[index], counts, index, undetermined[index], batch)
 

@@ -17,15 +17,16 @@ REPORTS = 200  # about how often a compiled batch calls the host
 class BatchBar:
     """Opens at the first report and closes at the last, so each run of a program gets its own."""
 
-    def __init__(self, total: int) -> None:
-        self._total, self._best = total, math.inf
+    def __init__(self, total: int, name: str = "multistart", unit: str = "starts") -> None:
+        self._total, self._best, self._finished = total, math.inf, 0
+        self._labels = {"desc": name, "unit": f" {unit}"}
         self._bar: Any = None
         self._lock = threading.RLock()
 
     def add(self, finished: Any, best: Any) -> None:
         with self._lock:
             if self._bar is None:
-                self._bar = open_bar(total=self._total, desc="multistart", unit=" starts")
+                self._bar = open_bar(total=self._total, **self._labels)
                 self._best, self._finished = math.inf, 0
             self._best = min(self._best, float(best))
             self._finished += int(finished)
@@ -33,6 +34,10 @@ class BatchBar:
             self._bar.update(int(finished))
             if self._finished >= self._total:
                 self.close()
+
+    def move_to(self, finished: Any, best: Any) -> None:
+        with self._lock:
+            self.add(int(finished) - (0 if self._bar is None else self._finished), best)
 
     def close(self) -> None:
         with self._lock:

@@ -25,6 +25,7 @@ from scg_jax._core.precision import is_x64
 from scg_jax._core.status import Status
 from scg_jax._task.result import Result
 from scg_jax._task.supervisor import Supervisor
+from scg_jax._task.task import Task
 from scg_jax._tracing.call import CallContext
 
 SHORTEST_SECONDS = 0.004  # of a chunk; each costs half a millisecond
@@ -35,9 +36,9 @@ CPU_CAPACITY, ACCELERATOR_CAPACITY = 8192, 2**18
 CHUNK_BYTES = 2**26  # of a chunk's inputs, matrices and histories
 
 
-def workers_for(devices: list[Any], template: BatchTemplate) -> list[Any]:
+def workers_for(devices: list[Any], task: Task) -> list[Any]:
     """A device for each thread. None stands for the default device."""
-    if template.task.callback is not None:
+    if task.callback is not None:
         return devices[:1]  # so that the callback sees one solve at a time
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return devices * (max(1, (cores or 1) // len(devices)) if is_cpu(devices[0]) else 1)
@@ -116,7 +117,7 @@ def solve_in_chunks(
     least = 1 if lanes == 1 else REFILLS * lanes
     chunks = _Chunks(np.flatnonzero(is_pending), len(workers), least, most=capacity)
     try:
-        _run_in_threads(work, workers, meanwhile=lambda: supervisor.checkpoint_if_due(so_far))
+        run_in_threads(work, workers, meanwhile=lambda: supervisor.checkpoint_if_due(so_far))
     except KeyboardInterrupt:
         supervisor.checkpoint(so_far)
         raise
@@ -156,7 +157,7 @@ class _Chunks:
         return min(balanced, int(LONGEST_SECONDS * rate))
 
 
-def _run_in_threads(
+def run_in_threads(
     work: Callable[[Any], None], workers: list[Any], meanwhile: Callable[[], None]
 ) -> None:
     """The caller only waits, so Ctrl-C reaches it at once, even in the middle of a chunk."""

@@ -27,3 +27,17 @@ def _hash(leaf: Array, seed: Array) -> Array:
         bits = (bits ^ (bits >> 15)) * np.uint32(0x2C1B3C6D)
     uniform = (bits >> 8).astype(jnp.float32) / 2**23 - 1
     return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+
+
+def mix(draw: Array, number: Array | int) -> Array:
+    """Another 32 random bits for each number."""
+    bits = draw + (jnp.asarray(number).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9)
+    for shift, factor in ((16, 0x7FEB352D), (15, 0x846CA68B)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return bits ^ (bits >> 16)
+
+
+def uniform(draw: Array, like: Array) -> Array:
+    """Numbers in (0, 1), good enough to sample with."""
+    bits = mix(draw, jnp.arange(like.size, dtype=jnp.uint32).reshape(like.shape))
+    return ((bits >> 9).astype(like.dtype) + 0.5) / 2**23

@@ -79,6 +79,17 @@ def run_one_iteration(
     return run(point, objective, settings, until=lambda now: now.nit > nit)
 
 
+def one_search(
+    point: PackedIterate, objective: Evaluator, settings: Settings, reviews: bool
+) -> PackedIterate:
+    """Or the evaluation of a start. Without `reviews`, the plan must have no windows."""
+    scalars = point.scalars.open()
+    if reviews:
+        return run(point, objective, settings, until=lambda now: now.nfev > scalars.nfev)
+    wanted = criteria.is_to_go_on(scalars, settings) & (scalars.due == Due.NOTHING)
+    return learning.learn(_iterate(point, None, objective, settings, wanted)[0], settings)
+
+
 def _on_scalars(test: _Test) -> Callable[[PackedIterate], Array]:
     return lambda point: test(point.scalars.open())
 

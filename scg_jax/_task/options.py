@@ -61,7 +61,7 @@ def _derivative(name: str, value: Any) -> Implicit:
 def _non_negative(name: str, value: Any) -> Any:
     if value is None:
         return None
-    value = _real_scalar(name, value, "None or a number >= 0")
+    value = real_scalar(name, value, "None or a number >= 0")
     if is_traced(value):
         return value
     if not value >= 0:
@@ -70,11 +70,11 @@ def _non_negative(name: str, value: Any) -> Any:
 
 
 def _iterations(name: str, value: Any) -> Any:
-    return _count(name, value, least=0)
+    return as_count(name, value, least=0)
 
 
 def _evaluations(name: str, value: Any) -> Any:
-    return None if value is None else _count(name, value, least=1)
+    return None if value is None else as_count(name, value, least=1)
 
 
 def _file(name: str, value: Any) -> Path | None:
@@ -145,7 +145,7 @@ def check_limits(gtol: Any, maxiter: Any) -> Limits:
     return Limits(_non_negative("gtol", gtol), _iterations("maxiter", maxiter), None)
 
 
-def _real_scalar(name: str, value: Any, wanted: str) -> Any:
+def real_scalar(name: str, value: Any, wanted: str) -> Any:
     """A Python number, unless the value is traced."""
     if isinstance(value, jax.Array | np.ndarray) and value.shape == ():
         if is_traced(value) and jnp.isdtype(value.dtype, ("integral", "real floating")):
@@ -156,8 +156,8 @@ def _real_scalar(name: str, value: Any, wanted: str) -> Any:
     return value
 
 
-def _count(name: str, count: Any, least: int) -> Any:
-    count = _real_scalar(name, count, f"an integer >= {least}")
+def as_count(name: str, count: Any, least: int) -> Any:
+    count = real_scalar(name, count, f"an integer >= {least}")
     if is_traced(count):
         return count.astype(jnp.int32)
     if not count >= least or min(count, _LARGEST_COUNT) % 1:

@@ -166,7 +166,7 @@ class Result:
 
     @allows_transfers
     def __repr__(self) -> str:
-        if not _is_concrete(self.status):
+        if not is_concrete(self.status):
             return f"Result(success={self.success!r}, state={self.state!r})"
         rows = self._batch_rows() if np.ndim(self.status) else self._single_rows()
         indent = "\n" + " " * 11
@@ -226,7 +226,7 @@ class _Plain:
         return self._text
 
 
-def _is_concrete(status: Any) -> bool:
+def is_concrete(status: Any) -> bool:
     is_array = isinstance(status, jax.Array | np.ndarray | np.generic)
     return is_array and not isinstance(status, jax.core.Tracer) and status.dtype == np.int32
 

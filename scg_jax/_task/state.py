@@ -82,6 +82,13 @@ class InverseHessian(NamedTuple):
     scatter: Array | None = None  # and under a robust loss, what stands for their sum of squares
 
 
+class SearchRecord(NamedTuple):
+    """Of a global search, for each of the minima that it reports."""
+
+    count: Array
+    hops: Array  # the same in every row
+
+
 class Contents(NamedTuple):
     """The part of a state that users reach only through its properties."""
 
@@ -94,6 +101,7 @@ class Contents(NamedTuple):
     inverse_hessian: InverseHessian | None = None
     undetermined: Array | None = None  # as a file says it, in place of the memory
     rows: Standing | None = None  # under constraints
+    search: SearchRecord | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -180,8 +188,9 @@ def with_contents(state: State, **changes: Any) -> State:
 
 
 def without_origin(state: State) -> State:
+    """And without the record of a search that began there."""
     structure = dataclasses.replace(state._contents.structure, origin=None)
-    return with_contents(state, structure=structure)
+    return with_contents(state, structure=structure, search=None)
 
 
 def new_state(scalars: dict[str, Any], contents: Contents) -> State:

@@ -12,6 +12,7 @@ from jax import Array
 from scg_jax._constrained.penalty import Penalty
 from scg_jax._constrained.rounds import Rounds
 from scg_jax._core import flattening, shards
+from scg_jax._core.precision import Precision
 from scg_jax._core.static_tree import describe
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
@@ -75,6 +76,10 @@ class Task:
     @property
     def variables(self) -> Vector:
         return contents_of(self.start).x if isinstance(self.start, State) else self.start
+
+    @property
+    def precision(self) -> Precision:
+        return Precision.of(self.variables, self.output_shapes[0].dtype)
 
     @property
     def examinations_at_once(self) -> int:

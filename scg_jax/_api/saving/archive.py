@@ -19,7 +19,7 @@ from numpy.lib import format as npy
 
 from scg_jax._core.memory import require_memory
 
-FORMAT, VERSION = "scg_jax result", 3
+FORMAT, VERSION = "scg_jax result", 4
 _END_RECORD = struct.Struct("<4s6xH10x")  # of a zip file: its signature, and the number of entries
 
 

@@ -70,6 +70,11 @@ def check_entries(arrays: dict[str, Any], roles: tuple[Role, ...], aux_count: in
         _require_within("observations", expect("observations", (), np.int32), 1, math.inf)
     if "scatter" in arrays:
         expect("scatter", (), jnp.floating)
+    if "hops" in arrays or "count" in arrays:
+        for name in ("hops", "count"):
+            _require_within(name, expect(name, (), np.int32), 0, math.inf)
+        if not (batch and any(name.startswith("x0/") for name in arrays)):
+            raise ValueError("it is damaged: a search must have rows, and x0")
     _check_outcome(arrays)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from scg_jax._api.saving import archive, trees
 from scg_jax._api.saving.checks import check_constraints, check_entries
+from scg_jax._batch.hopping.result import HoppingResult
 from scg_jax._batch.result import BatchResult
 from scg_jax._constrained.penalty import Standing
 from scg_jax._constrained.rows import RowLayout
@@ -26,6 +27,7 @@ from scg_jax._task.state import (
     Contents,
     InverseHessian,
     ResultStructure,
+    SearchRecord,
     State,
     contents_of,
     new_state,
@@ -50,7 +52,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
 
     Args:
         path: The file, whose name is taken as it is.
-        result: What `minimize`, `multistart` or `load` returned.
+        result: What `minimize`, `multistart`, `basin_hopping` or `load` returned.
     """
     path = _as_path(path)
     if not isinstance(result, Result):
@@ -81,6 +83,8 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         arrays |= {"hess_inv": matrix, "rank": inverse.rank}
         squares = {"observations": inverse.observations, "scatter": inverse.scatter}
         arrays |= {name: array for name, array in squares.items() if array is not None}
+    if contents.search is not None:
+        arrays |= contents.search._asdict()
     header = {
         "x": trees.to_json(layout.static_tree),
         "roles": [_ROLE_NAMES[role] for role in layout.roles],
@@ -107,7 +111,7 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
             class as an `OrderedDict`.
 
     Returns:
-        A `Result`, or a `BatchResult` if a batch was saved.
+        A `Result`, a `BatchResult` or a `HoppingResult`, as was saved.
 
     Raises:
         ValueError: If the file is damaged, foreign or newer, or `like` does not match it.
@@ -179,9 +183,11 @@ def _to_result(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Res
         inverse_hessian=inverse,
         undetermined=arrays["undetermined"],
         rows=standing,
+        search=SearchRecord(arrays["count"], arrays["hops"]) if "hops" in arrays else None,
     )
     state = new_state({name: arrays[name] for name in PUBLIC_SCALARS}, contents)
-    return (BatchResult if status.ndim else Result)(status == Status.CONVERGED, state)
+    kind = HoppingResult if contents.search else BatchResult if status.ndim else Result
+    return kind(status == Status.CONVERGED, state)
 
 
 def _constraints_in(

@@ -1,0 +1,1 @@
+"""Basin hopping: walkers that go downhill from one local minimum to another."""

@@ -1,0 +1,75 @@
+"""The lowest distinct minima so far, in a table of fixed size."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax._core import shards
+from scg_jax._core.vectors import select
+
+KEPT = 16
+
+
+class Archive(NamedTuple):
+    """A row for each minimum, in no order. An empty row has an infinite `fun`."""
+
+    fun: Array
+    x: Array  # flat
+    tolerance: Array  # in f: another value this near is of the same minimum, as under a symmetry
+    radius: Array  # and so is a point this near in every variable, however noisy f is
+    count: Array  # the hops that have arrived here from elsewhere
+    tries: Array  # and those from here that found nothing lower
+
+
+def empty(like: Array, rows: int = KEPT) -> Archive:
+    """`like` is one flat x."""
+    x, count = jnp.zeros((rows, like.size), like.dtype), jnp.zeros(rows, jnp.int32)
+    return Archive(x[:, 0] + jnp.inf, x, x[:, 0], x, count, count)
+
+
+def is_same(one: Any, others: Any) -> Array:
+    """For anything with the first four fields of a row. Their leading axes broadcast."""
+    by_value = jnp.abs(one.fun - others.fun) <= jnp.maximum(one.tolerance, others.tolerance)
+    by_point = jnp.all(jnp.abs(one.x - others.x) <= jnp.minimum(one.radius, others.radius), axis=-1)
+    return (by_value | by_point) & jnp.isfinite(one.fun) & jnp.isfinite(others.fun)
+
+
+def row_at(archive: Archive, index: Array) -> Archive:
+    return jax.tree.map(lambda column: column[index], archive)
+
+
+def lowest(archive: Archive) -> Archive:
+    return row_at(archive, jnp.argmin(archive.fun))
+
+
+def with_rows(archive: Archive, rows: Archive) -> Archive:
+    """Take in any number of rows, lowest first, so that a turn is spent only on those kept."""
+
+    def is_wanted(carry: tuple[Archive, Array]) -> Array:
+        archive, waiting = carry
+        return jnp.any((waiting < jnp.inf) & (waiting - rows.tolerance <= jnp.max(archive.fun)))
+
+    def take_lowest(carry: tuple[Archive, Array]) -> tuple[Archive, Array]:
+        archive, waiting = carry
+        new = row_at(rows, jnp.argmin(waiting))
+        joins = (is_same(new, rows) & (waiting < jnp.inf)) | (waiting == new.fun)
+        new = new._replace(count=jnp.sum(rows.count, where=joins, dtype=jnp.int32))
+        return _with_row(archive, new), jnp.where(joins, jnp.inf, waiting)
+
+    return shards.while_loop(is_wanted, take_lowest, (archive, rows.fun))[0]
+
+
+def _with_row(archive: Archive, new: Archive) -> Archive:
+    same = is_same(new, archive)
+    is_known = jnp.any(same)
+    place = jnp.argmin(jnp.where(is_known, jnp.where(same, archive.fun, jnp.inf), -archive.fun))
+    old = row_at(archive, place)
+    kept = select(new.fun < old.fun, new, old)
+    kept = select(is_known, kept._replace(count=old.count + new.count, tries=old.tries), kept)
+    return jax.tree.map(lambda column, entry: column.at[place].set(entry), archive, kept)
+
+
+def joined(*archives: Archive) -> Archive:
+    return jax.tree.map(lambda *columns: jnp.concatenate(columns), *archives)

@@ -1,0 +1,111 @@
+"""Solves in full from the points that the teams have kept, and ranks what passes the test."""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from scg_jax._batch.hopping import archive as archives
+from scg_jax._batch.hopping import descent
+from scg_jax._batch.hopping.archive import KEPT, Archive
+from scg_jax._batch.rows import take_rows
+from scg_jax._batch.schedule import Schedule
+from scg_jax._batch.template import BatchTemplate, invert_hessians, solve_rows
+from scg_jax._batch.vmap_rule import UnpaddedRows
+from scg_jax._core import flattening, shards
+from scg_jax._core.status import Status
+from scg_jax._core.vectors import Vector
+from scg_jax._implicit import inverse_hessian
+from scg_jax._task.result import Result
+from scg_jax._task.state import SearchRecord, contents_of, to_iterate, with_contents
+from scg_jax._task.task import Task
+
+
+class Finds(NamedTuple):
+    """Those of any number of teams, end to end."""
+
+    minima: Archive
+    failures: Archive  # the lowest of each team; at -inf if it was unbounded
+    hops: Array
+
+
+class Polished(NamedTuple):
+    result: Result  # with KEPT rows, of which those past the last minimum have a count of 0
+    archive: Archive  # the same rows, for a search that goes on
+    origin: Vector  # x0 in each row
+
+
+def template_for(task: Task, schedule: Schedule) -> BatchTemplate:
+    places: list = list(range(len(task.variables)))
+    return BatchTemplate(dataclasses.replace(task, start=places, progress=False), schedule)
+
+
+def polish(finds: Finds, task: Task, on_cpu: bool | None, hess_inv: bool) -> Polished:
+    with shards.solving_along(task.axes):
+        starts, is_real = _starts(finds)
+    template = template_for(task, Schedule(on_cpu=on_cpu))
+    columns = jax.vmap(partial(flattening.unflatten, like=task.variables))(starts.x)
+    count = UnpaddedRows(jnp.sum(is_real, dtype=jnp.int32), len(is_real))
+    solved = solve_rows(columns, None if task.axes else count, template)
+    # The hop has seen f fall without limit, and from where it ended no solve can see that again.
+    status = jnp.where((starts.fun == -jnp.inf) & ~solved.success, Status.UNBOUNDED, solved.status)
+    solved = Result(solved.success & is_real, dataclasses.replace(solved.state, status=status))
+    with shards.solving_along(task.axes):
+        order, archive = _ranked(jax.lax.stop_gradient(solved), starts, is_real)
+    state = jax.tree.map(lambda leaf: take_rows(leaf, order), solved.state)
+    is_kept = archive.count > 0
+    state = dataclasses.replace(
+        state,
+        fun=jnp.where(is_kept, state.fun, jnp.inf),
+        status=jnp.where(is_kept, state.status, Status.RUNNING),
+    )
+    result = Result(state.status == Status.CONVERGED, state)
+    if hess_inv:
+        invert = partial(invert_hessians, contents_of(state).x, template)
+        result = inverse_hessian.added_to(result, invert)
+    record = SearchRecord(archive.count, jnp.broadcast_to(jnp.sum(finds.hops), KEPT))
+    origin = [jnp.broadcast_to(leaf, (KEPT, *leaf.shape)) for leaf in task.variables]
+    result = Result(result.success, with_contents(result.state, search=record))
+    return Polished(result, archive, origin)
+
+
+def _starts(finds: Finds) -> tuple[Archive, Array]:
+    """Lowest first, and whether each is worth a solve. With nothing else, x0 shows what is wrong."""
+    minima = archives.with_rows(archives.empty(finds.minima.x[0]), finds.minima)
+    failure, lowest = archives.lowest(finds.failures), jnp.min(minima.fun)
+    failure = failure._replace(fun=jnp.where(failure.fun < lowest, failure.fun, jnp.inf))
+    rows = archives.joined(jax.tree.map(lambda leaf: leaf[None], failure), minima)
+    order = jnp.argsort(rows.fun, stable=True)
+    is_real = (rows.fun[order] < jnp.inf) | (jnp.arange(len(order)) == 0)
+    rows = archives.row_at(rows, jnp.where(is_real, order, order[0]))
+    return rows._replace(count=jnp.maximum(rows.count, 1)), is_real
+
+
+def _ranked(solved: Result, starts: Archive, is_real: Array) -> tuple[Array, Archive]:
+    """The rows to report. A failure is among them only if it is the best point that is known."""
+    dtype, contents = starts.fun.dtype, contents_of(solved.state)
+    scalars = jax.vmap(lambda state: to_iterate(state).scalars)(solved.state)
+    rows = starts._replace(
+        fun=solved.fun.astype(dtype),
+        x=jax.vmap(partial(flattening.flatten, dtype=dtype))(contents.x),
+        tolerance=jnp.fmax(starts.tolerance, descent.noise_in(scalars, scalars.examination.xhx)),
+    )
+    passed = rows._replace(fun=jnp.where(solved.success, rows.fun, jnp.inf))
+    minima = archives.with_rows(archives.empty(rows.x[0]), passed)
+    minima = archives.row_at(minima, jnp.argsort(minima.fun))
+    sources = jnp.argmax(minima.fun[:, None] == passed.fun[None], axis=1)
+
+    is_sound = is_real & jnp.isfinite(rows.fun) & (solved.status != Status.NONFINITE)
+    if contents.rows is not None:
+        is_sound &= contents.rows.is_feasible
+    failed = jnp.where(is_sound & ~solved.success, rows.fun, jnp.inf)
+    failed = jnp.where(is_real & (solved.status == Status.UNBOUNDED), -jnp.inf, failed)
+    source = jnp.argmin(failed)
+    failure, best = archives.row_at(rows._replace(fun=failed), source), archives.lowest(minima)
+    leads = (failure.fun < best.fun) & ~archives.is_same(failure, best) | (best.fun == jnp.inf)
+    both = archives.joined(jax.tree.map(lambda leaf: leaf[None], failure), minima)
+    places = jnp.arange(KEPT) + jnp.where(leads, 0, 1)
+    return jnp.append(source, sources)[places], archives.row_at(both, places)
