@@ -62,7 +62,7 @@ class SlicePrograms:
         self.is_new, self.examined = True, set[Kind]()  # what has been compiled
         self.pace = Pace()
         task: Task = static_tree.fill(arrays)
-        self.kinds, self._options = examination.kinds_for(task.settings()), _options_for(task)
+        self.kinds, self._options = examination.kinds_for(task.settings()), compiler_options_for(task)
         self.prepare = self._find(_prepare, (), _start_of(self._numbered), donated=0)
         self.prepare.program.compile_in_background(*[arrays[at] for at in self.prepare.data_at])
         shapes = self.prepare.program.run.eval_shape(*[arrays[at] for at in self.prepare.data_at])
@@ -128,7 +128,7 @@ def programs_for(task: Task) -> tuple[SlicePrograms, list[Any]]:
     return _known.get(static_tree, lambda: SlicePrograms(static_tree, arrays)), arrays
 
 
-def _options_for(task: Task) -> tuple[CompilerOptions, CompilerOptions]:
+def compiler_options_for(task: Task) -> tuple[CompilerOptions, CompilerOptions]:
     """Those for the programs with the objective, and for the others.
 
     LLVM's level 1 runs as fast as the default, but may sum in another order. Level 0 runs a third

@@ -68,8 +68,8 @@ def find_program(
     return _programs.get((stage, static_tree, options), make, owners), arrays
 
 
-def call_compiled(stage: Callable[..., Any], *inputs: Any) -> Any:
-    program, arrays = find_program(stage, inputs)
+def call_compiled(stage: Callable[..., Any], *inputs: Any, options: CompilerOptions = ()) -> Any:
+    program, arrays = find_program(stage, inputs, options=options)
     return program.run(*arrays)
 
 

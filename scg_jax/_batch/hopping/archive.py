@@ -40,6 +40,10 @@ def row_at(archive: Archive, index: Array) -> Archive:
     return jax.tree.map(lambda column: column[index], archive)
 
 
+def as_table(row: Archive) -> Archive:
+    return jax.tree.map(lambda entry: entry[None], row)
+
+
 def lowest(archive: Archive) -> Archive:
     return row_at(archive, jnp.argmin(archive.fun))
 

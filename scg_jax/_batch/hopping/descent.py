@@ -32,7 +32,6 @@ def E(n, d): return type(d)(os.environ.get(n, d))
 SETTLED = E("TH", 3e-3)
 RECENT = 3  # steps
 VALUE_ROUNDINGS = 32  # between two values of one minimum
-BLOCKED = 1e-3  # of the hop's fall: a last search that promised more has met an edge or a kink
 
 
 class Levels(NamedTuple):
@@ -145,6 +144,11 @@ def _judge(
     distinct = jnp.minimum(_rounding(scalars) + levels.resolution, fun - levels.record)
     finest = scalars.precision.eps * jnp.abs(fun) + _least_gain(scalars, curvature)
     is_settled = left <= jnp.fmax(SETTLED * jnp.fmax(fun - levels.bar, E("TT", 10.) * distinct), finest)
+    # A solve that converges fast is at the rounding floor before its last gains are small.
+    is_settled |= accepted & (-scalars.line.guess * scalars.line.slope * scalars.line.unit <= SETTLED * finest)
+    # One that is stuck with more than noise to gain has met an edge or a kink.
+    is_stuck = (step.phase == Phase.FAILED) | (scalars.due != Due.NOTHING)
+    is_settled |= is_stuck & (gains[0] <= noise.level(scalars) + levels.resolution + finest)
     is_over = is_settled | has_ended | (scalars.due != Due.NOTHING)
     return Watch(levels, gains, curvature, is_settled, is_over)
 
@@ -178,9 +182,7 @@ def outcome(packed: PackedIterate, watch: Watch) -> Outcome:
     fun, curvature = point.users_fun.astype(dtype), jnp.abs(watch.curvature)
     fall = jnp.abs(scalars.monitor.start_fun - scalars.fun.astype(dtype))
     is_minimum = watch.is_settled | (scalars.status == Status.CONVERGED)
-    if point.outer is None:
-        is_minimum |= (scalars.due == Due.STALLED) & (watch.gains[0] <= BLOCKED * fall)
-    else:
+    if point.outer is not None:
         is_feasible = point.outer.standing(point.aux[-1].rows, scalars.precision.eps).is_feasible
         fun = jnp.where(is_minimum | is_feasible, fun, jnp.inf)
     is_finite = jnp.isfinite(fun) & (scalars.status != Status.NONFINITE)

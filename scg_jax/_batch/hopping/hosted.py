@@ -19,7 +19,7 @@ from scg_jax._batch.hopping.polish import Finds
 from scg_jax._batch.hopping.team import Standing, Team
 from scg_jax._batch.progress import BatchBar
 from scg_jax._batch.schedule import Schedule
-from scg_jax._core.programs import find_program
+from scg_jax._core.programs import CompilerOptions, call_compiled, find_program
 from scg_jax._core.static_tree import split
 from scg_jax._solver.iterate import NEVER
 from scg_jax._task.supervisor import Supervisor
@@ -57,21 +57,21 @@ def _gathered(tree: Any, spans_processes: bool) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
-class HostedSearch:
+class HostedTeams:
     """It compiles in the background from the moment that it is made."""
 
-    def __init__(self, plan: Plan, schedule: Schedule, crew: Crew, call: CallContext) -> None:
+    def __init__(self, plan: Plan, schedule: Schedule, crew: Crew, call: CallContext, options: tuple[CompilerOptions, CompilerOptions]) -> None:
+        """`options` are for the program that holds the objective, and for the other."""
         self._crew, self._call, self._teams = crew, call, list[Team]()
-        self._inputs: list[Callable[[Team, int], list[Any]]] = []
         self._programs: list[tuple[Any, list[Any]]] = []
         arrays, static_tree = split(plan._replace(hops=None, earlier=None, seed=None))
         placed = {d: static_tree.fill(jax.device_put(arrays, d)) for d in set(crew.devices)}
         self._earlier = int(plan.earlier)
         for index, device in enumerate(crew.devices, crew.first):
             share, own = plan.share(np.int32(index), int(crew.sizes.sum())), placed[device]
-            self._teams.append(call.run(teams.new_team, share, own.known, own.landscape, schedule))
+            self._teams.append(call_compiled(teams.new_team, share, own.known, own.landscape, schedule, options=options[1]))
             inputs = self._teams[-1], np.int32(0), share, own.landscape, schedule
-            program, arrays = find_program(_advance, inputs)
+            program, arrays = find_program(_advance, inputs, options=options[0])
             if device not in crew.devices[: index - crew.first]:
                 program.compile_in_background(*arrays)
             self._programs.append((program, arrays))

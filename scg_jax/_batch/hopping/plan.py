@@ -1,6 +1,5 @@
 """Deals a search's hops to teams, and chooses how many walkers each team has."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +35,7 @@ def most_walkers(hops: int) -> int:
 
 def schedule_of_team(landscape: Landscape, asked: Schedule, hops: int, on_cpu: bool) -> Schedule:
     """As for a batch with a start for each walker that these hops can keep busy."""
-    task = dataclasses.replace(landscape.task)
+    task = landscape.task
     walkers = asked.lanes or min(most_walkers(hops), MOST_LANES)
     columns = [jax.ShapeDtypeStruct((walkers, *x.shape), x.dtype) for x in task.variables]
     return schedule_for(columns, template_for(task, asked), walkers, on_cpu)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from scg_jax._batch.hopping import descent
 from scg_jax._batch.hopping.archive import KEPT, Archive
 from scg_jax._batch.rows import take_rows
 from scg_jax._batch.schedule import Schedule
-from scg_jax._batch.template import BatchTemplate, invert_hessians, solve_rows
+from scg_jax._batch.template import BatchTemplate, solve_rows
 from scg_jax._batch.vmap_rule import UnpaddedRows
 from scg_jax._core import flattening, shards
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
-from scg_jax._implicit import inverse_hessian
+from scg_jax._solver.iterate import as_int32
 from scg_jax._task.result import Result
 from scg_jax._task.state import SearchRecord, contents_of, to_iterate, with_contents
 from scg_jax._task.task import Task
@@ -32,6 +32,15 @@ class Finds(NamedTuple):
     hops: Array
 
 
+class Starts(NamedTuple):
+    """Those of the solves, lowest first."""
+
+    rows: Archive
+    columns: Vector  # their x
+    is_real: Array  # or else a row only repeats the first
+    hops: Array
+
+
 class Polished(NamedTuple):
     result: Result  # with KEPT rows, of which those past the last minimum have a count of 0
     archive: Archive  # the same rows, for a search that goes on
@@ -39,49 +48,47 @@ class Polished(NamedTuple):
 
 
 def template_for(task: Task, schedule: Schedule) -> BatchTemplate:
-    places: list = list(range(len(task.variables)))
-    return BatchTemplate(dataclasses.replace(task, start=places, progress=False), schedule)
+    places: list[Any] = list(range(len(task.variables)))
+    return BatchTemplate(dataclasses.replace(task, start=places), schedule)
 
 
-def polish(finds: Finds, task: Task, on_cpu: bool | None, hess_inv: bool) -> Polished:
+def polish(finds: Finds, task: Task, schedule: Schedule) -> Polished:
+    """As one program."""
     with shards.solving_along(task.axes):
-        starts, is_real = _starts(finds)
-    template = template_for(task, Schedule(on_cpu=on_cpu))
-    columns = jax.vmap(partial(flattening.unflatten, like=task.variables))(starts.x)
-    count = UnpaddedRows(jnp.sum(is_real, dtype=jnp.int32), len(is_real))
-    solved = solve_rows(columns, None if task.axes else count, template)
-    # The hop has seen f fall without limit, and from where it ended no solve can see that again.
-    status = jnp.where((starts.fun == -jnp.inf) & ~solved.success, Status.UNBOUNDED, solved.status)
-    solved = Result(solved.success & is_real, dataclasses.replace(solved.state, status=status))
-    with shards.solving_along(task.axes):
-        order, archive = _ranked(jax.lax.stop_gradient(solved), starts, is_real)
-    state = jax.tree.map(lambda leaf: take_rows(leaf, order), solved.state)
-    is_kept = archive.count > 0
-    state = dataclasses.replace(
-        state,
-        fun=jnp.where(is_kept, state.fun, jnp.inf),
-        status=jnp.where(is_kept, state.status, Status.RUNNING),
-    )
-    result = Result(state.status == Status.CONVERGED, state)
-    if hess_inv:
-        invert = partial(invert_hessians, contents_of(state).x, template)
-        result = inverse_hessian.added_to(result, invert)
-    record = SearchRecord(archive.count, jnp.broadcast_to(jnp.sum(finds.hops), KEPT))
-    origin = [jnp.broadcast_to(leaf, (KEPT, *leaf.shape)) for leaf in task.variables]
-    result = Result(result.success, with_contents(result.state, search=record))
-    return Polished(result, archive, origin)
+        starts = choose_starts(finds, task.variables)
+        count = UnpaddedRows(jnp.sum(starts.is_real, dtype=jnp.int32), len(starts.is_real))
+        solved = solve_rows(starts.columns, None if task.axes else count, template_for(task, schedule))
+        return report(solved, starts, task.variables)
 
 
-def _starts(finds: Finds) -> tuple[Archive, Array]:
-    """Lowest first, and whether each is worth a solve. With nothing else, x0 shows what is wrong."""
+def choose_starts(finds: Finds, x0: Vector) -> Starts:
+    """The lowest failure may be a minimum after all, or with nothing else show what is wrong."""
     minima = archives.with_rows(archives.empty(finds.minima.x[0]), finds.minima)
     failure, lowest = archives.lowest(finds.failures), jnp.min(minima.fun)
     failure = failure._replace(fun=jnp.where(failure.fun < lowest, failure.fun, jnp.inf))
-    rows = archives.joined(jax.tree.map(lambda leaf: leaf[None], failure), minima)
+    rows = archives.joined(archives.as_table(failure), minima)
     order = jnp.argsort(rows.fun, stable=True)
     is_real = (rows.fun[order] < jnp.inf) | (jnp.arange(len(order)) == 0)
     rows = archives.row_at(rows, jnp.where(is_real, order, order[0]))
-    return rows._replace(count=jnp.maximum(rows.count, 1)), is_real
+    columns = jax.vmap(partial(flattening.unflatten, like=x0))(rows.x)
+    rows = rows._replace(count=jnp.maximum(rows.count, 1))
+    return Starts(rows, columns, is_real, jnp.sum(finds.hops, dtype=jnp.int32))
+
+
+def report(solved: Result, starts: Starts, x0: Vector) -> Polished:
+    # A hop has seen f fall without limit, which a solve from where it ended may not see again.
+    is_unbounded = (starts.rows.fun == -jnp.inf) & ~solved.success
+    status = jnp.where(is_unbounded, as_int32(Status.UNBOUNDED), solved.status)
+    solved = Result(solved.success & starts.is_real, dataclasses.replace(solved.state, status=status))
+    order, archive = _ranked(jax.lax.stop_gradient(solved), starts.rows, starts.is_real)
+    state, is_kept = jax.tree.map(lambda leaf: take_rows(leaf, order), solved.state), archive.count > 0
+    state = dataclasses.replace(
+        with_contents(state, search=SearchRecord(archive.count, jnp.broadcast_to(starts.hops, KEPT))),
+        fun=jnp.where(is_kept, state.fun, jnp.inf),
+        status=jnp.where(is_kept, state.status, as_int32(Status.RUNNING)),
+    )
+    origin = [jnp.broadcast_to(leaf, (KEPT, *leaf.shape)) for leaf in x0]
+    return Polished(Result(state.status == Status.CONVERGED, state), archive, origin)
 
 
 def _ranked(solved: Result, starts: Archive, is_real: Array) -> tuple[Array, Archive]:
@@ -106,6 +113,6 @@ def _ranked(solved: Result, starts: Archive, is_real: Array) -> tuple[Array, Arc
     source = jnp.argmin(failed)
     failure, best = archives.row_at(rows._replace(fun=failed), source), archives.lowest(minima)
     leads = (failure.fun < best.fun) & ~archives.is_same(failure, best) | (best.fun == jnp.inf)
-    both = archives.joined(jax.tree.map(lambda leaf: leaf[None], failure), minima)
+    both = archives.joined(archives.as_table(failure), minima)
     places = jnp.arange(KEPT) + jnp.where(leads, 0, 1)
     return jnp.append(source, sources)[places], archives.row_at(both, places)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from scg_jax._batch.hopping import archive as archives
-from scg_jax._batch.hopping.archive import KEPT, Archive
+from scg_jax._batch.hopping.archive import Archive
 from scg_jax._batch.hopping.plan import Plan
 from scg_jax._batch.hopping.polish import Finds, Polished
 from scg_jax._core import flattening
@@ -51,19 +51,7 @@ def _as_finds(variables: Vector, record: SearchRecord, dtype: Any) -> Finds:
     x = jax.vmap(partial(flattening.flatten, dtype=dtype))(jax.lax.stop_gradient(variables))
     rank = jnp.where(record.count > 0, jnp.arange(len(x), dtype=dtype), jnp.inf)
     rows = archives.empty(x[0], len(x))._replace(fun=rank, x=x, count=record.count)
-    rows = archives.row_at(archives.joined(rows, archives.empty(x[0])), slice(KEPT))
     return Finds(rows, archives.empty(x[0], 1), record.hops[:1])
-
-
-def padded(finds: Finds, teams: int) -> Finds:
-    """With the empty finds of that many teams, so that one program polishes these and the next."""
-    nothing = _emptied(jax.device_get(finds))
-    return joined(finds, *[nothing] * teams)
-
-
-def _emptied(finds: Finds) -> Finds:
-    minima, failures = (rows._replace(fun=np.full_like(rows.fun, np.inf)) for rows in finds[:2])
-    return Finds(minima, failures, 0 * finds.hops)
 
 
 def continued(
@@ -73,8 +61,7 @@ def continued(
     if earlier is None:
         return plan, None
     known: Archive = jax.lax.stop_gradient(polish(earlier).archive)
-    failures, hops = jax.tree.map(lambda leaf: leaf[:1], (earlier.failures, earlier.hops))
-    return plan._replace(earlier=hops[0], known=known), Finds(known, failures, hops)
+    return plan._replace(earlier=earlier.hops[0], known=known), earlier._replace(minima=known)
 
 
 def joined(*finds: Finds | None) -> Finds:

@@ -195,4 +195,4 @@ def _hand_over(share: Share, landscape: Landscape, space: Space, schedule: Sched
 
     members, under_way = each(go_on)(members, team.hops, numbers)
     begun = jnp.minimum(jnp.max(numbers) + 1, share.quota)
-    return Team(members, under_way, archive, jax.tree.map(lambda leaf: leaf[None], failure), begun, standing)
+    return Team(members, under_way, archive, archives.as_table(failure), begun, standing)
