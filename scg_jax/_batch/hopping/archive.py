@@ -20,20 +20,22 @@ class Archive(NamedTuple):
     tolerance: Array  # in f: another value this near is of the same minimum, as under a symmetry
     radius: Array  # and so is a point this near in every variable, however noisy f is
     count: Array  # the hops that have arrived here from elsewhere
-    tries: Array  # and those from here that found nothing lower
 
 
 def empty(like: Array, rows: int = KEPT) -> Archive:
     """`like` is one flat x."""
-    x, count = jnp.zeros((rows, like.size), like.dtype), jnp.zeros(rows, jnp.int32)
-    return Archive(x[:, 0] + jnp.inf, x, x[:, 0], x, count, count)
+    x = jnp.zeros((rows, like.size), like.dtype)
+    return Archive(x[:, 0] + jnp.inf, x, x[:, 0], x, jnp.zeros(rows, jnp.int32))
+
+
+def has_same_value(one: Any, others: Any) -> Array:
+    return jnp.abs(one.fun - others.fun) <= jnp.maximum(one.tolerance, others.tolerance)
 
 
 def is_same(one: Any, others: Any) -> Array:
     """For anything with the first four fields of a row. Their leading axes broadcast."""
-    by_value = jnp.abs(one.fun - others.fun) <= jnp.maximum(one.tolerance, others.tolerance)
     by_point = jnp.all(jnp.abs(one.x - others.x) <= jnp.minimum(one.radius, others.radius), axis=-1)
-    return (by_value | by_point) & jnp.isfinite(one.fun) & jnp.isfinite(others.fun)
+    return has_same_value(one, others) | (by_point & jnp.isfinite(one.fun - others.fun))
 
 
 def row_at(archive: Archive, index: Array) -> Archive:
@@ -71,7 +73,7 @@ def _with_row(archive: Archive, new: Archive) -> Archive:
     place = jnp.argmin(jnp.where(is_known, jnp.where(same, archive.fun, jnp.inf), -archive.fun))
     old = row_at(archive, place)
     kept = select(new.fun < old.fun, new, old)
-    kept = select(is_known, kept._replace(count=old.count + new.count, tries=old.tries), kept)
+    kept = select(is_known, kept._replace(count=old.count + new.count), kept)
     return jax.tree.map(lambda column, entry: column.at[place].set(entry), archive, kept)
 
 

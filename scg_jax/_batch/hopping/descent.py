@@ -29,9 +29,10 @@ import os
 def E(n, d): return type(d)(os.environ.get(n, d))
 
 # Of the margin: the most that the last steps may have gained. A solve slows down beside each saddle.
-SETTLED = E("TH", 3e-3)
+SETTLED = E("TH", 1e-3)
 RECENT = 3  # steps
 VALUE_ROUNDINGS = 32  # between two values of one minimum
+MOST_NOISE = 1e-3  # of a hop's fall
 
 
 class Levels(NamedTuple):
@@ -52,8 +53,9 @@ class Watch(NamedTuple):
 
 class Outcome(NamedTuple):
     fun: Array
-    x: Array  # this and the next are flat
+    x: Array  # this and the next two are flat
     gradient: Array
+    first_gradient: Array
     is_minimum: Array
     is_unbounded: Array
     tolerance: Array  # the noise in `fun`
@@ -75,7 +77,7 @@ def task_for_hops(task: Task) -> Task:
     return dataclasses.replace(
         task,
         limits=task.limits._replace(gtol=gtol),
-        method=method,
+        method=SCG(memory=6, rho=1e-4, sigma=.9) if E("MEM", 0) else method,
         rule=None,
         plan=plan,
         progress=False,
@@ -143,7 +145,7 @@ def _judge(
     # What may be a record is solved as far as rounding allows.
     distinct = jnp.minimum(_rounding(scalars) + levels.resolution, fun - levels.record)
     finest = scalars.precision.eps * jnp.abs(fun) + _least_gain(scalars, curvature)
-    is_settled = left <= jnp.fmax(SETTLED * jnp.fmax(fun - levels.bar, E("TT", 10.) * distinct), finest)
+    is_settled = left <= jnp.fmax(SETTLED * jnp.fmax(fun - levels.bar, E("TT", 30.) * distinct), finest)
     # A solve that converges fast is at the rounding floor before its last gains are small.
     is_settled |= accepted & (-scalars.line.guess * scalars.line.slope * scalars.line.unit <= SETTLED * finest)
     # One that is stuck with more than noise to gain has met an edge or a kink.
@@ -169,14 +171,15 @@ def noise_in(scalars: Scalars, xhx: Array) -> Array:
     return _rounding(scalars) + noise.from_xhx(scalars, xhx) + scalars.monitor.measured_noise / 8
 
 
-def gradient_of(point: Iterate) -> Vector:
+def flat_gradient(packed: PackedIterate) -> Array:
     """That of the user's objective."""
+    point, dtype = packed.open(), packed.scalars.dtype
     if point.outer is not None:
-        return optax.tree.conj(point.aux[-1].jac)
-    return vectors.scale(point.scalars.line.unit, point.gradient)
+        return flattening.flatten(optax.tree.conj(point.aux[-1].jac), dtype)
+    return point.scalars.line.unit * flattening.flatten(point.gradient, dtype)
 
 
-def outcome(packed: PackedIterate, watch: Watch) -> Outcome:
+def outcome(packed: PackedIterate, watch: Watch, first_gradient: Array) -> Outcome:
     point = packed.open().evaluated()
     scalars, dtype = point.scalars, packed.scalars.dtype
     fun, curvature = point.users_fun.astype(dtype), jnp.abs(watch.curvature)
@@ -189,13 +192,16 @@ def outcome(packed: PackedIterate, watch: Watch) -> Outcome:
     is_unbounded = scalars.status == Status.UNBOUNDED
     xhx = curvature * point.metric.of_steps(point.x, point.x, dtype)
     tolerance = noise_in(scalars, xhx) + VALUE_ROUNDINGS * _least_gain(scalars, curvature)
+    # Where f varies faster than x can resolve, its noise would swallow every other minimum.
+    tolerance = jnp.fmin(tolerance, _rounding(scalars) + MOST_NOISE * fall)
     if point.outer is not None:  # f is off by what it would cost to meet the constraints exactly
         rows = point.aux[-1].rows
         tolerance += 2 * total(jnp.abs(rows.multipliers * rows.gap))
     return Outcome(
         fun=jnp.where(is_finite, fun, jnp.inf),
         x=flattening.flatten(point.x, dtype),
-        gradient=flattening.flatten(gradient_of(point), dtype),
+        gradient=flat_gradient(packed),
+        first_gradient=first_gradient,
         is_minimum=is_minimum & is_finite & ~is_unbounded,
         is_unbounded=is_unbounded,
         tolerance=jnp.where(tolerance < jnp.inf, tolerance, 0),

@@ -71,7 +71,7 @@ class HostedTeams:
             share, own = plan.share(np.int32(index), int(crew.sizes.sum())), placed[device]
             self._teams.append(call_compiled(teams.new_team, share, own.known, own.landscape, schedule, options=options[1]))
             inputs = self._teams[-1], np.int32(0), share, own.landscape, schedule
-            program, arrays = find_program(_advance, inputs, options=options[0])
+            program, arrays = find_program(teams.advance, inputs, options=options[0])
             if device not in crew.devices[: index - crew.first]:
                 program.compile_in_background(*arrays)
             self._programs.append((program, arrays))
@@ -115,7 +115,3 @@ class HostedTeams:
         threads.run_in_threads(work, list(range(len(before))), meanwhile=lambda: None)
         after, summaries = map(list, zip(*outputs, strict=True))
         return after, *self._crew.gathered(summaries)
-
-
-def _advance(team: Team, turns: Any, share: Any, landscape: Any, schedule: Schedule) -> Any:
-    return teams.advance(team, share, turns, landscape, schedule)

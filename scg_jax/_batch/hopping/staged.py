@@ -34,7 +34,7 @@ def search(plan: Plan, schedule: Schedule, devices: tuple[Any, ...] | None, tota
 
         def one_slice(carry: tuple[Team, Array]) -> tuple[Team, Array]:
             turns = jnp.int32(SERIAL_TURNS if schedule == SERIAL else POOL_TURNS)
-            team = teams.advance(carry[0], share, turns, plan.landscape, schedule)[0]
+            team = teams.advance(carry[0], turns, share, plan.landscape, schedule)[0]
             hops, record, has_arrived, is_done = team.standing
             ends = over_teams(jax.lax.pmax, has_arrived) | over_teams(jax.lax.pmin, is_done)
             if bar:
