@@ -13,7 +13,13 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import ortho_group
 
-CLUSTERS = {13: -44.326801, 26: -108.315616, 38: -173.928427, 75: -397.492331}  # Wales and Doye
+CLUSTERS = {
+    7: -16.505384,
+    13: -44.326801,
+    26: -108.315616,
+    38: -173.928427,
+    75: -397.492331,
+}  # Wales and Doye
 
 
 class Problem(NamedTuple):
@@ -144,7 +150,9 @@ def functions() -> list[Problem]:
     ]
 
 
-def _fit(name: str, model: Any, t: Any, noise: float, truth: Any, lower: Any, upper: Any) -> Problem:
+def _fit(
+    name: str, model: Any, t: Any, noise: float, truth: Any, lower: Any, upper: Any
+) -> Problem:
     truth, lower, upper = (np.array(part, float) for part in (truth, lower, upper))
     y = np.asarray(model(truth, t)) + noise * np.random.default_rng(1).normal(size=len(t))
 
@@ -182,8 +190,24 @@ def fits() -> list[Problem]:
         _fit("One frequency", tones, uneven, 0.7, [1, 37.3, 1], [0, 0, 0], [5, 100, turn]),
         _fit("Three frequencies", tones, uneven, 0.3, three, [0] * 9, np.repeat([5, 10, turn], 3)),
         _fit("A chirp", chirp, uneven, 0.3, [1, 1.7, 0.013, 2], [0] * 4, [3, 3, 0.03, turn]),
-        _fit("A modulated tone", modulated, np.linspace(0, turn, 101), 0, [1, 5, -1.5, 4.8, 2, 4.9], [-6.4] * 6, [6.35] * 6),
-        _fit("Five peaks", peaks, even, 0.05, spectrum, np.repeat([0, 0, 0.3], 5), np.repeat([5, 100, 10], 5)),
+        _fit(
+            "A modulated tone",
+            modulated,
+            np.linspace(0, turn, 101),
+            0,
+            [1, 5, -1.5, 4.8, 2, 4.9],
+            [-6.4] * 6,
+            [6.35] * 6,
+        ),
+        _fit(
+            "Five peaks",
+            peaks,
+            even,
+            0.05,
+            spectrum,
+            np.repeat([0, 0, 0.3], 5),
+            np.repeat([5, 100, 10], 5),
+        ),
     ]
 
 

@@ -65,7 +65,7 @@ def basin_hopping(
             each solve, and `time_limit` the search. `gtol` is for the minima that are reported.
 
     Returns:
-        The lowest distinct minima, 16 at most, lowest first, with their `count` and the `hops` made.
+        Up to 16 of the lowest distinct minima, lowest first, with their `count` and the `hops`.
 
     Example:
         >>> import jax.numpy as jnp, scg_jax
@@ -87,7 +87,9 @@ def basin_hopping(
     asked, devices = Schedule(schedule, lanes), check_devices(devices)
     call, saved = call_for(checked.method), resuming.saved_search(x0)
     start = as_start(x0 if saved is None else resuming.first_start(saved), checked.fixed)
-    task, structure = build_task(dataclasses.replace(checked, progress=False), start, as_args(args), call)
+    task, structure = build_task(
+        dataclasses.replace(checked, progress=False), start, as_args(args), call
+    )
     if checked.hess_inv:
         inverse_hessian.require_room(task, KEPT)
     supervisor, layout = supervisor_for(checked, call, None, task, devices), structure.layout

@@ -62,7 +62,10 @@ class SlicePrograms:
         self.is_new, self.examined = True, set[Kind]()  # what has been compiled
         self.pace = Pace()
         task: Task = static_tree.fill(arrays)
-        self.kinds, self._options = examination.kinds_for(task.settings()), compiler_options_for(task)
+        self.kinds, self._options = (
+            examination.kinds_for(task.settings()),
+            compiler_options_for(task),
+        )
         self.prepare = self._find(_prepare, (), _start_of(self._numbered), donated=0)
         self.prepare.program.compile_in_background(*[arrays[at] for at in self.prepare.data_at])
         shapes = self.prepare.program.run.eval_shape(*[arrays[at] for at in self.prepare.data_at])

@@ -3,7 +3,9 @@
 import numpy as np
 
 
-def cluster(points: np.ndarray, radius: float, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def cluster(
+    points: np.ndarray, radius: float, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """In order, each point that is not yet claimed claims all others within the max-norm radius.
 
     Returns those leaders, and how many points each has, or the sum of their `weights`.

@@ -104,7 +104,9 @@ def find_minima(batch: Result, tol: float | None, by: str, weights: Any = None) 
         )
         # On this scale, relative * (|x| + floor) is the same distance everywhere.
         points, tol = np.sign(points) * (np.log(np.abs(points) + floors) - np.log(floors)), relative
-    leaders, counts = cluster(points, float(tol), None if weights is None else np.asarray(weights)[order])
+    leaders, counts = cluster(
+        points, float(tol), None if weights is None else np.asarray(weights)[order]
+    )
     index = order[leaders]
     return Minima(values[index], counts, index, undetermined[index], batch)
 

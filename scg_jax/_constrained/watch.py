@@ -86,7 +86,7 @@ def _after_step(scalars: Scalars, progress: Progress, gaps: Gaps) -> Progress:
     """Gains come from slopes, as the last rounds' are far below the noise in f."""
     step, line = scalars.step, scalars.line
     accepted, steps = step.phase == Phase.ACCEPTED, scalars.nit - progress.began_at
-    gain = jnp.where(accepted, -step.alpha * step.old_slope * line.unit / 2, 0)
+    gain = jnp.where(accepted, step.gain(line.unit), 0)
     # A solve that has taken many steps is slow, and has about a quarter of them still to gain.
     kept = jnp.maximum(1 - 4 / steps.astype(gain.dtype), 0) * progress.recent_gain
     is_slow = gaps.gain > SLOW**2 * gaps.last_gain

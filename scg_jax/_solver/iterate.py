@@ -153,6 +153,10 @@ class StepRecord(NamedTuple):
     old_slope: Array  # g's / alpha
     sy: Array
 
+    def gain(self, unit: Array) -> Array:
+        """In f, as the slope shows it, however far below the noise in f that is."""
+        return -self.alpha * self.old_slope * unit / 2
+
 
 def no_step(unit: Array) -> StepRecord:
     """What stands for the step that led to a start."""

@@ -85,7 +85,7 @@ class InverseHessian(NamedTuple):
 class SearchRecord(NamedTuple):
     """Of a global search, for each of the minima that it reports."""
 
-    count: Array
+    arrivals: Array
     hops: Array  # the same in every row
 
 

@@ -358,7 +358,7 @@ def test_the_longest_name_works(name, tmp_path):
         (lambda path: path.write_text("x,y\n1,2\n"), "not an .npz"),
         (lambda path: np.savez(path, x=np.ones(3)), "did not write"),
         (lambda path: np.savez(path, header=np.array([print], object)), "did not write"),
-        (lambda path: with_header(path, version=4), "version 4, from a newer"),
+        (lambda path: with_header(path, version=5), "version 5, from a newer"),
         (lambda path: with_header(path, roles=["variable"] * 9), "damaged"),
     ],
 )

@@ -84,7 +84,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         squares = {"observations": inverse.observations, "scatter": inverse.scatter}
         arrays |= {name: array for name, array in squares.items() if array is not None}
     if contents.search is not None:
-        arrays |= contents.search._asdict()
+        arrays |= {"count": contents.search.arrivals, "hops": contents.search.hops}
     header = {
         "x": trees.to_json(layout.static_tree),
         "roles": [_ROLE_NAMES[role] for role in layout.roles],

@@ -19,7 +19,7 @@ class Archive(NamedTuple):
     x: Array  # flat
     tolerance: Array  # in f: another value this near is of the same minimum, as under a symmetry
     radius: Array  # and so is a point this near in every variable, however noisy f is
-    count: Array  # the hops that have arrived here from elsewhere
+    arrivals: Array  # the hops that have arrived here from elsewhere
 
 
 def empty(like: Array, rows: int = KEPT) -> Archive:
@@ -33,8 +33,9 @@ def has_same_value(one: Any, others: Any) -> Array:
 
 
 def is_same(one: Any, others: Any) -> Array:
-    """For anything with the first four fields of a row. Their leading axes broadcast."""
-    by_point = jnp.all(jnp.abs(one.x - others.x) <= jnp.minimum(one.radius, others.radius), axis=-1)
+    """For anything with the first four fields of a row. The others may be one, or a table."""
+    x, radius = (jnp.broadcast_to(entries, others.x.shape) for entries in (one.x, one.radius))
+    by_point = jnp.all(jnp.abs(x - others.x) <= jnp.minimum(radius, others.radius), axis=-1)
     return has_same_value(one, others) | (by_point & jnp.isfinite(one.fun - others.fun))
 
 
@@ -61,7 +62,7 @@ def with_rows(archive: Archive, rows: Archive) -> Archive:
         archive, waiting = carry
         new = row_at(rows, jnp.argmin(waiting))
         joins = (is_same(new, rows) & (waiting < jnp.inf)) | (waiting == new.fun)
-        new = new._replace(count=jnp.sum(rows.count, where=joins, dtype=jnp.int32))
+        new = new._replace(arrivals=jnp.sum(rows.arrivals, where=joins, dtype=jnp.int32))
         return _with_row(archive, new), jnp.where(joins, jnp.inf, waiting)
 
     return shards.while_loop(is_wanted, take_lowest, (archive, rows.fun))[0]
@@ -73,7 +74,7 @@ def _with_row(archive: Archive, new: Archive) -> Archive:
     place = jnp.argmin(jnp.where(is_known, jnp.where(same, archive.fun, jnp.inf), -archive.fun))
     old = row_at(archive, place)
     kept = select(new.fun < old.fun, new, old)
-    kept = select(is_known, kept._replace(count=old.count + new.count), kept)
+    kept = select(is_known, kept._replace(arrivals=old.arrivals + new.arrivals), kept)
     return jax.tree.map(lambda column, entry: column.at[place].set(entry), archive, kept)
 
 

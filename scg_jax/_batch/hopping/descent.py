@@ -1,7 +1,7 @@
 """The local solve of one hop, which goes on only while what is left to gain can matter.
 
-It is the solver's own iteration without the test of a minimum. Most hops end far above every minimum
-of interest, and need only a few digits to show that.
+It is the solver's own iteration without the test of a minimum. Most hops end far above every
+minimum of interest, and need only a few digits to show that.
 """
 
 import dataclasses
@@ -17,22 +17,23 @@ from scg_jax._core import flattening, vectors
 from scg_jax._core.packing import Packed
 from scg_jax._core.reduce import total
 from scg_jax._core.status import Status
-from scg_jax._core.vectors import Vector
 from scg_jax._methods.spectral import SCG
 from scg_jax._solver.curvature import factor, metric
 from scg_jax._solver.curvature.plan import CurvaturePlan, plan_for
-from scg_jax._solver.iterate import NEVER, Due, Iterate, PackedIterate, Scalars, as_int32
+from scg_jax._solver.iterate import NEVER, Due, PackedIterate, Scalars, as_int32
 from scg_jax._solver.search.line_search import Phase
 from scg_jax._solver.stopping import noise
 from scg_jax._task.task import Task
-import os
-def E(n, d): return type(d)(os.environ.get(n, d))
 
-# Of the margin: the most that the last steps may have gained. A solve slows down beside each saddle.
-SETTLED = E("TH", 1e-3)
+# The most that the last steps may have gained, as a share of the height above what matters. It is
+# small because a solve slows down beside each saddle.
+SETTLED = 1e-3
+SETTLED_AT_KNOWN = 0.03  # the same, of the least difference that counts
 RECENT = 3  # steps
 VALUE_ROUNDINGS = 32  # between two values of one minimum
 MOST_NOISE = 1e-3  # of a hop's fall
+# A hop is too short for a diagonal to be learned, and this takes half the evaluations of plain CG.
+FOR_MANY_VARIABLES = SCG(memory=6, rho=1e-4, sigma=0.9)
 
 
 class Levels(NamedTuple):
@@ -65,19 +66,20 @@ class Outcome(NamedTuple):
 
 def task_for_hops(task: Task) -> Task:
     """Under constraints the rounds need their examinations, so those solves keep their plan."""
-    method = task.method if isinstance(task.method, SCG) else SCG()
-    plan, gtol = task.plan, None
-    if method is not task.method:
-        plan = plan_for(task.variables, method, preconditioned=False)
+    method, plan, gtol = task.method, task.plan, None
+    if not isinstance(method, SCG):
+        method, plan = SCG(), plan_for(task.variables, SCG(), preconditioned=False)
     if task.penalty is None:
         if not plan.damps:
-            is_dense = plan.learns and not plan.windows
-            plan = CurvaturePlan(plan.learns, False, is_dense, windows=False, factor_from=1)
-        plan, gtol = dataclasses.replace(plan, first=as_int32(NEVER), period=as_int32(NEVER)), np.float64(0)
+            has_factor = plan.learns and not plan.windows
+            plan = CurvaturePlan(plan.learns, False, has_factor, windows=False, factor_from=1)
+            method = FOR_MANY_VARIABLES if method == SCG() and not has_factor else method
+        never = as_int32(NEVER)
+        plan, gtol = dataclasses.replace(plan, first=never, period=never), np.float64(0)
     return dataclasses.replace(
         task,
         limits=task.limits._replace(gtol=gtol),
-        method=SCG(memory=6, rho=1e-4, sigma=.9) if E("MEM", 0) else method,
+        method=method,
         rule=None,
         plan=plan,
         progress=False,
@@ -90,10 +92,10 @@ def begin(task: Task, x: Array, steps: Array) -> PackedIterate:
     """The first iterate at a flat x, in the metric that the sizes of the moves suggest."""
     start = flattening.unflatten(x, task.variables)
     packed = dataclasses.replace(task, start=start).first_iterate()
-    point = packed.open()
-    scalars, learned, longest = point.scalars, point.learned, jnp.max(steps)
     if task.penalty is not None:
         return packed
+    point = packed.open()
+    scalars, learned, longest = point.scalars, point.learned, jnp.max(steps)
     if learned is not None:
         shares = flattening.unflatten_sizes((steps / longest) ** 2, start)
         entries = metric.stored(shares, scalars.precision)
@@ -116,7 +118,7 @@ def first_watch(levels: Levels) -> Watch:
 def watch(before: PackedIterate, after: PackedIterate, packed: Packed[Watch]) -> Packed[Watch]:
     """Take in the search that has ended between the two, if one has."""
     old, duals = before.scalars.open(), after.vectors.outer
-    line = old.line.slope, old.line.guess, old.line.dd, old.line.unit
+    line = _promised(old), old.line.dd, old.line.unit
     constrained = None
     if duals is not None:
         real = after.vectors.aux[-1]
@@ -131,9 +133,9 @@ def watch(before: PackedIterate, after: PackedIterate, packed: Packed[Watch]) ->
 def _judge(
     scalars: Scalars, watch: Watch, line: tuple[Array, ...], constrained: tuple[Array, Array] | None
 ) -> Watch:
-    (slope, guess, dd, unit), step, levels = line, scalars.step, watch.levels
+    (promised, dd, unit), step, levels = line, scalars.step, watch.levels
     accepted = step.phase == Phase.ACCEPTED
-    gain = -jnp.where(accepted, step.alpha * step.old_slope, guess * slope) * unit / 2
+    gain = jnp.where(accepted, step.gain(unit), promised)
     gains = vectors.select(step.phase == Phase.STARTED, watch.gains, (gain, *watch.gains[:-1]))
     curvature = jnp.where(accepted, step.sy * unit / step.alpha / step.alpha / dd, watch.curvature)
     left, has_ended = sum(gains), scalars.status != Status.RUNNING
@@ -145,14 +147,20 @@ def _judge(
     # What may be a record is solved as far as rounding allows.
     distinct = jnp.minimum(_rounding(scalars) + levels.resolution, fun - levels.record)
     finest = scalars.precision.eps * jnp.abs(fun) + _least_gain(scalars, curvature)
-    is_settled = left <= jnp.fmax(SETTLED * jnp.fmax(fun - levels.bar, E("TT", 30.) * distinct), finest)
+    allowed = jnp.fmax(SETTLED * (fun - levels.bar), SETTLED_AT_KNOWN * distinct)
+    is_settled = left <= jnp.fmax(allowed, finest)
     # A solve that converges fast is at the rounding floor before its last gains are small.
-    is_settled |= accepted & (-scalars.line.guess * scalars.line.slope * scalars.line.unit <= SETTLED * finest)
+    is_settled |= accepted & (_promised(scalars) <= SETTLED * finest)
     # One that is stuck with more than noise to gain has met an edge or a kink.
     is_stuck = (step.phase == Phase.FAILED) | (scalars.due != Due.NOTHING)
     is_settled |= is_stuck & (gains[0] <= noise.level(scalars) + levels.resolution + finest)
     is_over = is_settled | has_ended | (scalars.due != Due.NOTHING)
     return Watch(levels, gains, curvature, is_settled, is_over)
+
+
+def _promised(scalars: Scalars) -> Array:
+    """What the next search expects to gain."""
+    return -scalars.line.guess * scalars.line.slope * scalars.line.unit / 2
 
 
 def _rounding(scalars: Scalars) -> Array:

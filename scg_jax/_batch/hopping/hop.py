@@ -13,8 +13,10 @@ from scg_jax._batch.hopping import descent
 from scg_jax._batch.hopping.descent import Levels, Outcome, Watch
 from scg_jax._batch.schedule import SERIAL, Schedule
 from scg_jax._core import shards
-from scg_jax._core.packing import Packed, pack
+from scg_jax._core.packing import Packed, barrier, pack
 from scg_jax._core.status import Status
+from scg_jax._core.vectors import Vector
+from scg_jax._inputs.objective import Evaluation, Objective
 from scg_jax._solver import lane as lanes
 from scg_jax._solver import loop
 from scg_jax._solver.iterate import PackedIterate
@@ -31,6 +33,22 @@ class Hop(NamedTuple):
     @property
     def point(self) -> PackedIterate:
         return self.solve.point if isinstance(self.solve, Lane) else self.solve
+
+
+class _AtStoredPoints(NamedTuple):
+    """XLA would fuse the step and its bounds into the objective, and repeat them for every use."""
+
+    objective: Objective
+
+    def value(self, x: Vector) -> Array:
+        return self.objective.value(barrier(x))
+
+    def evaluate(self, x: Vector, unit: Array) -> Evaluation:
+        return self.objective.evaluate(barrier(x), unit)
+
+
+def _objective_of(task: Task) -> Any:
+    return _AtStoredPoints(task.objective) if task.penalty is None else task.objective
 
 
 def begin(
@@ -64,14 +82,16 @@ def descend(
 
     def search(carry: tuple[Hop, Array]) -> tuple[Hop, Array]:
         hop, taken = carry
-        return _watched(hop, loop.one_search(hop.solve, task.objective, settings, reviews)), taken + 1
+        return _watched(
+            hop, loop.one_search(hop.solve, _objective_of(task), settings, reviews)
+        ), taken + 1
 
     return shards.while_loop(is_wanted, search, (hops, taken))
 
 
 def _passes(hops: Hop, task: Task, count: int) -> Hop:
     def one_pass(hop: Hop) -> Hop:
-        hop = _watched(hop, lanes.one_pass(hop.solve, task.objective, task.settings()))
+        hop = _watched(hop, lanes.one_pass(hop.solve, _objective_of(task), task.settings()))
         is_running = hop.solve.scalars.status == Status.RUNNING
         return hop._replace(solve=lanes.retire(hop.solve, is_over(hop) & is_running))
 

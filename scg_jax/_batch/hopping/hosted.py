@@ -60,8 +60,15 @@ def _gathered(tree: Any, spans_processes: bool) -> Any:
 class HostedTeams:
     """It compiles in the background from the moment that it is made."""
 
-    def __init__(self, plan: Plan, schedule: Schedule, crew: Crew, call: CallContext, options: tuple[CompilerOptions, CompilerOptions]) -> None:
-        """`options` are for the program that holds the objective, and for the other."""
+    def __init__(
+        self,
+        plan: Plan,
+        schedule: Schedule,
+        crew: Crew,
+        call: CallContext,
+        options: CompilerOptions,
+    ) -> None:
+        """`options` are for the program that runs only once."""
         self._crew, self._call, self._teams = crew, call, list[Team]()
         self._programs: list[tuple[Any, list[Any]]] = []
         arrays, static_tree = split(plan._replace(hops=None, earlier=None, seed=None))
@@ -69,9 +76,13 @@ class HostedTeams:
         self._earlier = int(plan.earlier)
         for index, device in enumerate(crew.devices, crew.first):
             share, own = plan.share(np.int32(index), int(crew.sizes.sum())), placed[device]
-            self._teams.append(call_compiled(teams.new_team, share, own.known, own.landscape, schedule, options=options[1]))
+            self._teams.append(
+                call_compiled(
+                    teams.new_team, share, own.known, own.landscape, schedule, options=options
+                )
+            )
             inputs = self._teams[-1], np.int32(0), share, own.landscape, schedule
-            program, arrays = find_program(teams.advance, inputs, options=options[0])
+            program, arrays = find_program(teams.advance, inputs)
             if device not in crew.devices[: index - crew.first]:
                 program.compile_in_background(*arrays)
             self._programs.append((program, arrays))
@@ -79,10 +90,12 @@ class HostedTeams:
     def finds(self) -> Finds:
         rows = [Finds(team.archive, team.failure, team.standing.hops) for team in self._teams]
         minima, failures, hops = self._crew.gathered(rows)
-        end_to_end = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (minima, failures))
-        return Finds(*end_to_end, hops)
+        minima, failures = jax.tree.map(np.concatenate, (minima, failures))
+        return Finds(minima, failures, hops)
 
-    def run(self, supervisor: Supervisor, bar: BatchBar | None, meanwhile: Callable[[], None]) -> None:
+    def run(
+        self, supervisor: Supervisor, bar: BatchBar | None, meanwhile: Callable[[], None]
+    ) -> None:
         with supervisor.clock_stopped():
             programs = [(program.compiled(*arrays), arrays) for program, arrays in self._programs]
         length, began = 1, time.perf_counter()
@@ -100,10 +113,17 @@ class HostedTeams:
                 return
             meanwhile()
             seconds = threads.SHORTEST_SECONDS + SLICE_SHARE * (time.perf_counter() - began)
-            length = min(int(rate * min(seconds, threads.LONGEST_SECONDS)) + 1, GROWTH * length, supervisor.slice_length(rate), NEVER)
+            length = min(
+                int(rate * min(seconds, threads.LONGEST_SECONDS)) + 1,
+                GROWTH * length,
+                supervisor.slice_length(rate),
+                NEVER,
+            )
             length = int(self._crew.gathered([np.int32(length)] * len(after)).min())
 
-    def _slice(self, programs: list[Any], turns: int, before: list[Team]) -> tuple[list[Team], np.ndarray, Standing]:
+    def _slice(
+        self, programs: list[Any], turns: int, before: list[Team]
+    ) -> tuple[list[Team], np.ndarray, Standing]:
         outputs: list[Any] = [None] * len(before)
 
         def work(place: int, _: CallContext = self._call) -> None:
@@ -114,4 +134,5 @@ class HostedTeams:
 
         threads.run_in_threads(work, list(range(len(before))), meanwhile=lambda: None)
         after, summaries = map(list, zip(*outputs, strict=True))
-        return after, *self._crew.gathered(summaries)
+        taken, standing = self._crew.gathered(summaries)
+        return after, taken, standing

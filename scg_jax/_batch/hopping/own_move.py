@@ -20,16 +20,24 @@ def trace_move(move: Callable[..., Any], task: Task, layout: VariableLayout) -> 
     check_signature(move, "move is called as move(key, x, step)", None, (None, None))
     like: list[Any] = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in task.variables]
 
-    def moved(constants: list[Array], _: Any, draw: Array, flat: Array, steps: Array, is_free: Array) -> Array:
+    def moved(
+        constants: list[Array], _: Any, draw: Array, flat: Array, steps: Array, is_free: Array
+    ) -> Array:
         logs, counts = (
             layout.separate(flattening.unflatten_sizes(jnp.where(is_free, entries, 0), like))
             for entries in (jnp.log(steps), jnp.ones_like(steps))
         )
         means = {
-            place: jnp.exp(log.sum() / jnp.maximum(count.sum(), 1)).astype(jnp.finfo(kind.dtype).dtype)
-            for place, log, count, kind in zip(layout.variable_places, logs, counts, layout.kinds_in(like), strict=True)
+            place: jnp.exp(log.sum() / jnp.maximum(count.sum(), 1)).astype(
+                jnp.finfo(kind.dtype).dtype
+            )
+            for place, log, count, kind in zip(
+                layout.variable_places, logs, counts, layout.kinds_in(like), strict=True
+            )
         }
-        step = layout.static_tree.fill([means.get(at, 0.0) for at in range(len(layout.array_roles))])
+        step = layout.static_tree.fill(
+            [means.get(at, 0.0) for at in range(len(layout.array_roles))]
+        )
         x = flattening.unflatten(flat, like)
         output = move(jax.random.key(draw), layout.assemble(x, constants), step)
         return flattening.flatten(layout.as_gradient("move", output, x, constants), flat.dtype)

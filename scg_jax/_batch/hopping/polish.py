@@ -57,7 +57,9 @@ def polish(finds: Finds, task: Task, schedule: Schedule) -> Polished:
     with shards.solving_along(task.axes):
         starts = choose_starts(finds, task.variables)
         count = UnpaddedRows(jnp.sum(starts.is_real, dtype=jnp.int32), len(starts.is_real))
-        solved = solve_rows(starts.columns, None if task.axes else count, template_for(task, schedule))
+        solved = solve_rows(
+            starts.columns, None if task.axes else count, template_for(task, schedule)
+        )
         return report(solved, starts, task.variables)
 
 
@@ -71,7 +73,7 @@ def choose_starts(finds: Finds, x0: Vector) -> Starts:
     is_real = (rows.fun[order] < jnp.inf) | (jnp.arange(len(order)) == 0)
     rows = archives.row_at(rows, jnp.where(is_real, order, order[0]))
     columns = jax.vmap(partial(flattening.unflatten, like=x0))(rows.x)
-    rows = rows._replace(count=jnp.maximum(rows.count, 1))
+    rows = rows._replace(arrivals=jnp.maximum(rows.arrivals, 1))
     return Starts(rows, columns, is_real, jnp.sum(finds.hops, dtype=jnp.int32))
 
 
@@ -79,11 +81,18 @@ def report(solved: Result, starts: Starts, x0: Vector) -> Polished:
     # A hop has seen f fall without limit, which a solve from where it ended may not see again.
     is_unbounded = (starts.rows.fun == -jnp.inf) & ~solved.success
     status = jnp.where(is_unbounded, as_int32(Status.UNBOUNDED), solved.status)
-    solved = Result(solved.success & starts.is_real, dataclasses.replace(solved.state, status=status))
+    solved = Result(
+        solved.success & starts.is_real, dataclasses.replace(solved.state, status=status)
+    )
     order, archive = _ranked(jax.lax.stop_gradient(solved), starts.rows, starts.is_real)
-    state, is_kept = jax.tree.map(lambda leaf: take_rows(leaf, order), solved.state), archive.count > 0
+    state, is_kept = (
+        jax.tree.map(lambda leaf: take_rows(leaf, order), solved.state),
+        archive.arrivals > 0,
+    )
     state = dataclasses.replace(
-        with_contents(state, search=SearchRecord(archive.count, jnp.broadcast_to(starts.hops, KEPT))),
+        with_contents(
+            state, search=SearchRecord(archive.arrivals, jnp.broadcast_to(starts.hops, KEPT))
+        ),
         fun=jnp.where(is_kept, state.fun, jnp.inf),
         status=jnp.where(is_kept, state.status, as_int32(Status.RUNNING)),
     )

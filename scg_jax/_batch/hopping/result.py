@@ -1,7 +1,7 @@
 """What `basin_hopping` returns."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -27,11 +27,11 @@ class HoppingResult(BatchResult):
     @property
     def count(self) -> Array:
         """For each, how many hops arrived there from elsewhere."""
-        return self._record.count
+        return self._record.arrivals
 
     @property
     @allows_transfers
-    def hops(self) -> Array:
+    def hops(self) -> Any:
         """The local solves that the search has made, over all walkers."""
         if isinstance(hops := self._record.hops, jax.ShapeDtypeStruct):  # from `eval_shape`
             return jax.ShapeDtypeStruct(hops.shape[:-1], hops.dtype)

@@ -49,15 +49,15 @@ def finds_in(saved: State, fixed: Any, task: Task, call: CallContext) -> Finds:
 def _as_finds(variables: Vector, record: SearchRecord, dtype: Any) -> Finds:
     """Their values may be outdated, so they get ones that only keep them apart."""
     x = jax.vmap(partial(flattening.flatten, dtype=dtype))(jax.lax.stop_gradient(variables))
-    rank = jnp.where(record.count > 0, jnp.arange(len(x), dtype=dtype), jnp.inf)
-    rows = archives.empty(x[0], len(x))._replace(fun=rank, x=x, count=record.count)
+    rank = jnp.where(record.arrivals > 0, jnp.arange(len(x), dtype=dtype), jnp.inf)
+    rows = archives.empty(x[0], len(x))._replace(fun=rank, x=x, arrivals=record.arrivals)
     return Finds(rows, archives.empty(x[0], 1), record.hops[:1])
 
 
 def continued(
     plan: Plan, earlier: Finds | None, polish: Callable[[Finds], Polished]
 ) -> tuple[Plan, Finds | None]:
-    """The plan and the earlier finds, once those have been solved again under this call's options."""
+    """The plan and the earlier finds, once those are solved again under this call's options."""
     if earlier is None:
         return plan, None
     known: Archive = jax.lax.stop_gradient(polish(earlier).archive)

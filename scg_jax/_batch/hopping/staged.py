@@ -21,7 +21,9 @@ AXIS = "teams"
 SERIAL_TURNS, POOL_TURNS = 1024, 16  # between two looks at the other devices, or two reports
 
 
-def search(plan: Plan, schedule: Schedule, devices: tuple[Any, ...] | None, total: int | None) -> Finds:
+def search(
+    plan: Plan, schedule: Schedule, devices: tuple[Any, ...] | None, total: int | None
+) -> Finds:
     """There is one team on each device. A progress bar counts to `total`, if that is given."""
     plan, bar = jax.lax.stop_gradient(plan), total and BatchBar(total, "basin_hopping", "hops")
     size = len(devices or [None])

@@ -51,7 +51,7 @@ class Share(NamedTuple):
     """A team's part in a search."""
 
     seed: Array
-    index: Array
+    team: Array
     quota: Array  # of hops
     earlier: Array  # its share of those that a saved search had made
 
@@ -59,7 +59,7 @@ class Share(NamedTuple):
 def new_team(share: Share, known: Archive | None, landscape: Landscape, schedule: Schedule) -> Team:
     """No hop is under way yet, so that `advance` alone holds the code that begins one."""
     space, task, zero = landscape.space(), landscape.task, as_int32(0)
-    stream = random.mix(random.mix(random.mix(share.seed, 0), share.index), share.earlier)
+    stream = random.mix(random.mix(random.mix(share.seed, 0), share.team), share.earlier)
 
     def begin(lane: Array) -> tuple[Walker, Hop]:
         walker = walkers.new_walker(space, random.mix(stream, lane))
@@ -67,12 +67,14 @@ def new_team(share: Share, known: Archive | None, landscape: Landscape, schedule
         return walker, hops.begin(task.first_iterate(), levels, is_real, task, schedule)
 
     lanes = zero if schedule == SERIAL else jnp.arange(schedule.lanes or 1, dtype=jnp.int32)
-    archive = archives.empty(space.x0) if known is None else known._replace(count=0 * known.count)
+    archive = (
+        archives.empty(space.x0) if known is None else known._replace(arrivals=0 * known.arrivals)
+    )
     failure = archives.empty(space.x0, 1)._replace(x=space.x0[None])
-    has_arrived = jnp.any(landscape.is_reached(archive.fun))
+    walks, has_arrived = no_walks(space.x0.dtype), jnp.any(landscape.is_reached(archive.fun))
     standing = Standing(zero, jnp.min(archive.fun), has_arrived, has_arrived | (share.quota <= 0))
-    members = _each(schedule, begin)(lanes)
-    return shards.vary(Team(*members, archive, failure, no_walks(space.x0.dtype), zero, standing))
+    members, under_way = _each(schedule, begin)(lanes)
+    return shards.vary(Team(members, under_way, archive, failure, walks, zero, standing))
 
 
 def advance(
@@ -108,7 +110,7 @@ def _hand_over(
     def conclude(walker: Walker, hop: Hop) -> tuple[Walker, Ending, Array]:
         has_ended = hops.is_over(hop) & hop.is_real
         moved, ending = walkers.after_hop(walker, hop.point, hops.outcome(hop), landscape, space)
-        fun, failure = select(has_ended, (ending.row.fun, ending.failure), (jnp.inf, jnp.inf))
+        fun, failure = (jnp.where(has_ended, f, jnp.inf) for f in (ending.row.fun, ending.failure))
         ending = Ending(ending.row._replace(fun=fun), failure, has_ended & ending.has_arrived)
         return select(has_ended, moved, walker), ending, has_ended
 
@@ -121,13 +123,15 @@ def _hand_over(
     standing = Standing(made, record, has_arrived, has_arrived | (made >= share.quota))
 
     def begin(walker: Walker, hop: Hop, kind: Array, number: Array) -> tuple[Walker, Hop]:
-        is_first = (number == 0) & (share.index == 0) & (share.earlier == 0)
+        is_first = (number == 0) & (share.team == 0) & (share.earlier == 0)
         kind = first_true([(is_first, Kind.FROM_X0)], kind)
         moved, point, levels = walkers.next_hop(walker, kind, archive, landscape, space)
         begun = moved, hops.begin(point, levels, number < share.quota, landscape.task, schedule)
         return begun if schedule == SERIAL else select(hops.is_over(hop), begun, (walker, hop))
 
-    walks, kinds = next_kinds(team.walks, in_lanes(members), has_ended, archive, share.earlier + made)
+    walks, kinds = next_kinds(
+        team.walks, in_lanes(members), has_ended, archive, share.earlier + made
+    )
     is_over = _each(schedule, hops.is_over)(team.under_way)
     counts = jnp.cumsum(is_over, dtype=jnp.int32)
     orders = (column.reshape(is_over.shape) for column in (kinds, team.begun + counts - 1))

@@ -62,7 +62,9 @@ def scored(tuning: Tuning, is_single: Array, has_gained: Array) -> Tuning:
         lower = faded.lower + has_gained.astype(faded.lower.dtype)
         return select(is_made, Score(faded.made + 1, lower), faded)
 
-    return tuning._replace(wide=after(tuning.wide, ~is_single), single=after(tuning.single, is_single))
+    return tuning._replace(
+        wide=after(tuning.wide, ~is_single), single=after(tuning.single, is_single)
+    )
 
 
 def after_wide_move(

@@ -20,7 +20,7 @@ from scg_jax._task.task import Task
 from scg_jax._tracing.traced import Traced
 
 # A minimum is exhausted by this many moves for each variable, or by fewer if they move all.
-MOVES_PER_VARIABLE, WIDE_MOVES = 8, descent.E("PAT", 60)
+MOVES_PER_VARIABLE, WIDE_MOVES = 8, 60
 LONG_STAY = 5  # moves, after which a success says which kind works when the going is hard
 DEPTH_ROUNDINGS, FINEST = 16, 1e-10  # the resolution, as a share of a basin's depth
 DEPTH_RATE = 0.1
@@ -106,13 +106,13 @@ def after_hop(
         x=found.x,
         tolerance=found.tolerance + landscape.resolution(walker.depth),
         radius=eps ** (2 / 3) * (jnp.abs(found.x) + walker.tuning.steps(space)),
-        count=walker.stay,
+        arrivals=walker.stay,
     )
     fell_back, is_lower = archives.is_same(row, walker), row.fun < walker.fun
     has_gained, has_left = is_lower & ~fell_back, found.is_minimum & ~fell_back
     failure = first_true([(found.is_unbounded, -jnp.inf), (found.is_minimum, jnp.inf)], found.fun)
     ending = Ending(
-        row._replace(count=(~fell_back & (kind != Kind.RETURN)).astype(jnp.int32)),
+        row._replace(arrivals=(~fell_back & (kind != Kind.RETURN)).astype(jnp.int32)),
         failure,
         found.is_unbounded | landscape.is_reached(found.fun, found.tolerance, found.fall),
     )
@@ -169,6 +169,7 @@ def next_hop(
     trial = jnp.where(kind >= Kind.FRESH, trial, origin)
     fun = jnp.where(goes_on, walker.fun, jnp.inf)
     bar = jnp.maximum(fun, jnp.max(archive.fun))
-    point = descent.begin(landscape.task, trial, jnp.where(space.is_free, jnp.minimum(steps, space.widths), jnp.min(steps)))
+    scales = jnp.where(space.is_free, jnp.minimum(steps, space.widths), jnp.min(steps))
+    point = descent.begin(landscape.task, trial, scales)
     walker = walker._replace(fun=fun, trial=trial, kind=kind, draw=draw)
     return walker, point, Levels(bar, record.fun, landscape.resolution(walker.depth))

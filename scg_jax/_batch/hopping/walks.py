@@ -16,8 +16,7 @@ from scg_jax._batch.hopping.walker import WIDE_MOVES, Walker
 from scg_jax._solver.iterate import as_int32, first_true
 
 REMEMBERED = 64  # ends of walks
-from scg_jax._batch.hopping.descent import E
-RECORD_SHARE = E("RS", 0.06)
+RECORD_SHARE = 0.06
 RETURNING = 8  # walkers, of which one may go back to the lowest minimum
 
 
@@ -49,7 +48,9 @@ def next_kinds(
     is_exhausted = walkers.exhaustion >= 1
     is_added = has_hopped & is_exhausted & ~is_known & (fun < jnp.inf)
     added = jnp.cumsum(is_added, dtype=jnp.int32)
-    places = jnp.where(is_added & (added <= REMEMBERED), (walks.place + added) % REMEMBERED, REMEMBERED)
+    places = jnp.where(
+        is_added & (added <= REMEMBERED), (walks.place + added) % REMEMBERED, REMEMBERED
+    )
     ends = walks.ends.at[places].set(fun, mode="drop")
 
     may_return = (jnp.arange(len(fun)) % RETURNING == 0) & (walkers.kind != as_int32(Kind.RETURN))
