@@ -54,9 +54,8 @@ class Watch(NamedTuple):
 
 class Outcome(NamedTuple):
     fun: Array
-    x: Array  # this and the next two are flat
+    x: Array  # this and the next are flat
     gradient: Array
-    first_gradient: Array
     is_minimum: Array
     is_unbounded: Array
     tolerance: Array  # the noise in `fun`
@@ -147,10 +146,12 @@ def _judge(
     # What may be a record is solved as far as rounding allows.
     distinct = jnp.minimum(_rounding(scalars) + levels.resolution, fun - levels.record)
     finest = scalars.precision.eps * jnp.abs(fun) + _least_gain(scalars, curvature)
-    allowed = jnp.fmax(SETTLED * (fun - levels.bar), SETTLED_AT_KNOWN * distinct)
-    is_settled = left <= jnp.fmax(allowed, finest)
+    allowed = jnp.fmax(SETTLED_AT_KNOWN * distinct, finest)
     # A solve that converges fast is at the rounding floor before its last gains are small.
-    is_settled |= accepted & (_promised(scalars) <= SETTLED * finest)
+    is_settled = (left <= allowed) | (accepted & (_promised(scalars) <= SETTLED * finest))
+    # Small steps may be the fault of what the solve has learned, so the gradient must agree.
+    is_settled &= scalars.line.gg * scalars.line.unit**2 <= 2 * curvature * allowed
+    is_settled |= left <= SETTLED * (fun - levels.bar)
     # One that is stuck with more than noise to gain has met an edge or a kink.
     is_stuck = (step.phase == Phase.FAILED) | (scalars.due != Due.NOTHING)
     is_settled |= is_stuck & (gains[0] <= noise.level(scalars) + levels.resolution + finest)
@@ -179,7 +180,7 @@ def noise_in(scalars: Scalars, xhx: Array) -> Array:
     return _rounding(scalars) + noise.from_xhx(scalars, xhx) + scalars.monitor.measured_noise / 8
 
 
-def flat_gradient(packed: PackedIterate) -> Array:
+def _flat_gradient(packed: PackedIterate) -> Array:
     """That of the user's objective."""
     point, dtype = packed.open(), packed.scalars.dtype
     if point.outer is not None:
@@ -187,7 +188,7 @@ def flat_gradient(packed: PackedIterate) -> Array:
     return point.scalars.line.unit * flattening.flatten(point.gradient, dtype)
 
 
-def outcome(packed: PackedIterate, watch: Watch, first_gradient: Array) -> Outcome:
+def outcome(packed: PackedIterate, watch: Watch) -> Outcome:
     point = packed.open().evaluated()
     scalars, dtype = point.scalars, packed.scalars.dtype
     fun, curvature = point.users_fun.astype(dtype), jnp.abs(watch.curvature)
@@ -208,8 +209,7 @@ def outcome(packed: PackedIterate, watch: Watch, first_gradient: Array) -> Outco
     return Outcome(
         fun=jnp.where(is_finite, fun, jnp.inf),
         x=flattening.flatten(point.x, dtype),
-        gradient=flat_gradient(packed),
-        first_gradient=first_gradient,
+        gradient=_flat_gradient(packed),
         is_minimum=is_minimum & is_finite & ~is_unbounded,
         is_unbounded=is_unbounded,
         tolerance=jnp.where(tolerance < jnp.inf, tolerance, 0),

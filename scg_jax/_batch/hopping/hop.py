@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from scg_jax._batch import drivers
@@ -27,7 +26,6 @@ from scg_jax._task.task import Task
 class Hop(NamedTuple):
     solve: Any  # a PackedIterate, or in a pool a Lane
     watch: Packed[Watch]
-    first_gradient: Array  # flat
     is_real: Array  # or else it only stands in, before the first hop or after the last
 
     @property
@@ -58,7 +56,7 @@ def begin(
     solve: Any = point
     if schedule != SERIAL:
         solve = lanes.retire(lanes.begin(point, task.settings()), ~is_real)
-    return Hop(solve, watch, jnp.zeros_like(descent.flat_gradient(point)), is_real)
+    return Hop(solve, watch, is_real)
 
 
 def is_over(hop: Hop) -> Array:
@@ -66,7 +64,7 @@ def is_over(hop: Hop) -> Array:
 
 
 def outcome(hop: Hop) -> Outcome:
-    return descent.outcome(hop.point, hop.watch.open(), hop.first_gradient)
+    return descent.outcome(hop.point, hop.watch.open())
 
 
 def descend(
@@ -105,7 +103,5 @@ def _passes(hops: Hop, task: Task, count: int) -> Hop:
 
 
 def _watched(hop: Hop, solve: PackedIterate | Lane) -> Hop:
-    before, after = hop.point, hop._replace(solve=solve).point
-    is_first = before.scalars.open().nfev == 0
-    gradient = jnp.where(is_first, descent.flat_gradient(after), hop.first_gradient)
-    return Hop(solve, descent.watch(before, after, hop.watch), gradient, hop.is_real)
+    after = hop._replace(solve=solve)
+    return after._replace(watch=descent.watch(hop.point, after.point, hop.watch))

@@ -12,10 +12,12 @@ from scg_jax._core import flattening, random
 from scg_jax._core.reduce import greatest, total
 from scg_jax._core.vectors import Vector
 from scg_jax._inputs.bundles import Shape
+from scg_jax._solver.curvature.diagonal import is_uneven
 from scg_jax._solver.curvature.plan import FEW
 from scg_jax._solver.region import Region
 
 HEADING = 0.25  # of a wide move: the part along the last hop, which has shown a soft direction
+PROBE = 1 / 32  # of a step
 SINGLE_REACH = 64.0  # steps, for a variable without bounds
 
 
@@ -32,7 +34,7 @@ class Kind(enum.IntEnum):
 class _Use(enum.IntEnum):
     """Each has random numbers of its own."""
 
-    KIND, WIDE, VARIABLE, SINGLE, SIGN, FRESH, TAIL, BOUNDS = range(1, 9)
+    KIND, WIDE, VARIABLE, SINGLE, SIGN, FRESH, TAIL, BOUNDS, PROBE = range(1, 10)
 
 
 class Space(NamedTuple):
@@ -63,12 +65,12 @@ def space_of(x0: Vector, region: Region, shapes: tuple[Any, ...], dtype: Any) ->
 
 
 def _sizes(variable: Array, shapes: tuple[Shape, ...] | None) -> Array:
-    """The entries of a long array are taken to be of one kind, and a 0 to be like the rest."""
+    """The entries of an array count as alike, unless they are few and very uneven. So does a 0."""
     ends = np.cumsum([math.prod(shape) for shape in shapes or [variable.shape]])
     entries, parts = jnp.nan_to_num(jnp.abs(variable), posinf=0).ravel(), []
     for own in jnp.split(entries, ends[:-1]):
         mean = total(own) / jnp.maximum(total(jnp.sign(own)), 1)
-        is_own = (own > 0) & (own.size <= FEW)
+        is_own = (own > 0) & (0 < own.size <= FEW and is_uneven([own], own.dtype))
         parts.append(jnp.where(is_own, own, jnp.where(mean > 0, mean, 1)))
     return jnp.concatenate(parts)
 
@@ -89,6 +91,12 @@ def wide_move(space: Space, steps: Array, heading: Array, draw: Array) -> Array:
     return steps * (jnp.sign(shares) * jnp.abs(shares) ** space.free**-0.5 + HEADING * along)
 
 
+def probe(space: Space, x: Array, steps: Array, draw: Array) -> Array:
+    """A point near x, within the bounds."""
+    sides = jnp.sign(_uniform(draw, _Use.PROBE, x) - 0.5)
+    return jnp.clip(x + PROBE * sides * jnp.minimum(steps, space.widths), space.lower, space.upper)
+
+
 def single_move(space: Space, steps: Array, draw: Array) -> Array:
     """Its length lies between the step and the box's width, and is more often long than short."""
     lots = jnp.where(space.is_free, _uniform(draw, _Use.VARIABLE, steps), -1)
@@ -98,10 +106,10 @@ def single_move(space: Space, steps: Array, draw: Array) -> Array:
     return jnp.where(lots == greatest(lots), sign * length, 0)
 
 
-def fresh_steps(space: Space, units: Array, steps: Array, draw: Array) -> Array:
+def fresh_steps(space: Space, steps: Array, draw: Array) -> Array:
     """Those of a long move from x0. Any distance may come up, but seldom in many variables."""
     share, tail = (_uniform(draw, use, space.free) for use in (_Use.FRESH, _Use.TAIL))
-    return 2 * steps * (units / (2 * steps)) ** share * tail ** -(space.free**-0.5)
+    return 2 * steps * (space.sizes / (2 * steps)) ** share * tail ** -(space.free**-0.5)
 
 
 def within_bounds(space: Space, origin: Array, x: Array, is_fresh: Array, draw: Array) -> Array:

@@ -24,7 +24,7 @@ class Plan(NamedTuple):
     known: Archive | None  # the minima that those found
 
     def share(self, index: Any, teams: int) -> Share:
-        left = (self.hops - self.earlier) * (self.hops > self.earlier)
+        left = (self.hops - self.earlier).clip(0)
         quota = left // teams + (index < left % teams).astype(np.int32)
         return Share(self.seed, index, quota, (self.earlier + (teams - 1)) // teams)
 

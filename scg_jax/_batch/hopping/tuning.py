@@ -14,8 +14,9 @@ FALLING_BACK = 0.3  # the share of wide moves that should end where they began
 FIRST_STEP = math.log(1 / 4)
 SWEEP = math.log(1e3)  # how far beyond the size of x the step grows, before it tries short ones
 FIRST_RATE, LEAST_RATE = 2.0, 0.04  # at which the step's logarithm changes
-LEAST_UNIT_RATE, FURTHEST_UNIT = 0.01, 4.0  # the same for a unit's, and the most that one move says
-CLEARLY = 2.0  # the factor by which an estimate must differ to be acted on
+UNIT_RATE = 0.3  # the same for a unit's
+UNLIKE = 4.0  # the factor from which a tuned unit replaces the first guess
+CLEARLY = 2.0  # and by which single moves must do better
 LEAST_SHARE = 0.04  # of the moves, for the less successful kind
 FORGETTING = 0.998  # of the scores, in each hop
 
@@ -32,14 +33,13 @@ class Tuning(NamedTuple):
     log_step: Array  # in those
     reversals: Array  # of its direction of change. As Kesten proposed, each slows that down.
     fell_back: Array
-    wide_moves: Array
     wide: Score
     single: Score
 
     def believed_units(self, space: Space) -> Array:
         """Where the variables are alike, the noise in tuned units would do harm."""
         ratio = self.units / space.sizes
-        return jnp.where(jnp.maximum(ratio, 1 / ratio) > CLEARLY, self.units, space.sizes)
+        return jnp.where(jnp.maximum(ratio, 1 / ratio) > UNLIKE, self.units, space.sizes)
 
     def steps(self, space: Space) -> Array:
         return self.believed_units(space) * jnp.exp(self.log_step)
@@ -53,7 +53,7 @@ class Tuning(NamedTuple):
 
 def untuned(space: Space) -> Tuning:
     zero = jnp.zeros((), space.x0.dtype)
-    return Tuning(space.sizes, zero + FIRST_STEP, zero, zero > 0, zero, *[Score(zero, zero)] * 2)
+    return Tuning(space.sizes, zero + FIRST_STEP, zero, zero > 0, *[Score(zero, zero)] * 2)
 
 
 def scored(tuning: Tuning, is_single: Array, has_gained: Array) -> Tuning:
@@ -67,10 +67,7 @@ def scored(tuning: Tuning, is_single: Array, has_gained: Array) -> Tuning:
     )
 
 
-def after_wide_move(
-    tuning: Tuning, space: Space, x: Array, move: Array, change: Array, fell_back: Array
-) -> Tuning:
-    """`change` is that of the gradient over the move from the minimum x."""
+def after_wide_move(tuning: Tuning, space: Space, x: Array, fell_back: Array) -> Tuning:
     dtype, units = x.dtype, tuning.believed_units(space)
     rate = jnp.maximum(FIRST_RATE / (1 + tuning.reversals), LEAST_RATE)
     log_step = tuning.log_step + rate * (fell_back.astype(dtype) - FALLING_BACK)
@@ -82,22 +79,20 @@ def after_wide_move(
     is_swept = (whole_box == jnp.inf) & (log_step > far)
     log_step = jnp.clip(log_step, FIRST_STEP - 3 * SWEEP, whole_box)
     return tuning._replace(
-        units=_equilibrated(tuning.units, move, change, tuning.wide_moves),
         log_step=jnp.where(is_swept, FIRST_STEP - SWEEP, log_step),
         reversals=jnp.where(is_swept, 0, reversals),
         fell_back=fell_back,
-        wide_moves=tuning.wide_moves + 1,
     )
 
 
-def _equilibrated(units: Array, move: Array, change: Array, samples: Array) -> Array:
+def equilibrated(units: Array, move: Array, change: Array) -> Array:
     """Towards 1 / sqrt(H_ii), times a factor that keeps their geometric mean.
 
-    A move then raises f as much through one variable as through another.
+    A move then raises f as much through one variable as through another. `change` is that of the
+    gradient over a short `move`. Over a long one, a variable that left for a plateau would seem
+    soft, and be sent further still.
     """
     logs = jnp.log(jnp.abs(move / units) / jnp.abs(change * units)) / 2
     is_known = jnp.isfinite(logs)
     mean = total(logs, where=is_known) / jnp.maximum(total(is_known.astype(units.dtype)), 1)
-    rate = jnp.maximum(1.5 / (samples + 2), LEAST_UNIT_RATE)
-    excess = jnp.clip(logs - mean, -FURTHEST_UNIT, FURTHEST_UNIT)
-    return units * jnp.exp(jnp.where(is_known, rate * excess, 0))
+    return units * jnp.exp(jnp.where(is_known, UNIT_RATE * (logs - mean), 0))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from scg_jax._batch.hopping import archive as archives
@@ -41,12 +42,12 @@ class Landscape:
         task = self.task
         return moves.space_of(task.variables, task.region, self.shapes, task.precision.dtype)
 
-    def is_reached(self, fun: Array, noise: Array | float = 0, fall: Array | float = 0) -> Array:
-        """Give or take rounding. What is 0 in theory must be next to nothing beside the fall."""
-        precision = self.task.precision
-        share = max(precision.roundings(DEPTH_ROUNDINGS), TARGET_ROUNDING)
-        leeway = share * jnp.abs(fun) + jnp.fmin(noise, precision.eps * fall)
-        return jnp.isfinite(fun) & (fun - leeway <= jnp.asarray(self.target).astype(fun.dtype))
+    def is_reached(self, fun: Array, noise: Array | float = 0) -> Array:
+        """Give or take rounding, which for a target of 0 is no share of f, but this `noise`."""
+        target = jnp.asarray(self.target).astype(fun.dtype)
+        share = max(self.task.precision.roundings(DEPTH_ROUNDINGS), TARGET_ROUNDING)
+        leeway = jnp.where(target == 0, noise, share * jnp.abs(fun))
+        return jnp.isfinite(fun) & (fun - leeway <= target)
 
     def resolution(self, depth: Array) -> Array:
         """Terms as large as the basins are deep may cancel in f, and leave their rounding."""
@@ -62,8 +63,7 @@ class Walker(NamedTuple):
     stay: Array  # the moves that it has tried from there
     exhaustion: Array  # of that minimum, which is complete at 1
     heading: Array  # from the last wide move's minimum to the one that it led to
-    trial: Array  # where the hop that is under way began
-    kind: Array  # of that hop
+    kind: Array  # of the hop that is under way
     draw: Array  # and the source of its random numbers
     tuning: Tuning
     depth: Array  # of a typical basin, or 0 until a second is known
@@ -88,7 +88,6 @@ def new_walker(space: Space, draw: Array) -> Walker:
         stay=as_int32(0),
         exhaustion=zero,
         heading=zeros,
-        trial=space.x0,
         kind=as_int32(Kind.FROM_X0),
         draw=draw,
         tuning=tuning.untuned(space),
@@ -111,15 +110,16 @@ def after_hop(
     fell_back, is_lower = archives.is_same(row, walker), row.fun < walker.fun
     has_gained, has_left = is_lower & ~fell_back, found.is_minimum & ~fell_back
     failure = first_true([(found.is_unbounded, -jnp.inf), (found.is_minimum, jnp.inf)], found.fun)
+    scale = jnp.where(walker.depth > 0, jnp.minimum(walker.depth, found.fall), found.fall)
     ending = Ending(
         row._replace(arrivals=(~fell_back & (kind != Kind.RETURN)).astype(jnp.int32)),
         failure,
-        found.is_unbounded | landscape.is_reached(found.fun, found.tolerance, found.fall),
+        found.is_unbounded
+        | landscape.is_reached(found.fun, jnp.fmin(found.tolerance, eps * scale)),
     )
 
-    move, change = walker.trial - walker.x, found.first_gradient - walker.gradient
     after_wide = walker._replace(
-        tuning=tuning.after_wide_move(walker.tuning, space, walker.x, move, change, fell_back),
+        tuning=tuning.after_wide_move(walker.tuning, space, walker.x, fell_back),
         heading=jnp.where(has_left, found.x - walker.x, 0),
         depth=_depth(walker, point, found, has_left),
     )
@@ -147,14 +147,25 @@ def _depth(walker: Walker, point: PackedIterate, found: Outcome, has_left: Array
     return jnp.where(has_left & (mean > 0) & (mean < jnp.inf), mean, old)
 
 
+def _probed_units(walker: Walker, task: Task, space: Space) -> Array:
+    probe = moves.probe(space, walker.x, walker.tuning.steps(space), walker.draw)
+    jac = task.objective.jac(flattening.unflatten(probe, task.variables))
+    gradient = flattening.flatten(optax.tree.conj(jac), probe.dtype)
+    return tuning.equilibrated(walker.tuning.units, probe - walker.x, gradient - walker.gradient)
+
+
 def next_hop(
     walker: Walker, kind: Array, archive: Archive, landscape: Landscape, space: Space
 ) -> tuple[Walker, PackedIterate, Levels]:
     """A `kind` of WIDE stands for any move that goes on with the walk."""
     draw, record = random.mix(walker.draw, 0), archives.lowest(archive)
-    goes_on, is_fresh, steps = kind == Kind.WIDE, kind == Kind.FRESH, walker.tuning.steps(space)
+    goes_on, is_fresh = kind == Kind.WIDE, kind == Kind.FRESH
+    # A walk may have learned its units on a plateau, so the next begins with the first guess.
+    units = jnp.where(goes_on, _probed_units(walker, landscape.task, space), space.sizes)
+    walker = walker._replace(tuning=walker.tuning._replace(units=units), draw=draw)
+    steps = walker.tuning.steps(space)
     origin = first_true([(goes_on, walker.x), (kind == Kind.RETURN, record.x)], space.x0)
-    far = moves.fresh_steps(space, walker.tuning.believed_units(space), steps, draw)
+    far = moves.fresh_steps(space, steps, draw)
     lengths = jnp.where(is_fresh, far, steps)
     if landscape.move is None:
         share = walker.tuning.single_share()
@@ -171,5 +182,5 @@ def next_hop(
     bar = jnp.maximum(fun, jnp.max(archive.fun))
     scales = jnp.where(space.is_free, jnp.minimum(steps, space.widths), jnp.min(steps))
     point = descent.begin(landscape.task, trial, scales)
-    walker = walker._replace(fun=fun, trial=trial, kind=kind, draw=draw)
+    walker = walker._replace(fun=fun, kind=kind)
     return walker, point, Levels(bar, record.fun, landscape.resolution(walker.depth))
