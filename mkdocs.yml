@@ -42,6 +42,7 @@ nav:
       - options.md
       - constraints.md
       - batches.md
+      - global-search.md
       - long-runs.md
       - derivatives.md
       - choosing.md

@@ -11,7 +11,7 @@ import scg_jax
 CODE_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 OUTPUT_BLOCK = re.compile(r"^```text\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("constraints.md",)
+SLOW_PAGES = ("constraints.md", "global-search.md")
 RECIPES = ROOT / "docs/recipes.md"
 
 
@@ -67,6 +67,12 @@ def test_docstrings(float32):
 def test_quickstart(tmp_path):
     output = run_python(ROOT / "examples/quickstart.py", cwd=tmp_path)
     assert number_after("lowest energy", output) == pytest.approx(-44.326801, abs=2e-5)
+
+
+@pytest.mark.slow
+def test_cluster(tmp_path):
+    output = run_python(ROOT / "examples/cluster.py", cwd=tmp_path)
+    assert number_after("lowest energy", output) == pytest.approx(-173.928427, abs=2e-4)
 
 
 @pytest.mark.slow
