@@ -28,6 +28,15 @@ from scg_jax._inputs.arguments import as_args
 from scg_jax._task.intake import as_start, build_task, call_for
 from scg_jax._task.options import as_count, real_scalar
 
+_SCIPY_NAMES = {
+    "niter": "The number of local solves is hops",
+    "stepsize": "The step tunes itself",
+    "T": "There is no temperature, as walkers only go downhill",
+    "take_step": "Pass move(key, x, step)",
+    "minimizer_kwargs": "Pass the options of minimize themselves, such as bounds",
+    "rng": "Pass seed",
+}
+
 
 @allows_transfers
 def basin_hopping(
@@ -73,6 +82,8 @@ def basin_hopping(
         >>> print(f"{found.best().x:.3f}", found.hops)
         0.986 10000
     """
+    for name in options.keys() & _SCIPY_NAMES:
+        raise TypeError(f"Unknown option {name!r}. {_SCIPY_NAMES[name]}.")
     checked = options_from_keywords(fun, options)
     if checked.stop or checked.callback:
         raise TypeError(

@@ -1,6 +1,6 @@
 """The lowest distinct minima so far, in a table of fixed size."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,29 +17,35 @@ class Archive(NamedTuple):
 
     fun: Array
     x: Array  # flat
-    tolerance: Array  # in f: another value this near is of the same minimum, as under a symmetry
+    noise: Array  # in f, from rounding there
+    tolerance: Array  # no less: a value this near is of the same minimum, as under a symmetry
     radius: Array  # and so is a point this near in every variable, however noisy f is
     arrivals: Array  # the hops that have arrived here from elsewhere
+
+    @property
+    def ceiling(self) -> Array:
+        """Rows rank by it, or a copy of a minimum far out, where x is coarse, would win by luck."""
+        return self.fun + self.noise
 
 
 def empty(like: Array, rows: int = KEPT) -> Archive:
     """`like` is one flat x."""
     x = jnp.zeros((rows, like.size), like.dtype)
-    return Archive(x[:, 0] + jnp.inf, x, x[:, 0], x, jnp.zeros(rows, jnp.int32))
+    return Archive(x[:, 0] + jnp.inf, x, x[:, 0], x[:, 0], x, jnp.zeros(rows, jnp.int32))
 
 
-def has_same_value(one: Any, others: Any) -> Array:
+def has_same_value(one: Archive, others: Archive) -> Array:
     return jnp.abs(one.fun - others.fun) <= jnp.maximum(one.tolerance, others.tolerance)
 
 
-def is_same(one: Any, others: Any) -> Array:
-    """For anything with the first four fields of a row. The others may be one, or a table."""
+def is_same(one: Archive, others: Archive) -> Array:
+    """The others may be one row too."""
     x, radius = (jnp.broadcast_to(entries, others.x.shape) for entries in (one.x, one.radius))
     by_point = jnp.all(jnp.abs(x - others.x) <= jnp.minimum(radius, others.radius), axis=-1)
     return has_same_value(one, others) | (by_point & jnp.isfinite(one.fun - others.fun))
 
 
-def row_at(archive: Archive, index: Array) -> Archive:
+def row_at(archive: Archive, index: Array | int) -> Archive:
     return jax.tree.map(lambda column: column[index], archive)
 
 
@@ -48,7 +54,7 @@ def as_table(row: Archive) -> Archive:
 
 
 def lowest(archive: Archive) -> Archive:
-    return row_at(archive, jnp.argmin(archive.fun))
+    return row_at(archive, jnp.argmin(archive.ceiling))
 
 
 def with_rows(archive: Archive, rows: Archive) -> Archive:
@@ -56,24 +62,25 @@ def with_rows(archive: Archive, rows: Archive) -> Archive:
 
     def is_wanted(carry: tuple[Archive, Array]) -> Array:
         archive, waiting = carry
-        return jnp.any((waiting < jnp.inf) & (waiting - rows.tolerance <= jnp.max(archive.fun)))
+        return jnp.any((waiting < jnp.inf) & (waiting - rows.tolerance <= jnp.max(archive.ceiling)))
 
     def take_lowest(carry: tuple[Archive, Array]) -> tuple[Archive, Array]:
         archive, waiting = carry
         new = row_at(rows, jnp.argmin(waiting))
-        joins = (is_same(new, rows) & (waiting < jnp.inf)) | (waiting == new.fun)
+        joins = (is_same(new, rows) & (waiting < jnp.inf)) | (waiting == jnp.min(waiting))
         new = new._replace(arrivals=jnp.sum(rows.arrivals, where=joins, dtype=jnp.int32))
         return _with_row(archive, new), jnp.where(joins, jnp.inf, waiting)
 
-    return shards.while_loop(is_wanted, take_lowest, (archive, rows.fun))[0]
+    return shards.while_loop(is_wanted, take_lowest, (archive, rows.ceiling))[0]
 
 
 def _with_row(archive: Archive, new: Archive) -> Archive:
     same = is_same(new, archive)
     is_known = jnp.any(same)
-    place = jnp.argmin(jnp.where(is_known, jnp.where(same, archive.fun, jnp.inf), -archive.fun))
+    distances = jnp.where(same, jnp.abs(archive.fun - new.fun), jnp.inf)
+    place = jnp.argmin(jnp.where(is_known, distances, -archive.ceiling))
     old = row_at(archive, place)
-    kept = select(new.fun < old.fun, new, old)
+    kept = select(new.ceiling < old.ceiling, new, old)
     kept = select(is_known, kept._replace(arrivals=old.arrivals + new.arrivals), kept)
     return jax.tree.map(lambda column, entry: column.at[place].set(entry), archive, kept)
 

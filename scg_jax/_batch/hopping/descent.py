@@ -31,7 +31,6 @@ SETTLED = 1e-3
 SETTLED_AT_KNOWN = 0.03  # the same, of the least difference that counts
 RECENT = 3  # steps
 VALUE_ROUNDINGS = 32  # between two values of one minimum
-MOST_NOISE = 1e-3  # of a hop's fall
 # A hop is too short for a diagonal to be learned, and this takes half the evaluations of plain CG.
 FOR_MANY_VARIABLES = SCG(memory=6, rho=1e-4, sigma=0.9)
 
@@ -57,10 +56,8 @@ class Outcome(NamedTuple):
     x: Array  # this and the next are flat
     gradient: Array
     is_minimum: Array
-    is_unbounded: Array
-    tolerance: Array  # the noise in `fun`
+    noise: Array  # in `fun`
     fall: Array
-    curvature: Array
 
 
 def task_for_hops(task: Task) -> Task:
@@ -198,21 +195,16 @@ def outcome(packed: PackedIterate, watch: Watch) -> Outcome:
         is_feasible = point.outer.standing(point.aux[-1].rows, scalars.precision.eps).is_feasible
         fun = jnp.where(is_minimum | is_feasible, fun, jnp.inf)
     is_finite = jnp.isfinite(fun) & (scalars.status != Status.NONFINITE)
-    is_unbounded = scalars.status == Status.UNBOUNDED
     xhx = curvature * point.metric.of_steps(point.x, point.x, dtype)
-    tolerance = noise_in(scalars, xhx) + VALUE_ROUNDINGS * _least_gain(scalars, curvature)
-    # Where f varies faster than x can resolve, its noise would swallow every other minimum.
-    tolerance = jnp.fmin(tolerance, _rounding(scalars) + MOST_NOISE * fall)
+    level = noise_in(scalars, xhx) + VALUE_ROUNDINGS * _least_gain(scalars, curvature)
     if point.outer is not None:  # f is off by what it would cost to meet the constraints exactly
         rows = point.aux[-1].rows
-        tolerance += 2 * total(jnp.abs(rows.multipliers * rows.gap))
+        level += 2 * total(jnp.abs(rows.multipliers * rows.gap))
     return Outcome(
         fun=jnp.where(is_finite, fun, jnp.inf),
         x=flattening.flatten(point.x, dtype),
         gradient=_flat_gradient(packed),
-        is_minimum=is_minimum & is_finite & ~is_unbounded,
-        is_unbounded=is_unbounded,
-        tolerance=jnp.where(tolerance < jnp.inf, tolerance, 0),
+        is_minimum=is_minimum & is_finite & (scalars.status != Status.UNBOUNDED),
+        noise=jnp.where(level < jnp.inf, level, 0),
         fall=fall,
-        curvature=curvature,
     )

@@ -16,6 +16,7 @@ from scg_jax._batch.schedule import Schedule
 from scg_jax._batch.template import BatchTemplate, solve_rows
 from scg_jax._batch.vmap_rule import UnpaddedRows
 from scg_jax._core import flattening, shards
+from scg_jax._core.precision import Precision
 from scg_jax._core.status import Status
 from scg_jax._core.vectors import Vector
 from scg_jax._solver.iterate import as_int32
@@ -28,7 +29,7 @@ class Finds(NamedTuple):
     """Those of any number of teams, end to end."""
 
     minima: Archive
-    failures: Archive  # the lowest of each team; at -inf if it was unbounded
+    failures: Archive  # the lowest of each team
     hops: Array
 
 
@@ -38,6 +39,7 @@ class Starts(NamedTuple):
     rows: Archive
     columns: Vector  # their x
     is_real: Array  # or else a row only repeats the first
+    has_failed: Array  # as a hop
     hops: Array
 
 
@@ -74,16 +76,17 @@ def choose_starts(finds: Finds, x0: Vector) -> Starts:
     rows = archives.row_at(rows, jnp.where(is_real, order, order[0]))
     columns = jax.vmap(partial(flattening.unflatten, like=x0))(rows.x)
     rows = rows._replace(arrivals=jnp.maximum(rows.arrivals, 1))
-    return Starts(rows, columns, is_real, jnp.sum(finds.hops, dtype=jnp.int32))
+    return Starts(rows, columns, is_real, order == 0, jnp.sum(finds.hops, dtype=jnp.int32))
 
 
 def report(solved: Result, starts: Starts, x0: Vector) -> Polished:
-    # A hop has seen f fall without limit, which a solve from where it ended may not see again.
-    is_unbounded = (starts.rows.fun == -jnp.inf) & ~solved.success
+    # From where a hop has run away to, no solve can see f fall without limit again.
+    far, rows = Precision.of(x0, solved.fun.dtype).huge ** 0.5, starts.rows
+    has_run_away = (rows.fun < -far) | ((jnp.abs(rows.x).max(axis=1) > far) & (rows.fun < jnp.inf))
+    is_unbounded = has_run_away & starts.has_failed
     status = jnp.where(is_unbounded, as_int32(Status.UNBOUNDED), solved.status)
-    solved = Result(
-        solved.success & starts.is_real, dataclasses.replace(solved.state, status=status)
-    )
+    success = (status == Status.CONVERGED) & starts.is_real
+    solved = Result(success, dataclasses.replace(solved.state, status=status))
     order, archive = _ranked(jax.lax.stop_gradient(solved), starts.rows, starts.is_real)
     state, is_kept = (
         jax.tree.map(lambda leaf: take_rows(leaf, order), solved.state),
@@ -104,10 +107,12 @@ def _ranked(solved: Result, starts: Archive, is_real: Array) -> tuple[Array, Arc
     """The rows to report. A failure is among them only if it is the best point that is known."""
     dtype, contents = starts.fun.dtype, contents_of(solved.state)
     scalars = jax.vmap(lambda state: to_iterate(state).scalars)(solved.state)
+    noise = jnp.nan_to_num(descent.noise_in(scalars, scalars.examination.xhx), posinf=0)
     rows = starts._replace(
         fun=solved.fun.astype(dtype),
         x=jax.vmap(partial(flattening.flatten, dtype=dtype))(contents.x),
-        tolerance=jnp.fmax(starts.tolerance, descent.noise_in(scalars, scalars.examination.xhx)),
+        noise=noise,
+        tolerance=jnp.maximum(starts.tolerance, noise),
     )
     passed = rows._replace(fun=jnp.where(solved.success, rows.fun, jnp.inf))
     minima = archives.with_rows(archives.empty(rows.x[0]), passed)
@@ -118,10 +123,9 @@ def _ranked(solved: Result, starts: Archive, is_real: Array) -> tuple[Array, Arc
     if contents.rows is not None:
         is_sound &= contents.rows.is_feasible
     failed = jnp.where(is_sound & ~solved.success, rows.fun, jnp.inf)
-    failed = jnp.where(is_real & (solved.status == Status.UNBOUNDED), -jnp.inf, failed)
     source = jnp.argmin(failed)
-    failure, best = archives.row_at(rows._replace(fun=failed), source), archives.lowest(minima)
-    leads = (failure.fun < best.fun) & ~archives.is_same(failure, best) | (best.fun == jnp.inf)
+    failure, best = archives.row_at(rows._replace(fun=failed), source), archives.row_at(minima, 0)
+    leads = (failure.fun < best.fun - best.tolerance) | (best.fun == jnp.inf)
     both = archives.joined(archives.as_table(failure), minima)
     places = jnp.arange(KEPT) + jnp.where(leads, 0, 1)
     return jnp.append(source, sources)[places], archives.row_at(both, places)

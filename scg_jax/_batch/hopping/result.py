@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, Literal
 
 import jax
-import numpy as np
 from jax import Array
 
 from scg_jax._batch.minima import Minima, find_minima
@@ -53,7 +52,7 @@ class HoppingResult(BatchResult):
         if not is_concrete(self.status) or self.status.ndim != 1:
             return super().__repr__()
         columns = jax.device_get((self.fun, self.count, self.status, self.undetermined))
-        lines = [f"{np.sum(self.success)} distinct minima from {self.hops} hops"]
+        lines = [f"The lowest that {self.hops} hops found"]
         lines.append(f"{'fun':>16}{'count':>9}")
         for fun, count, status, is_loose in zip(*columns, strict=True):
             remark = "undetermined" * bool(is_loose)

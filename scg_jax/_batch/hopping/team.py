@@ -33,7 +33,7 @@ class Standing(NamedTuple):
 
     hops: Array  # that have ended
     record: Array
-    has_arrived: Array  # at the target, or at proof that f is unbounded
+    has_arrived: Array  # at the target
     is_done: Array
 
 
@@ -41,7 +41,7 @@ class Team(NamedTuple):
     walkers: Walker  # these two have an axis of lanes, unless the schedule is serial
     under_way: Hop
     archive: Archive
-    failure: Archive  # one row, for the lowest hop that failed; at -inf if it was unbounded
+    failure: Archive  # one row, for the lowest hop that failed
     walks: Walks
     begun: Array  # hops
     standing: Standing
@@ -63,7 +63,7 @@ def new_team(share: Share, known: Archive | None, landscape: Landscape, schedule
 
     def begin(lane: Array) -> tuple[Walker, Hop]:
         walker = walkers.new_walker(space, random.mix(stream, lane))
-        levels, is_real = Levels(*[walker.fun] * 3), jnp.asarray(False)
+        levels, is_real = Levels(*[walker.minimum.fun] * 3), jnp.asarray(False)
         return walker, hops.begin(task.first_iterate(), levels, is_real, task, schedule)
 
     lanes = zero if schedule == SERIAL else jnp.arange(schedule.lanes or 1, dtype=jnp.int32)
@@ -109,7 +109,7 @@ def _hand_over(
 
     def conclude(walker: Walker, hop: Hop) -> tuple[Walker, Ending, Array]:
         has_ended = hops.is_over(hop) & hop.is_real
-        moved, ending = walkers.after_hop(walker, hop.point, hops.outcome(hop), landscape, space)
+        moved, ending = walkers.after_hop(walker, hops.outcome(hop), landscape, space)
         fun, failure = (jnp.where(has_ended, f, jnp.inf) for f in (ending.row.fun, ending.failure))
         ending = Ending(ending.row._replace(fun=fun), failure, has_ended & ending.has_arrived)
         return select(has_ended, moved, walker), ending, has_ended
@@ -117,7 +117,9 @@ def _hand_over(
     members, *ended = _each(schedule, conclude)(team.walkers, team.under_way)
     (rows, failures, arrivals), has_ended = in_lanes(ended)
     archive = archives.with_rows(team.archive, rows)
-    failure = archives.lowest(archives.joined(team.failure, rows._replace(fun=failures)))
+    failure = archives.lowest(
+        archives.joined(team.failure, rows._replace(fun=failures, noise=jnp.zeros_like(failures)))
+    )
     made, has_arrived = team.standing.hops + jnp.sum(has_ended, dtype=jnp.int32), jnp.any(arrivals)
     record = jnp.minimum(jnp.min(archive.fun), failure.fun)
     standing = Standing(made, record, has_arrived, has_arrived | (made >= share.quota))

@@ -24,7 +24,7 @@ from scg_jax._tracing.traced import Traced
 MOVES_PER_VARIABLE, WIDE_MOVES = 8, 60
 LONG_STAY = 5  # moves, after which a success says which kind works when the going is hard
 DEPTH_ROUNDINGS, FINEST = 16, 1e-10  # the resolution, as a share of a basin's depth
-DEPTH_RATE = 0.1
+DEPTH_RATE, DEEPEST = 0.1, 100.0  # the second is in differences between two minima
 TARGET_ROUNDING = 1e-7  # as a published value is rounded too
 
 
@@ -55,10 +55,7 @@ class Landscape:
 
 
 class Walker(NamedTuple):
-    fun: Array  # these four are as in an archive, for the minimum where it stands
-    x: Array
-    tolerance: Array
-    radius: Array
+    minimum: Archive  # one row, for where it stands; of infinite value when a walk begins
     gradient: Array
     stay: Array  # the moves that it has tried from there
     exhaustion: Array  # of that minimum, which is complete at 1
@@ -73,17 +70,14 @@ class Ending(NamedTuple):
     """A hop, as the team sees it."""
 
     row: Archive  # with an infinite value unless it found a minimum
-    failure: Array  # its value otherwise; -inf if f is unbounded
+    failure: Array  # its value otherwise
     has_arrived: Array
 
 
 def new_walker(space: Space, draw: Array) -> Walker:
     zero, zeros = jnp.zeros((), space.x0.dtype), jnp.zeros_like(space.x0)
     return Walker(
-        fun=zero + jnp.inf,
-        x=space.x0,
-        tolerance=zero,
-        radius=zeros,
+        minimum=archives.row_at(archives.empty(space.x0, 1), 0),
         gradient=zeros,
         stay=as_int32(0),
         exhaustion=zero,
@@ -96,32 +90,31 @@ def new_walker(space: Space, draw: Array) -> Walker:
 
 
 def after_hop(
-    walker: Walker, point: PackedIterate, found: Outcome, landscape: Landscape, space: Space
+    walker: Walker, found: Outcome, landscape: Landscape, space: Space
 ) -> tuple[Walker, Ending]:
     """The walker only ever goes downhill, so it needs no temperature, and no unit for f."""
-    kind, eps = walker.kind, landscape.task.precision.eps
+    kind, old, eps = walker.kind, walker.minimum, landscape.task.precision.eps
+    resolution = landscape.resolution(walker.depth)
     row = Archive(
         fun=jnp.where(found.is_minimum, found.fun, jnp.inf),
         x=found.x,
-        tolerance=found.tolerance + landscape.resolution(walker.depth),
+        noise=found.noise,
+        tolerance=found.noise + resolution,
         radius=eps ** (2 / 3) * (jnp.abs(found.x) + walker.tuning.steps(space)),
-        arrivals=walker.stay,
+        arrivals=old.arrivals,
     )
-    fell_back, is_lower = archives.is_same(row, walker), row.fun < walker.fun
+    fell_back, is_lower = archives.is_same(row, old), row.ceiling < old.ceiling
     has_gained, has_left = is_lower & ~fell_back, found.is_minimum & ~fell_back
-    failure = first_true([(found.is_unbounded, -jnp.inf), (found.is_minimum, jnp.inf)], found.fun)
-    scale = jnp.where(walker.depth > 0, jnp.minimum(walker.depth, found.fall), found.fall)
     ending = Ending(
         row._replace(arrivals=(~fell_back & (kind != Kind.RETURN)).astype(jnp.int32)),
-        failure,
-        found.is_unbounded
-        | landscape.is_reached(found.fun, jnp.fmin(found.tolerance, eps * scale)),
+        jnp.where(found.is_minimum, jnp.inf, found.fun),
+        landscape.is_reached(found.fun, jnp.fmin(found.noise, eps * found.fall) + resolution),
     )
 
     after_wide = walker._replace(
-        tuning=tuning.after_wide_move(walker.tuning, space, walker.x, fell_back),
-        heading=jnp.where(has_left, found.x - walker.x, 0),
-        depth=_depth(walker, point, found, has_left),
+        tuning=tuning.after_wide_move(walker.tuning, space, old.x, fell_back),
+        heading=jnp.where(has_left, found.x - old.x, 0),
+        depth=jnp.where(has_left, _depth(walker, found), walker.depth),
     )
     walker = select(kind == Kind.WIDE, after_wide, walker)
     scored = tuning.scored(walker.tuning, kind == Kind.SINGLE, has_gained)
@@ -132,26 +125,24 @@ def after_hop(
         stay=jnp.where(has_gained, 0, walker.stay + 1),
         exhaustion=jnp.where(has_gained, 0, walker.exhaustion + 1 / patience),
     )
-    moved = walker._replace(
-        fun=row.fun, x=row.x, tolerance=row.tolerance, radius=row.radius, gradient=found.gradient
-    )
-    return select(is_lower, moved, walker), ending
+    return select(is_lower, walker._replace(minimum=row, gradient=found.gradient), walker), ending
 
 
-def _depth(walker: Walker, point: PackedIterate, found: Outcome, has_left: Array) -> Array:
-    """A steep wall makes the fall too large a guess, and a narrow basin the parabola."""
-    travel = flattening.unflatten(found.x - walker.x, point.vectors.x)
-    parabola = found.curvature * point.vectors.metric.of_steps(travel, travel, found.x.dtype)
-    new, old = jnp.minimum(found.fall, parabola), walker.depth
+def _depth(walker: Walker, found: Outcome) -> Array:
+    """A hop that began high on a wall has fallen much further, hence the cap."""
+    gap, old = jnp.abs(found.fun - walker.minimum.fun), walker.depth
+    new = jnp.minimum(found.fall, DEEPEST * gap)
     mean = jnp.where(old > 0, old * (new / old) ** DEPTH_RATE, new)
-    return jnp.where(has_left & (mean > 0) & (mean < jnp.inf), mean, old)
+    return jnp.where((mean > 0) & (mean < jnp.inf), mean, old)
 
 
 def _probed_units(walker: Walker, task: Task, space: Space) -> Array:
-    probe = moves.probe(space, walker.x, walker.tuning.steps(space), walker.draw)
+    probe = moves.probe(space, walker.minimum.x, walker.tuning.steps(space), walker.draw)
     jac = task.objective.jac(flattening.unflatten(probe, task.variables))
     gradient = flattening.flatten(optax.tree.conj(jac), probe.dtype)
-    return tuning.equilibrated(walker.tuning.units, probe - walker.x, gradient - walker.gradient)
+    return tuning.equilibrated(
+        walker.tuning.units, probe - walker.minimum.x, gradient - walker.gradient
+    )
 
 
 def next_hop(
@@ -164,7 +155,7 @@ def next_hop(
     units = jnp.where(goes_on, _probed_units(walker, landscape.task, space), space.sizes)
     walker = walker._replace(tuning=walker.tuning._replace(units=units), draw=draw)
     steps = walker.tuning.steps(space)
-    origin = first_true([(goes_on, walker.x), (kind == Kind.RETURN, record.x)], space.x0)
+    origin = first_true([(goes_on, walker.minimum.x), (kind == Kind.RETURN, record.x)], space.x0)
     far = moves.fresh_steps(space, steps, draw)
     lengths = jnp.where(is_fresh, far, steps)
     if landscape.move is None:
@@ -178,9 +169,9 @@ def next_hop(
         trial = landscape.move(draw, origin, lengths, space.is_free)
     trial = moves.within_bounds(space, origin, trial, is_fresh, draw)
     trial = jnp.where(kind >= Kind.FRESH, trial, origin)
-    fun = jnp.where(goes_on, walker.fun, jnp.inf)
+    fun = jnp.where(goes_on, walker.minimum.fun, jnp.inf)
     bar = jnp.maximum(fun, jnp.max(archive.fun))
     scales = jnp.where(space.is_free, jnp.minimum(steps, space.widths), jnp.min(steps))
     point = descent.begin(landscape.task, trial, scales)
-    walker = walker._replace(fun=fun, kind=kind)
+    walker = walker._replace(minimum=walker.minimum._replace(fun=fun), kind=kind)
     return walker, point, Levels(bar, record.fun, landscape.resolution(walker.depth))

@@ -36,15 +36,16 @@ def next_kinds(
     walks: Walks, walkers: Walker, has_hopped: Array, archive: Archive, hops: Array
 ) -> tuple[Walks, Array]:
     """For walkers with a leading axis, after `hops` in all. WIDE stands for going on."""
-    record, fun, dtype = archives.lowest(archive), walkers.fun, walkers.fun.dtype
-    is_at_record = archives.has_same_value(walkers, record)
+    record, minima, dtype = archives.lowest(archive), walkers.minimum, archive.fun.dtype
+    fun = minima.fun
+    is_at_record = archives.has_same_value(minima, record)
     is_new = record.fun < walks.record - record.tolerance
     spent = jnp.where(is_new, 0, walks.hops_at_record)
     spent += jnp.sum(has_hopped & is_at_record, dtype=jnp.int32)
     owed = RECORD_SHARE * hops.astype(dtype) - spent.astype(dtype)
 
     distances = jnp.abs(fun[:, None] - walks.ends[None])
-    is_known = jnp.any(distances <= walkers.tolerance[:, None], axis=1)
+    is_known = jnp.any(distances <= minima.tolerance[:, None], axis=1)
     is_exhausted = walkers.exhaustion >= 1
     is_added = has_hopped & is_exhausted & ~is_known & (fun < jnp.inf)
     added = jnp.cumsum(is_added, dtype=jnp.int32)

@@ -29,7 +29,7 @@ def test_it_reports_the_lowest_minima_once_each(dtype):
     assert (found.count >= 1).all() and found.count[0] > 5 and found.count.sum() <= found.hops
     np.testing.assert_array_equal(found.minima().count, found.count)
     assert found.minima(tol=100, by="fun").count.tolist() == [found.count.sum()]
-    assert repr(found).startswith("16 distinct minima from 10000 hops")
+    assert repr(found).startswith("The lowest that 10000 hops found")
     assert scg_jax.minimize(ripples, found[1].state, bounds=BOX).fun == pytest.approx(0.99496, 1e-4)
 
 
@@ -114,7 +114,7 @@ def test_an_unbounded_objective_is_reported(float32):
     everywhere = np.full(3, -np.inf), np.full(3, np.inf)
     found = basin_hopping(partial(ripples, pit=5.0), X0, bounds=everywhere)
     assert found.best().status == Status.UNBOUNDED and not found.best().success
-    assert found.hops < 10_000 and found.success[1:].all()
+    assert found.best().fun < -1e19 and found.success[1:].all()
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,8 @@ def test_an_unbounded_objective_is_reported(float32):
         ({"move": lambda x: x}, TypeError, r"move\(key, x, step\)"),
         ({"move": lambda key, x, step: x[:2]}, ValueError, r"move returned shape \(2,\)"),
         ({"callback": print}, TypeError, "progress=True"),
-        ({"stepsize": 0.5}, TypeError, "Unknown option 'stepsize'"),
+        ({"stepsize": 0.5}, TypeError, "The step tunes itself"),
+        ({"hop": 5}, TypeError, "Unknown option 'hop'"),
         ({"lanes": 0}, ValueError, "lanes must be"),
         ({"devices": 2}, TypeError, "devices must be"),
     ],
@@ -227,3 +228,30 @@ def test_the_clusters_published_energies(benchmark_module, float32):
     expected = [-16.505384, -15.935043, -15.593211, -15.533060]
     np.testing.assert_allclose(found.fun[:4], expected, atol=1e-4)
     assert len(found) == 4 or found.fun[4] > -13  # in pieces
+
+
+@slow
+def test_a_cusp_does_not_end_the_search(float32):
+    """A line search takes its infinite slope for a sign that f is unbounded."""
+    found = basin_hopping(lambda x: jnp.sin(x) + jnp.sqrt(abs(x - 2)) / 2, 0.0, bounds=(-10, 10))
+    grid = np.linspace(-10, 10, 100_001)
+    assert found.hops == 10_000 and found.success.all()
+    assert found.fun[0] == pytest.approx(np.min(np.sin(grid) + abs(grid - 2) ** 0.5 / 2), abs=1e-5)
+
+
+@slow
+def test_a_periodic_objective_is_not_reported_where_x_is_coarse(float32):
+    grid = np.linspace(0, 2 * np.pi, 100_000, endpoint=False)
+    values = np.cos(grid) + np.cos(3 * grid + 1) / 2
+    expected = np.sort(values[(values < np.roll(values, 1)) & (values < np.roll(values, -1))])
+    for seed in range(4):
+        found = basin_hopping(lambda x: jnp.cos(x) + jnp.cos(3 * x + 1) / 2, 1.0, seed=seed)
+        np.testing.assert_allclose(found.fun, expected, atol=1e-5)
+        assert (abs(found.x) < 20).all()
+
+
+@slow
+def test_a_target_of_zero_allows_for_terms_that_cancel(benchmark_module, float32):
+    ackley = benchmark_module("global_problems").ackley
+    found = basin_hopping(lambda x: ackley(x) + 1e-6, X0, bounds=(-32, 32), target=0)
+    assert found.hops < 1000 and 0 < found.best().fun < 1e-5
