@@ -1,4 +1,4 @@
-"""Share one batch among several processes, which may be on different machines.
+"""Share a batch, and then a global search, among processes that may be on different machines.
 
 Run it once for each process, with the address of the first:
 
@@ -16,6 +16,10 @@ import scg_jax
 
 def himmelblau(x):
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+def rippled(x):
+    return jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x))
 
 
 def solve(devices):
@@ -40,8 +44,10 @@ def main():
     batch = solve(jax.devices())
     if options.save:
         jnp.save(options.save, batch.x)
+    found = scg_jax.basin_hopping(rippled, jnp.full(5, 4.0), target=0, devices=jax.devices())
     if jax.process_index() == 0:
-        print(batch.minima())
+        print(batch.minima(), end="\n\n")
+    print(f"Process {jax.process_index()} has {found.best().fun:.4f} after {found.hops} hops.")
     jax.distributed.shutdown()
 
 

@@ -99,15 +99,20 @@ def test_two_processes_match_one(tmp_path, float32):
         subprocess.Popen(
             [sys.executable, script, address, "2", str(k), "--save", tmp_path / f"{k}.npy"],
             env=environment,
+            stdout=subprocess.PIPE,
+            text=True,
         )
         for k in range(2)
     ]
     try:
         expected = runpy.run_path(script)["solve"](None).x
-        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+        printed = [process.communicate(timeout=300)[0] for process in processes]
+        assert [process.returncode for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()
+    searches = {re.search(r"has 0.0000 after (\d+) hops", text)[1] for text in printed}
+    assert len(searches) == 1 and int(searches.pop()) < 10_000
     for k in range(2):
         # They are compiled differently, so a start on the edge of a basin may end in another.
         assert np.mean(abs(np.load(tmp_path / f"{k}.npy") - expected) < 1e-4) > 0.995

@@ -68,7 +68,7 @@ def with_rows(archive: Archive, rows: Archive) -> Archive:
         archive, waiting = carry
         new = row_at(rows, jnp.argmin(waiting))
         joins = (is_same(new, rows) & (waiting < jnp.inf)) | (waiting == jnp.min(waiting))
-        new = new._replace(arrivals=jnp.sum(rows.arrivals, where=joins, dtype=jnp.int32))
+        new = new._replace(arrivals=jnp.sum(_arrivals_at(new, rows), where=joins, dtype=jnp.int32))
         return _with_row(archive, new), jnp.where(joins, jnp.inf, waiting)
 
     return shards.while_loop(is_wanted, take_lowest, (archive, rows.ceiling))[0]
@@ -80,9 +80,23 @@ def _with_row(archive: Archive, new: Archive) -> Archive:
     distances = jnp.where(same, jnp.abs(archive.fun - new.fun), jnp.inf)
     place = jnp.argmin(jnp.where(is_known, distances, -archive.ceiling))
     old = row_at(archive, place)
-    kept = select(new.ceiling < old.ceiling, new, old)
-    kept = select(is_known, kept._replace(arrivals=old.arrivals + new.arrivals), kept)
+    kept, other = select(new.ceiling < old.ceiling, (new, old), (old, new))
+    kept = kept._replace(arrivals=kept.arrivals + jnp.where(is_known, _arrivals_at(kept, other), 0))
     return jax.tree.map(lambda column, entry: column.at[place].set(entry), archive, kept)
+
+
+def _arrivals_at(kept: Archive, others: Archive) -> Array:
+    """A row that is too noisy to tell from it is no evidence for it."""
+    is_near = is_same(kept, others._replace(tolerance=2 * kept.tolerance))
+    return jnp.where(is_near, others.arrivals, 0)
+
+
+def spread(archive: Archive) -> Array:
+    """Of its values, or infinity while it has under two."""
+    difference = jnp.max(archive.fun, where=archive.fun < jnp.inf, initial=-jnp.inf) - jnp.min(
+        archive.fun
+    )
+    return jnp.where(difference > 0, difference, jnp.inf)
 
 
 def joined(*archives: Archive) -> Archive:

@@ -153,7 +153,8 @@ def next_hop(
     goes_on, is_fresh = kind == Kind.WIDE, kind == Kind.FRESH
     # A walk may have learned its units on a plateau, so the next begins with the first guess.
     units = jnp.where(goes_on, _probed_units(walker, landscape.task, space), space.sizes)
-    walker = walker._replace(tuning=walker.tuning._replace(units=units), draw=draw)
+    depth = jnp.minimum(walker.depth, DEEPEST * archives.spread(archive))
+    walker = walker._replace(tuning=walker.tuning._replace(units=units), draw=draw, depth=depth)
     steps = walker.tuning.steps(space)
     origin = first_true([(goes_on, walker.minimum.x), (kind == Kind.RETURN, record.x)], space.x0)
     far = moves.fresh_steps(space, steps, draw)

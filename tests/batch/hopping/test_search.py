@@ -255,3 +255,24 @@ def test_a_target_of_zero_allows_for_terms_that_cancel(benchmark_module, float32
     ackley = benchmark_module("global_problems").ackley
     found = basin_hopping(lambda x: ackley(x) + 1e-6, X0, bounds=(-32, 32), target=0)
     assert found.hops < 1000 and 0 < found.best().fun < 1e-5
+
+
+@slow
+def test_plateaus_add_nothing_to_the_count_of_a_fit(float32):
+    """Without bounds, most hops lose a peak, and some end where f is mere noise."""
+    t, rng = np.linspace(400e-9, 700e-9, 200), np.random.default_rng(1)
+
+    def model(p):
+        return jnp.sum(p["a"] * jnp.exp(-(((t[:, None] - p["m"]) / p["w"]) ** 2) / 2), axis=1)
+
+    def peaks(*rows):
+        return {name: np.array([row]) for name, row in zip("amw", rows, strict=True)}
+
+    truth = peaks([3e4, 1e4], [450e-9, 640e-9], [4e-9, 6e-9])
+    y = np.asarray(model(truth)) + 300 * rng.normal(size=200)
+    objective = scg_jax.sum_of_squares(lambda p: model(p) - y)
+    lowest = float(scg_jax.minimize(objective, truth).fun)
+    for seed in range(8):
+        found = basin_hopping(objective, peaks([1e4] * 2, [5.2e-7, 5.5e-7], [1e-8] * 2), seed=seed)
+        assert found.hops == 10_000 and found.fun[0] == pytest.approx(lowest, rel=1e-5)
+        assert found.count[0] < 200
