@@ -28,6 +28,9 @@ SEEDS, SECONDS = 3, 1.0  # for each method on each problem
 CLUSTER_SEEDS = 20
 FOR_EVER = 10**9
 
+# SciPy waits for each evaluation, and is a third faster if that is not handed to another thread.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+
 
 class _Ended(Exception):
     pass
