@@ -53,6 +53,16 @@ def test_one_hop_is_a_solve_from_x0(float32):
     np.testing.assert_allclose(found.x[0], CENTRE + 0.99496, atol=1e-4)
 
 
+def test_a_new_number_of_minima_compiles_nothing(float32):
+    searches = [basin_hopping(ripples, X0, bounds=BOX, hops=hops) for hops in (2, 5, 9, 13)]
+    assert len(set(map(len, searches))) > 2
+    with no_compiling():
+        rows = [(found.best(), found[-1]) for found in searches]
+    for found, (best, last) in zip(searches, rows, strict=True):
+        assert isinstance(best.x, jax.Array)
+        np.testing.assert_array_equal([best.x, last.x], np.asarray(found.x)[[0, -1]])
+
+
 def test_the_seed_alone_decides_the_result(float32, monkeypatch):
     def search(seed):
         found = basin_hopping(ripples, X0, bounds=BOX, target=0, seed=seed)
