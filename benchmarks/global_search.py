@@ -8,7 +8,7 @@ value is within 1e-5 of the lowest, relatively if that is over 1. Times leave ou
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
@@ -129,25 +129,29 @@ def solves_by_multistart(problem: Problem, seed: int, seconds: float) -> bool:
             return bool(np.nanmin(batch.fun) <= problem.target)
 
 
-def equal_time() -> None:
+def compare(problems: Iterable[Problem], seeds: int) -> None:
     peers = ("basinhopping", "dual_annealing", "differential_evolution")
-    print_header(f"Of {SEEDS} runs of {SECONDS:g} s", "basin_hopping", "multistart", *peers)
-    totals, problems = np.zeros(5, int), global_problems.problems()
+    print_header(f"Solved, of {seeds}", "basin_hopping", "multistart", *peers)
+    rows = []
     for problem in problems:
         watched, row = Watched(problem), np.zeros(5, int)
         solves_by_hopping(problem, SEEDS, 0.1), solves_by_multistart(problem, SEEDS, 0)
         for search in scipy_searches(problem, watched, SEEDS).values():
             watched.solves(search, 0.1)
-        for seed in range(SEEDS):
+        for seed in range(seeds):
             ours = [
                 run(problem, seed, SECONDS) for run in (solves_by_hopping, solves_by_multistart)
             ]
             searches = scipy_searches(problem, watched, seed)
             # SciPy has one core to our two, and so gets twice the time.
             row += [*ours, *(watched.solves(searches[name], 2 * SECONDS) for name in peers)]
-        totals += row
+        rows.append(row)
         print_row([problem.name, *row])
-    print_row(["Share solved", *(f"{total / SEEDS / len(problems):.0%}" for total in totals)])
+    print_row(["Share solved", *(f"{mean / seeds:.0%}" for mean in np.mean(rows, axis=0))])
+
+
+def equal_time() -> None:
+    compare(global_problems.problems(), SEEDS)
 
 
 def _scipy_on_cluster(seed: int) -> tuple[int, float, bool]:
